@@ -1,0 +1,126 @@
+"""Compilation with numba, behind a disk cache that cannot take a fit down."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, register_jitable
+
+# Rows in a block: a multiple of the widest unrolled vector loop, but no power of two, which
+# would put all rows of a work array on the same cache sets.
+BLOCK = 272
+
+# These two flags vectorise sums and, unlike fastmath=True, keep NaN and infinity.
+_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_POINTER = types.CPointer(types.float64)
+_lock = threading.RLock()
+
+inner = register_jitable(**_OPTIONS)
+
+
+def notice(message: str) -> None:
+    print(f"ccrm: {message}", file=sys.stderr, flush=True)
+
+
+def _compile(function: Callable, build: Callable[[bool], Any], what: str) -> Any:
+    """Load from numba's cache; if that is damaged, empty it; if it is unwritable, do without."""
+    with _lock, numba.core.event.install_listener("numba:run_pass", _Announcer(what)):
+        try:
+            return build(True)
+        except numba.core.errors.NumbaError:
+            raise
+        except Exception:  # a damaged pickle can raise nearly anything
+            try:
+                numba.njit(cache=True)(function).recompile()
+                return build(True)
+            except (RuntimeError, OSError):
+                return build(False)
+
+
+class _Announcer(numba.core.event.Listener):
+    """Says once what is being compiled. A load from the cache fires no event."""
+
+    announced: set[str] = set()  # noqa: RUF012
+
+    def __init__(self, what: str) -> None:
+        self.what = what
+
+    def on_start(self, event: Any) -> None:
+        if self.what not in self.announced:
+            self.announced.add(self.what)
+            notice(f"compiling {self.what} (first use only)")
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+def compiled(what: str) -> Callable[[Callable], Callable]:
+    """Decorator: compile for the types of the first call, without the GIL.
+
+    The function must be called with one signature, and its callees must be in its own file,
+    since numba's cache does not see edits elsewhere.
+    """
+
+    def decorate(function: Callable) -> Callable:
+        dispatcher: Any = None
+
+        def call(*arguments: Any) -> Any:
+            nonlocal dispatcher
+            if dispatcher is None:
+                signature = tuple(map(numba.typeof, arguments))
+
+                def build(cache: bool) -> Any:
+                    return numba.njit(signature, cache=cache, nogil=True, **_OPTIONS)(function)
+
+                dispatcher = _compile(function, build, what)
+            return dispatcher(*arguments)
+
+        call.__wrapped__ = function  # type: ignore[attr-defined]
+        return call
+
+    return decorate
+
+
+def entry_point(function: Callable, what: str) -> Any:
+    """Compile a function of float pointers. Keep the result alive while using its `address`."""
+    signature = types.void(*[_POINTER] * function.__code__.co_argcount)
+
+    def build(cache: bool) -> Any:
+        return numba.cfunc(signature, cache=cache, **_OPTIONS)(function)
+
+    return _compile(function, build, what)
+
+
+@intrinsic
+def call(typing_context: Any, address: Any, arrays: Any) -> Any:
+    """Call an entry point on a tuple of arrays.
+
+    Passing kernels as plain addresses lets one cached solver serve every moment system.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, builder.extract_value(arguments[1], i)).data
+            for i, kind in enumerate(arrays)
+        ]
+        function_type = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+        builder.call(builder.inttoptr(arguments[0], function_type.as_pointer()), pointers)
+        return context.get_dummy_value()
+
+    return types.void(address, arrays), generate
+
+
+@intrinsic
+def pointer(typing_context: Any, address: Any) -> Any:
+    """The floats at an address."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(_POINTER))
+
+    return _POINTER(address), generate
