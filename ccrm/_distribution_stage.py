@@ -1,0 +1,186 @@
+"""From the moment stage to a distribution: categorical GMM, or the delta method."""
+
+from __future__ import annotations
+
+from functools import reduce
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from momentgen._kernel import Kernel
+from momentgen._specification import Specification
+
+from ._inversion import quadrature, solve_table
+from ._moment_stage import MomentStage, sigma_limits
+from ._sample import Layout
+from ._statistics import Statistics
+from .gmm._inference import Inference, infer
+from .gmm._problem import best_start, estimate
+from .gmm._solver import GROUP, LOWER, UPPER
+
+# Slopes are measured here by their effect: (b - least-squares slope) * rms(x) / sd(residual).
+# Under the model, a category of probability pi lies within 1 / sqrt(pi) of zero. The bound makes
+# the parameter space compact; without it a vanishing category can run off to infinity.
+BOUND = 20.0
+
+Marginal = tuple[np.ndarray, np.ndarray]  # support, probabilities
+
+
+class DistributionStage(NamedTuple):
+    """theta is the tables, the supports, then sigma_1..sigma_order, in working units."""
+
+    theta: np.ndarray
+    inference: Inference
+    converged: bool
+    stationary: bool
+    invertible: list[bool]  # for each slope, whether a K-point distribution has its moments
+
+
+def table_axes(K: tuple[int, ...], joint: bool) -> list[tuple[int, ...]]:
+    """The slopes that each stored table covers."""
+    slopes = range(len(K))
+    return [tuple(slopes)] if joint else [*combinations(slopes, 1), *combinations(slopes, 2)]
+
+
+def _invert(moments: np.ndarray, spec: Specification) -> list[Marginal]:
+    values = moments.tolist()
+    return [
+        quadrature([values[i] for i in own], K)
+        for own, K in zip(spec.own_moments, spec.K, strict=True)
+    ]
+
+
+def estimate_distribution(
+    statistics: Statistics,
+    kernel: Kernel,
+    spec: Specification,
+    layout: Layout,
+    stage: MomentStage,
+    rms: np.ndarray,
+) -> DistributionStage:
+    moments = stage.solution.theta
+    marginals = _invert(moments, spec)
+    invertible = [len(b) == K for (b, _), K in zip(marginals, spec.K, strict=True)]
+    if not spec.identifies_joint:
+        return _by_delta_method(stage, spec, invertible)
+
+    cells, points = spec.n_cells, sum(spec.K)
+    limits = sigma_limits(cells + points + spec.order, spec, layout)
+    limits[LOWER, :cells] = limits[GROUP, :cells] = 0.0
+    limits[UPPER, cells : cells + points] = reach = (BOUND / rms).repeat(spec.K)
+    limits[LOWER, cells : cells + points] = -reach
+    problem = statistics.problem(kernel, "distribution_moments_entry", limits)
+
+    starts = []
+    if all(invertible):
+        support = [b for b, _ in marginals]
+        table = marginals[0][1] if spec.p == 1 else _feasible_table(support, moments, spec)
+        starts.append(np.concatenate([table.ravel(), *support, moments[-spec.order :]]))
+    if not starts or (np.abs(starts[0][cells : cells + points]) > reach).any():
+        for support, table in fallback_starts(marginals, spec.K, rms):
+            starts.append(np.concatenate([table.ravel(), *support, moments[-spec.order :]]))
+        starts = [start.clip(limits[LOWER], limits[UPPER]) for start in starts]
+
+    whitener = stage.solution.whitener
+    solution = estimate(problem, best_start(problem, starts, whitener), whitener, steps=2)
+    theta, inference = solution.theta, infer(problem, solution)
+    order = ascending(theta, spec.K)
+    if order is not None:
+        theta, cov = theta[order], inference.cov[np.ix_(order, order)]
+        inference = inference._replace(influence=inference.influence[order], cov=cov)
+    return DistributionStage(theta, inference, solution.converged, solution.stationary, invertible)
+
+
+def ascending(theta: np.ndarray, K: tuple[int, ...]) -> np.ndarray | None:
+    """The reordering of (table, supports, ..) that sorts each support; None if they are sorted."""
+    cells = reduce(int.__mul__, K)
+    edges = [cells + sum(K[:j]) for j in range(len(K) + 1)]
+    values = theta.tolist()
+    if all(values[a:b] == sorted(values[a:b]) for a, b in pairwise(edges)):
+        return None
+    orders = [np.argsort(theta[a:b], kind="stable") for a, b in pairwise(edges)]
+    table = np.arange(cells).reshape(K)[np.ix_(*orders)].ravel()
+    supports = [edge + order for edge, order in zip(edges, orders, strict=False)]
+    return np.concatenate([table, *supports, np.arange(edges[-1], len(theta))])
+
+
+def _feasible_table(
+    support: list[np.ndarray], moments: np.ndarray, spec: Specification
+) -> np.ndarray:
+    table = solve_table(support, dict(zip(spec.moment_exponents, moments, strict=False))).clip(0)
+    return table / table.sum()
+
+
+def fallback_starts(
+    marginals: list[Marginal], K: tuple[int, ...], rms: np.ndarray
+) -> list[tuple[list[np.ndarray], np.ndarray]]:
+    """Three starts that keep the credible points, and add the rest inside, below or above."""
+    starts = []
+    for side in (0, -1, 1):
+        filled = [
+            _fill(*m, k, side, 1 / size) for m, k, size in zip(marginals, K, rms, strict=True)
+        ]
+        starts.append(([b for b, _ in filled], reduce(np.multiply.outer, [s for _, s in filled])))
+    return starts
+
+
+def _fill(support: np.ndarray, shares: np.ndarray, K: int, side: int, unit: float) -> Marginal:
+    points = [
+        (b, share)
+        for b, share in zip(support.tolist(), shares.tolist(), strict=True)
+        if abs(b) <= BOUND * unit
+    ] or [(0.0, 1.0)]
+    while len(points) < K:
+        if side:
+            points.append((points[min(0, -side)][0] + 1.5 * side * unit, 0.03))
+        else:
+            b, share = heaviest = max(points, key=lambda point: point[1])
+            points.remove(heaviest)
+            points += [(b - 0.3 * unit, share / 2), (b + 0.3 * unit, share / 2)]
+        points.sort()
+    support, shares = np.array(points).T
+    return support, shares / shares.sum()
+
+
+def _tables_from_moments(moments: np.ndarray, spec: Specification, sizes: list[int]) -> np.ndarray:
+    """Marginals, pairs, supports and sigmas. A slope short of points repeats its last one."""
+    inverted = [
+        quadrature(moments[list(own)], size)
+        for own, size in zip(spec.own_moments, sizes, strict=True)
+    ]
+    known = dict(zip(spec.moment_exponents, moments, strict=False))
+    tables = []
+    for axes in table_axes(spec.K, joint=False):
+        own = {
+            tuple(q[j] for j in axes): m
+            for q, m in known.items()
+            if sum(q[j] for j in axes) == sum(q)
+        }
+        table = solve_table([inverted[j][0] for j in axes], own)
+        padding = [(0, spec.K[j] - size) for j, size in zip(axes, table.shape, strict=True)]
+        tables.append(np.pad(table, padding).ravel())
+    supports = [
+        np.pad(b, (0, K - len(b)), "edge") for (b, _), K in zip(inverted, spec.K, strict=True)
+    ]
+    return np.concatenate([*tables, *supports, moments[-spec.order :]])
+
+
+def _by_delta_method(
+    stage: MomentStage, spec: Specification, invertible: list[bool]
+) -> DistributionStage:
+    moments, inference = stage.solution.theta, stage.inference
+    sizes = [len(b) for b, _ in _invert(moments, spec)]
+    steps = 1e-5 * np.sqrt(np.abs(inference.cov.diagonal())) + 1e-12
+    derivative = np.column_stack(
+        [
+            _tables_from_moments(moments + step, spec, sizes)
+            - _tables_from_moments(moments - step, spec, sizes)
+            for step in np.diag(steps)
+        ]
+    ) / (2 * steps)
+    inference = inference._replace(
+        influence=derivative @ inference.influence, cov=derivative @ inference.cov @ derivative.T
+    )
+    theta = _tables_from_moments(moments, spec, sizes)
+    return DistributionStage(theta, inference, True, True, invertible)

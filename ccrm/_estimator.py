@@ -1,0 +1,120 @@
+"""The paper's GMM estimator, one call a step."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from momentgen._kernel import model_kernel
+from momentgen._specification import Specification
+
+from . import _diagnostics as diagnostics
+from ._distribution_stage import DistributionStage, estimate_distribution
+from ._estimates import Estimates, assess
+from ._hypothesis import TestResult, j_test, unavailable, upper_tail
+from ._moment_stage import MomentStage, estimate_moments
+from ._result import Record, Result
+from ._sample import Layout, Sample
+from ._statistics import Statistics, gamma_positions, summarise
+
+
+def fit_gmm(sample: Sample, spec: Specification, threads: int) -> Result:
+    kernel = model_kernel(spec)
+    return fit_statistics(summarise(sample, kernel, threads), spec, sample.layout)
+
+
+def fit_statistics(statistics: Statistics, spec: Specification, layout: Layout) -> Result:
+    kernel = model_kernel(spec)
+    rms = np.hypot(1.0, statistics.first.centre[: spec.p])
+    moments = estimate_moments(statistics, kernel, spec, layout)
+    distribution = estimate_distribution(statistics, kernel, spec, layout, moments, rms)
+    return _report(statistics, spec, layout, moments, distribution, rms)
+
+
+def _homogeneity_test(stage: MomentStage, own: tuple[int, ...], name: str) -> TestResult:
+    """One-sided, on var(beta): the same null as kappa^2 = 1, but valid when the mean is zero."""
+    null = f"the slope on {name!r} is the same for everyone"
+    if len(own) < 2:
+        return unavailable(null, "it needs order >= 2")
+    (a, b), theta, cov = own[:2], stage.solution.theta, stage.inference.cov
+    mean = theta.item(a)
+    variance = cov.item(b, b) - 4 * mean * cov.item(a, b) + 4 * mean**2 * cov.item(a, a)
+    if not variance > 0:
+        return unavailable(null, "the slope's variance has no standard error")
+    z = (theta.item(b) - mean**2) / math.sqrt(variance)
+    return TestResult(null, z, upper_tail(z))
+
+
+def _report(
+    statistics: Statistics,
+    spec: Specification,
+    layout: Layout,
+    moments: MomentStage,
+    stage: DistributionStage,
+    rms: np.ndarray,
+) -> Result:
+    """Go back from working units to the user's, and collect the findings."""
+    first, p, inference = statistics.first, spec.p, stage.inference
+    slope_units = first.scale[0] / first.scale[1 : 1 + p]
+    size = len(stage.theta) - spec.order
+    points = slice(size - sum(spec.K), size)
+    gamma = gamma_positions(layout)
+
+    units = np.ones(size + len(gamma))
+    units[points] = slope_units.repeat(spec.K)
+    values = np.concatenate([stage.theta[:size], first.coefficients[gamma]]) * units
+    values[points] += first.coefficients[1 : 1 + p].repeat(spec.K)
+    cov = statistics.joint_cov(inference.influence[:size], inference.cov[:size, :size], gamma)
+    distribution, findings = assess(
+        spec.K,
+        spec.identifies_joint,
+        Estimates(values, cov * units * units[:, None]),
+        stage.theta[points] * rms.repeat(spec.K),
+        inference.unidentified > 0,
+        layout.random,
+        first.n,
+    )
+
+    tests, earlier = [], []
+    for j, name in enumerate(layout.random):
+        tests.append(_homogeneity_test(moments, spec.own_moments[j], name))
+        if spec.K[j] > 1:
+            earlier += diagnostics.homogeneity(name, tests[j])
+        if not stage.invertible[j]:
+            earlier.append(diagnostics.invalid_moments(name, spec.K[j]))
+    at_optimum = stage.converged or (stage.stationary and any(distribution.collapsed))
+    if not (at_optimum and moments.solution.converged):
+        earlier.insert(0, diagnostics.NOT_CONVERGED)
+    overidentification = j_test(inference.j_stat, inference.j_df)
+    findings += diagnostics.misspecification(overidentification)
+    if spec.order > 1 and stage.theta[size + 1] < stage.theta[size] ** 2:
+        findings.append(diagnostics.NEGATIVE_ERROR_VARIANCE)
+    if moments.lost_conditions:
+        findings.append(diagnostics.lost_conditions(moments.lost_conditions))
+    if not spec.identifies_joint:
+        findings.append(diagnostics.joint_not_identified(spec.order, spec.joint_order))
+    findings += diagnostics.sample_size(first.n, statistics.clusters, max(spec.K) > 1)
+
+    count = len(spec.moment_exponents)
+    return Result(
+        Record(
+            spec=spec,
+            layout=layout,
+            nobs=first.n,
+            dropped=first.dropped,
+            clusters=statistics.clusters,
+            distribution=distribution,
+            least_squares=Estimates(first.coefficients, statistics.first_step_cov),
+            residual_sd=float(first.scale[0]),
+            slope_units=slope_units,
+            moments=Estimates(
+                moments.solution.theta[:count], moments.inference.cov[:count, :count]
+            ),
+            errors=Estimates(stage.theta[size:], inference.cov[size:, size:]),
+            j_test=overidentification,
+            misfit=inference.misfit,
+            homogeneity_tests=tuple(tests),
+            diagnostics=(*earlier, *findings),
+        )
+    )

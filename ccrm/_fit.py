@@ -1,0 +1,108 @@
+"""The public entry points for a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from momentgen._specification import Specification, specify
+
+from ._arrays import from_arrays
+from ._diagnostics import warn
+from ._errors import choose
+from ._estimator import fit_gmm
+from ._result import Result
+from ._sample import Rows, Sample
+from ._threads import thread_count
+
+METHODS = ("gmm", "likelihood")
+
+
+def checked(K: Any, p: int, S: int | None, order: int | None, method: str) -> Specification:
+    choose("method", method, METHODS)
+    spec = _shared(specify(K, p, S, order))
+    spec.require_enough_conditions()
+    return spec
+
+
+@lru_cache(maxsize=256)
+def _shared(spec: Specification) -> Specification:
+    """The first equal specification, which already holds its cached properties."""
+    return spec
+
+
+def fit_sample(sample: Sample, spec: Specification, method: str, threads: int) -> Result:
+    result = fit_gmm(sample, spec, threads)
+    if method == "gmm":
+        return result
+    from ._likelihood import refine
+
+    assert isinstance(sample, Rows)
+    return refine(sample, result, threads)
+
+
+def fit(
+    formula: str,
+    data: Any,
+    random: str | Sequence[str],
+    *,
+    K: int | Sequence[int] = 2,
+    S: int | None = None,
+    order: int | None = None,
+    method: str = "gmm",
+    weights: Any = None,
+    weight_type: str = "survey",
+    cluster: Any = None,
+    threads: int | None = None,
+) -> Result:
+    """Estimate y = x'beta + z'gamma + u, where each slope in beta takes K values across rows.
+
+    formula: the one that you would give to least squares, such as "y ~ x + I(z**2) + C(g)".
+    data: a pandas, polars, Arrow or Dask table, a path, or `ccrm.scan(path)`. Rows with missing
+        values are dropped and counted.
+    random: the term or terms with random slopes.
+    K: the number of categories, or one number for each random slope.
+    S: use the conditions E[x^s (E(y^r | x) - y^r)] = 0 with s <= S - r. The default is
+        S = order + 1 for one slope, and s <= r for several.
+    order: the highest r; by default 2 max(K) - 1.
+    method: "gmm", the paper's estimator, or "likelihood", which refines it.
+    weights, cluster: a column name, or one value for each row.
+    weight_type: "survey" for sampling weights, or "frequency" for counts of identical rows.
+    threads: by default, all cores. The result does not depend on it.
+    """
+    from ._design import Request
+    from ._partitions import sample_of
+
+    request = Request(formula, random, weights, weight_type, cluster)
+    spec = checked(K, len(request.random_names), S, order, method)
+    count = thread_count(threads)
+    result = fit_sample(sample_of(request, data, method), spec, method, count)
+    warn(result.diagnostics)
+    return result
+
+
+def fit_arrays(
+    y: Any,
+    x: Any,
+    z: Any = None,
+    *,
+    K: int | Sequence[int] = 2,
+    S: int | None = None,
+    order: int | None = None,
+    method: str = "gmm",
+    intercept: bool = True,
+    weights: Any = None,
+    weight_type: str = "survey",
+    cluster: Any = None,
+    threads: int | None = None,
+) -> Result:
+    """`fit` for arrays: y is (n,), x is (n,) or (n, p), and the controls z are (n,) or (n, k).
+
+    float64 input is read in place, in any memory order. Missing values are an error.
+    """
+    rows = from_arrays(y, x, z, intercept, weights, weight_type, cluster)
+    spec = checked(K, rows.layout.p, S, order, method)
+    result = fit_sample(rows, spec, method, thread_count(threads))
+    warn(result.diagnostics)
+    return result
