@@ -203,12 +203,15 @@ def support_labels(K: tuple[int, ...]) -> list[str]:
     return [label("b", j + 1, k + 1) for j, size in enumerate(K) for k in range(size)]
 
 
+def reported_tables(K: tuple[int, ...], joint: bool) -> list[tuple[int, ...]]:
+    """The stored tables, and the marginals if those are not among them."""
+    return table_axes(K, joint) + [(j,) for j in range(len(K)) if joint and len(K) > 1]
+
+
 def parameters(record: Record) -> tuple[list[str], Estimates]:
     """Tables, supports and gamma, with NaN for the standard errors that do not exist."""
     d = record.distribution
-    tables = table_axes(d.K, d.joint)
-    if d.joint and len(d.K) > 1:
-        tables += [(j,) for j in _slopes(record)]
+    tables = reported_tables(d.K, d.joint)
     labels = [name for axes in tables for name in table_labels(d.K, axes)] + support_labels(d.K)
     for name in _gamma_labels(record):
         labels.append(f"gamma[{name}]" if name in labels else name)

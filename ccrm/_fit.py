@@ -36,7 +36,7 @@ def fit_sample(sample: Sample, spec: Specification, method: str, threads: int) -
     result = fit_gmm(sample, spec, threads)
     if method == "gmm":
         return result
-    from ._likelihood import refine
+    from ._likelihood._refine import refine
 
     assert isinstance(sample, Rows)
     return refine(sample, result, threads)

@@ -142,7 +142,7 @@ class Result(Parameters):
         # Pickles go through the versioned format, so they too outlive changes to these classes.
         from ._storage import from_json
 
-        return from_json, (self.to_json(),)
+        return from_json, (self.to_json(), "The pickle", self._record.layout.trusted)
 
     def __str__(self) -> str:
         return str(self.summary())

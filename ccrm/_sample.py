@@ -26,6 +26,7 @@ class Layout(NamedTuple):
     clustered: bool = False
     formula: str | None = None
     encoding: dict[str, Any] | None = None  # what is needed to apply the formula to new data
+    trusted: bool = True  # False for a formula that was read from a file
 
     @property
     def random(self) -> tuple[str, ...]:

@@ -87,10 +87,8 @@ def _estimates(node: dict, size: int) -> Estimates:
     return Estimates(node["values"].reshape(size), node["cov"].reshape(size, size))
 
 
-def _record(saved: dict[str, Any]) -> Record:
+def _record(saved: dict[str, Any], trusted: bool) -> Record:
     spec = specify(saved["K"], None, saved["S"], saved["order"])
-    # A saved formula is someone else's text: it is vetted before it is ever evaluated.
-    encoding = saved["encoding"] and {**saved["encoding"], "loaded": True}
     layout = Layout(
         tuple(saved["names"]),
         spec.p,
@@ -98,7 +96,8 @@ def _record(saved: dict[str, Any]) -> Record:
         saved["weight_type"],
         saved["clusters"] is not None,
         saved["formula"],
-        encoding,
+        saved["encoding"],
+        trusted,
     )
     size = places(spec.K, saved["joint"]).size + layout.intercept + len(layout.controls)
     estimates = _estimates(saved["distribution"], size)
@@ -119,7 +118,7 @@ def _record(saved: dict[str, Any]) -> Record:
         homogeneity_tests=tuple(TestResult(**test) for test in saved["homogeneity_tests"]),
         diagnostics=tuple(Diagnostic(**finding) for finding in saved["diagnostics"]),
         mixture=saved["mixture"] and Mixture(**saved["mixture"]),
-        gmm=saved["gmm"] and _record(saved["gmm"]),
+        gmm=saved["gmm"] and _record(saved["gmm"], trusted),
     )
 
 
@@ -146,7 +145,7 @@ def to_json(result: Result) -> str:
     return json.dumps(document | {"fit": _plain(_document(result._record))}, allow_nan=False)
 
 
-def from_json(text: str | bytes, source: str = "The text") -> Result:
+def from_json(text: str | bytes, source: str, trusted: bool = False) -> Result:
     """Pickles name this function, so it keeps its name and its module."""
     try:
         document = json.loads(text, object_hook=_restore)
@@ -157,7 +156,7 @@ def from_json(text: str | bytes, source: str = "The text") -> Result:
                 f"{source} has format version {document['version']!r}, and this ccrm reads "
                 f"version {VERSION}. Upgrade ccrm."
             )
-        return Result(_record(document["fit"]))
+        return Result(_record(document["fit"], trusted))
     except DataError:
         raise
     except (CCRMError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:

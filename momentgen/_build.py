@@ -7,6 +7,7 @@ from pathlib import Path
 from ._derivation import Derivation
 from ._files import write_atomically
 from ._generate import model_source
+from ._likelihood import likelihood_formulas, likelihood_source
 from ._specification import specify
 
 _SPECIFICATIONS = (
@@ -20,7 +21,7 @@ _SPECIFICATIONS = (
 
 
 def _expected_files() -> dict[str, str]:
-    files = {}
+    files = {"likelihood.py": likelihood_source(), "likelihood.md": likelihood_formulas()}
     for spec in _SPECIFICATIONS:
         files[f"{spec.name}.py"] = model_source(spec)
         files[f"{spec.name}.md"] = Derivation(spec).render("markdown")

@@ -98,6 +98,15 @@ def model_kernel(spec: Specification) -> Kernel:
     return Kernel(module or _cache.cached_module(spec.name, str(spec), generate), str(spec), spec)
 
 
+@cache
+def likelihood_kernel() -> Any:
+    """The compiled `posterior` of generated/likelihood.py."""
+    module = _cache.committed_module("likelihood")
+    if module is None:
+        raise FileNotFoundError("generated/likelihood.py is missing. Run `momentgen build`.")
+    return _jit.entry_point(module.posterior, "the likelihood")
+
+
 def system_kernel(system: MomentSystem) -> Kernel:
     from ._generate import system_source
 

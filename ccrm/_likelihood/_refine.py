@@ -1,0 +1,231 @@
+"""From a GMM fit to the likelihood fit, with its standard errors and findings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _diagnostics as diagnostics
+from .._distribution_stage import ascending, fallback_starts
+from .._estimates import Estimates, Mixture, assess
+from .._hypothesis import Diagnostic, wald
+from .._result import Record, Result
+from .._sample import Rows
+from ..gmm._weighting import whiten
+from ._model import Likelihood, Point, softmax
+from ._newton import bounds, movable
+from ._search import MOST_NORMALS, Search, Start, search
+
+# These findings of the GMM fit are about the data or the model, so they hold for the likelihood too.
+_INHERITED = {"j_test_rejects", "few_clusters"}
+_SMALL_SAMPLE = 1000
+
+
+class _Ties(NamedTuple):
+    grid: float  # the usual gap between values of a rounded outcome; zero if it is not rounded
+    heap: float  # the share of rows piled on its lowest or highest value
+
+
+def _ties(rows: Rows) -> _Ties:
+    y, weights = rows.columns[0], rows.weights
+    if weights is not None:
+        y, weights = y[weights > 0], weights[weights > 0]
+    if rows.layout.weight_type == "frequency":
+        values, codes = np.unique(y, return_inverse=True)
+        counts = np.bincount(codes, weights)
+    else:
+        values, counts = np.unique(y, return_counts=True)
+    shares = counts / counts.sum()
+    grid = 0.0
+    if len(values) > 1 and shares[counts > 1].sum() > 0.5:
+        # Weighted by how often values occur, so that sparse tails do not widen it.
+        gaps = np.diff(values)
+        order = np.argsort(gaps)
+        mass = np.minimum(shares[1:], shares[:-1])[order].cumsum()
+        grid = float(gaps[order][np.searchsorted(mass, mass[-1] / 2)])
+    ends = [(0, 1), (-1, -2)] if len(values) > 2 else []
+    heaps = [shares[end] for end, next_ in ends if counts[end] > max(5, 2 * counts[next_])]
+    return _Ties(grid, max(heaps, default=0.0))
+
+
+def _starts(record: Record, likelihood: Likelihood) -> list[Start]:
+    """The GMM estimate, pulled off any boundary; and if it is fragile, starts that ignore it."""
+    d, p = record.distribution, record.spec.p
+    anchor, units = (
+        record.least_squares.values[1 : 1 + p],
+        record.residual_sd / likelihood.scale[:p],
+    )
+    marginals = [d.table((j,)) for j in range(p)]
+    table = d.table(tuple(range(p))) if d.joint else reduce(np.multiply.outer, marginals)
+    support = np.concatenate([(d.support(j) - anchor[j]) / units[j] for j in range(p)])
+    starts = [] if any(d.collapsed) else [(table.clip(0.02 / table.size), support)]
+    if max(d.K) > 1 and {finding.code for finding in record.diagnostics} - {"joint_not_identified"}:
+        one_point = [(np.zeros(1), np.ones(1))] * p
+        for points, shares in fallback_starts(one_point, d.K, np.ones(p))[:1]:
+            starts.append((shares, np.concatenate(points)))
+    return starts
+
+
+def covariance(
+    likelihood: Likelihood, point: Point, floor: float, kind: str
+) -> tuple[np.ndarray, bool]:
+    """The covariance of theta, and whether the slopes' part of the information is singular.
+
+    `kind` is "information" (observed), "outer" (outer product of scores) or "sandwich".
+    """
+    # The normals come first, so that a redundancy among them costs the slopes nothing.
+    free = movable(point, *bounds(point.shape, len(point.theta), floor))[::-1]
+    chosen = np.ix_(free, free)
+    scores = likelihood.score_covariance(point)[chosen] if kind != "information" else None
+    whitener, kept = whiten(scores if kind == "outer" else -point.hessian[chosen])
+    inverse, cov = whitener.T @ whitener, np.zeros(point.hessian.shape)
+    cov[chosen] = inverse @ scores @ inverse if kind == "sandwich" else inverse
+    lost = np.delete(free, kept)
+    return cov, bool((lost < point.shape.support.stop).any())
+
+
+def refine(rows: Rows, start: Result, threads: int) -> Result:
+    likelihood, found, ties = climb(rows, start._record, threads)
+    return report(start._record, likelihood, found, ties, "sandwich")
+
+
+def climb(rows: Rows, gmm: Record, threads: int) -> tuple[Likelihood, Search, _Ties]:
+    likelihood = Likelihood(rows, gmm.least_squares.values, gmm.residual_sd, threads)
+    ties = _ties(rows)
+    # Normals at least 0.6 grid steps wide add up to a flat density: the grid gains them nothing.
+    grain = max(0.6 * ties.grid / gmm.residual_sd, 0.25 * (ties.heap > 0.01))
+    return likelihood, search(likelihood, gmm.spec.K, _starts(gmm, likelihood), grain), ties
+
+
+def _in_units(gmm: Record, likelihood: Likelihood, point: Point, cov: np.ndarray) -> Estimates:
+    """The table, the supports, the intercept if there is one, and the controls."""
+    shape, theta, layout, p = point.shape, point.theta, gmm.layout, gmm.spec.p
+    ols, units = gmm.least_squares.values, gmm.residual_sd / likelihood.scale
+    table, shares, means = (
+        softmax(theta[shape.cells]),
+        softmax(theta[shape.weights]),
+        theta[shape.means],
+    )
+    size, n_controls = shape.support.stop, len(units) - p
+
+    derivative = np.zeros((size + 1 + n_controls, len(theta)))
+    derivative[shape.cells, shape.cells] = np.diag(table) - np.outer(table, table)
+    derivative[shape.support, shape.support] = np.diag(units[:p].repeat(shape.K))
+    derivative[size, shape.weights] = gmm.residual_sd * shares * (means - shares @ means)
+    derivative[size, shape.means] = gmm.residual_sd * shares
+    derivative[size, shape.controls] = -(units * likelihood.shift)[p:]
+    derivative[size + 1 :, shape.controls] = np.diag(units[p:])
+    moved = theta[shape.controls] * units[p:]
+    values = np.concatenate(
+        [
+            table,
+            ols[1 : 1 + p].repeat(shape.K) + units[:p].repeat(shape.K) * theta[shape.support],
+            [ols[0] + gmm.residual_sd * shares @ means - moved @ likelihood.shift[p:]],
+            ols[1 + p :] + moved,
+        ]
+    )
+    order = ascending(values, shape.K)
+    order = np.arange(len(values)) if order is None else order
+    order = order if layout.intercept else np.delete(order, size)
+    return Estimates(values[order], derivative[order] @ cov @ derivative[order].T)
+
+
+def _error_moments(point: Point, cov: np.ndarray, order: int) -> Estimates:
+    span = slice(point.shape.weights.start, point.shape.scales.stop)
+
+    def raw(values: np.ndarray) -> list:
+        logits, means, log_scales = values.reshape(3, -1)
+        moments = [1.0, means]
+        for r in range(2, order + 1):
+            moments.append(means * moments[-1] + (r - 1) * np.exp(2 * log_scales) * moments[-2])
+        return [softmax(logits) @ moment for moment in moments[1:]]
+
+    return Estimates(point.theta[span], cov[span, span]).delta(raw)
+
+
+def report(gmm: Record, likelihood: Likelihood, found: Search, ties: _Ties, kind: str) -> Result:
+    point, layout, sd, n = found.best, gmm.layout, gmm.residual_sd, gmm.nobs
+    shape, theta = point.shape, point.theta
+    cov, singular = covariance(likelihood, point, found.floor, kind)
+    order = ascending(theta, shape.K)
+    effects = (theta if order is None else theta[order])[shape.support]
+    estimates = _in_units(gmm, likelihood, point, cov)
+    distribution, findings = assess(shape.K, True, estimates, effects, singular, layout.random, n)
+
+    shares, means = softmax(theta[shape.weights]), theta[shape.means]
+    offset = -likelihood.total * math.log(sd)
+    mixture = Mixture(
+        shares,
+        sd * (means - layout.intercept * (shares @ means)),
+        sd * np.exp(theta[shape.scales]),
+        point.loglik + offset,
+        point.n_parameters,
+        min(p.n_parameters * math.log(n) - 2 * (p.loglik + offset) for p in [point, *found.path]),
+    )
+    record = gmm._replace(
+        distribution=distribution,
+        errors=_error_moments(point, cov, gmm.spec.order),
+        mixture=mixture,
+        gmm=gmm,
+    )
+    findings += [
+        *_findings(record, found, ties),
+        *(d for d in gmm.diagnostics if d.code in _INHERITED),
+    ]
+    return Result(record._replace(diagnostics=tuple(findings)))
+
+
+def _findings(record: Record, found: Search, ties: _Ties) -> Iterator[Diagnostic]:
+    point, spec = found.best, record.spec
+    if not found.converged:
+        yield diagnostics.NOT_CONVERGED
+    for name, test, K in zip(record.layout.random, record.homogeneity_tests, spec.K, strict=True):
+        if K > 1:
+            yield from diagnostics.homogeneity(name, test)
+    if record.nobs < _SMALL_SAMPLE:
+        yield from diagnostics.sample_size(record.nobs, None, max(spec.K) > 1)
+    yield from _disagreement(record)
+    if ties.heap > 0.01:
+        yield Diagnostic(
+            "heaped_outcome",
+            f"{ties.heap:.1%} of the rows share an extreme value of the outcome, as under "
+            "top-coding. Neither method models censoring, so the slopes may be biased.",
+        )
+    if (point.theta[point.shape.scales] <= math.log(found.floor)).any():
+        yield Diagnostic(
+            "scale_at_floor",
+            "A normal in the density of u is as narrow as is allowed. Rounding, heaping, a sharp "
+            "edge or a lone outlier causes this; standard errors treat its width as known.",
+        )
+    if point.shape.L == MOST_NORMALS:
+        yield Diagnostic(
+            "many_normals",
+            f"The density of u took the most normals allowed ({MOST_NORMALS}), and may need more.",
+        )
+
+
+def _disagreement(record: Record) -> Iterator[Diagnostic]:
+    """Compare the moments of beta that the two methods give.
+
+    Under the model the likelihood is efficient, so GMM's variance bounds that of the difference.
+    """
+    d, p = record.distribution, record.spec.p
+    anchor = record.least_squares.values[1 : 1 + p]
+    points = [(d.support(j) - anchor[j]) / record.slope_units[j] for j in range(p)]
+    table = d.table(tuple(range(p)))
+    implied = [
+        (table * reduce(np.multiply.outer, map(np.power, points, q))).sum()
+        for q in record.spec.moment_exponents
+    ]
+    test = wald("both methods agree", record.moments.values - implied, record.moments.cov)
+    if test.pvalue < 0.01:
+        yield Diagnostic(
+            "methods_disagree",
+            f"The likelihood and GMM estimates differ by more than sampling error ({test}). Both "
+            "assume that u is independent of the regressors, and the likelihood leans on that "
+            "harder. Trust neither until the difference is explained.",
+        )
