@@ -123,7 +123,7 @@ def _floats(name: str, values: Any) -> np.ndarray:
         return values
     try:
         if np.ma.isMaskedArray(values):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         elif hasattr(values, "isna") and values.dtype.kind in "biuf":
             values = values.to_numpy(float, na_value=np.nan)
         array = np.asarray(values)

@@ -147,7 +147,7 @@ def error_moments(record: Record) -> Pair:
     estimates = record.errors.delta(
         lambda sigma: np.array(shift_moments(sigma, -sigma[0])[1:]) * record.residual_sd**powers
     )
-    return _labelled(estimates, [label("sigma", r) for r in powers])
+    return _labelled(estimates, [label("sigma", r) for r in powers.tolist()])
 
 
 def _gamma_labels(record: Record) -> list[str]:

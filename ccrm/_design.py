@@ -12,7 +12,7 @@ import pandas as pd
 from . import _frames as frames
 from ._arrays import WEIGHT_TYPES, require_same_index, require_same_length
 from ._errors import DataError, SpecificationError, choose, quoted
-from ._formula import ParsedFormula, parse
+from ._formula import STATEFUL, ParsedFormula, parse
 from ._model_matrix import ModelMatrix
 from ._sample import Layout, Rows, check_weights
 
@@ -133,6 +133,20 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
 def from_table(request: Request, data: Any) -> Rows:
     parse(request.formula)
     return build(request, gather(request, frames.as_table(data)))
+
+
+def apply_layout(layout: Layout, table: Any, weights: Any) -> tuple[Rows, np.ndarray | None]:
+    """A fit's formula on other rows, and which of them are complete (None for all)."""
+    assert layout.formula is not None and layout.encoding is not None
+    unknown = set(parse(layout.formula).functions) - STATEFUL
+    if unknown and not layout.trusted:
+        raise SpecificationError(
+            f"This result was read from a file, and its formula uses {quoted(sorted(unknown))}, "
+            "which could run any code. If you trust it, fit that formula again."
+        )
+    request = Request(layout.formula, layout.random, weights)
+    columns = gather(request, table)
+    return build(request, columns, layout), complete_rows(columns, layout.encoding["kinds"])[1]
 
 
 def from_columns(

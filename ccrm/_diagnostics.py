@@ -14,7 +14,7 @@ from ._hypothesis import Diagnostic, TestResult
 
 LEVEL = 0.05
 EMPTY = 1e-6
-_NEARLY_EMPTY = 0.02
+NEARLY_EMPTY = 0.02
 _MERGED = 0.01  # as an effect on the outcome, in standard deviations of the residual
 _VAGUE = 0.125  # a probability's 95% interval is then about half the unit interval
 _SMALL_SAMPLE = 2000
@@ -22,15 +22,22 @@ _FEW_CLUSTERS = 50
 
 # With these the reported distribution is not an interior optimum.
 DEGENERATE = frozenset(
-    {"merged_categories", "empty_category", "support_at_bound", "singular", "not_converged"}
+    {
+        "merged_categories",
+        "empty_category",
+        "support_at_bound",
+        "probability_at_floor",
+        "singular",
+        "not_converged",
+    }
 )
 _WARNED = DEGENERATE | {"invalid_moments", "nearly_empty_category", "few_clusters"}
 
 
-def warn(diagnostics: Iterable[Diagnostic], stacklevel: int = 3) -> None:
+def warn(diagnostics: Iterable[Diagnostic], prefix: str = "") -> None:
     """Findings that void the numbers also warn, for those who never print a summary."""
     if messages := [d.message for d in diagnostics if d.code in _WARNED]:
-        warnings.warn(" ".join(messages), CCRMWarning, stacklevel=stacklevel)
+        warnings.warn(prefix + " ".join(messages), CCRMWarning, stacklevel=3)
 
 
 def collapse(name: str, effects: list[float], shares: list[float]) -> Diagnostic | None:
@@ -41,7 +48,7 @@ def collapse(name: str, effects: list[float], shares: list[float]) -> Diagnostic
     if any(high - low < _MERGED for low, high in pairwise(effects)):
         return Diagnostic(
             "merged_categories",
-            f"Two categories of {name!r} have the same slope, so their split is arbitrary. {advice}",
+            f"Two categories of {name!r} have the same slope, so the split is arbitrary. {advice}",
         )
     if max(map(abs, effects)) > BOUND * (1 - 1e-9):
         return Diagnostic(
@@ -52,6 +59,22 @@ def collapse(name: str, effects: list[float], shares: list[float]) -> Diagnostic
     return None
 
 
+def restrained(name: str, share: float, slope: float, floor: float) -> list[Diagnostic]:
+    return [
+        Diagnostic(
+            "nearly_empty_category",
+            f"Left free, a category of {name!r} thins out to probability {share:.2g}, with slope "
+            f"{slope:.4g}. That cannot be told from no category, so do not report it as a group.",
+        ),
+        Diagnostic(
+            "probability_at_floor",
+            f"The fit shown keeps every probability at {floor:.2g} or more. "
+            "Its points and probabilities are therefore not estimates to report, and have no "
+            "standard errors. Fit a smaller K, or try the likelihood method.",
+        ),
+    ]
+
+
 def fragility(
     name: str, support: np.ndarray, shares: np.ndarray, support_cov: np.ndarray,
     share_variances: np.ndarray, n: int,
@@ -59,7 +82,7 @@ def fragility(
     """Whether an interior estimate is too thin or too imprecise to report."""
     points, probabilities, cov = support.tolist(), shares.tolist(), support_cov.tolist()
     for point, share in zip(points, probabilities, strict=True):
-        if share < _NEARLY_EMPTY or share * n < 10:
+        if share < NEARLY_EMPTY or share * n < 10:
             yield Diagnostic(
                 "nearly_empty_category",
                 f"The category of {name!r} with slope {point:.4g} has probability {share:.2g}. A "

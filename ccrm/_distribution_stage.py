@@ -16,13 +16,18 @@ from ._moment_stage import MomentStage, sigma_limits
 from ._sample import Layout
 from ._statistics import Statistics
 from .gmm._inference import Inference, infer
-from .gmm._problem import best_start, estimate
+from .gmm._problem import Problem, Solution, best_start, estimate
 from .gmm._solver import GROUP, LOWER, UPPER
 
 # Slopes are measured here by their effect: (b - least-squares slope) * rms(x) / sd(residual).
 # Under the model, a category of probability pi lies within 1 / sqrt(pi) of zero. The bound makes
 # the parameter space compact; without it a vanishing category can run off to infinity.
-BOUND = 20.0
+BOUND = 10.0
+# In a noisy sample the objective is nearly flat along a path on which one category thins out and
+# its slope runs away. `_restrain` stops on that path at this probability, if the data allow:
+# the objective may rise by the 0.1% critical value of chi-square(1).
+_FLOOR = 0.1
+_ACCEPTED_RISE = 10.83
 
 Marginal = tuple[np.ndarray, np.ndarray]  # support, probabilities
 
@@ -35,6 +40,7 @@ class DistributionStage(NamedTuple):
     converged: bool
     stationary: bool
     invertible: list[bool]  # for each slope, whether a K-point distribution has its moments
+    runaway: tuple[float, float] | None = None  # the probability and slope that were restrained
 
 
 def table_axes(K: tuple[int, ...], joint: bool) -> list[tuple[int, ...]]:
@@ -84,12 +90,58 @@ def estimate_distribution(
 
     whitener = stage.solution.whitener
     solution = estimate(problem, best_start(problem, starts, whitener), whitener, steps=2)
-    theta, inference = solution.theta, infer(problem, solution)
+    inference, runaway = infer(problem, solution), None
+    # With no evidence of any heterogeneity, a thin category is noise however well it fits.
+    allowed = np.inf if stage.homogeneity[0].pvalue > 0.05 else _ACCEPTED_RISE
+    if spec.p == 1 and (
+        restrained := _restrain(problem, solution, inference, starts, cells, allowed)
+    ):
+        thinnest = solution.theta[:cells].argmin()
+        runaway = solution.theta[thinnest], solution.theta[cells + thinnest]
+        solution, inference = restrained, infer(problem, restrained)
+    theta = solution.theta
     order = ascending(theta, spec.K)
     if order is not None:
         theta, cov = theta[order], inference.cov[np.ix_(order, order)]
         inference = inference._replace(influence=inference.influence[order], cov=cov)
-    return DistributionStage(theta, inference, solution.converged, solution.stationary, invertible)
+    return DistributionStage(
+        theta, inference, solution.converged, solution.stationary, invertible, runaway
+    )
+
+
+def _restrain(
+    problem: Problem,
+    free: Solution,
+    inference: Inference,
+    starts: list[np.ndarray],
+    K: int,
+    allowed: float,
+) -> Solution | None:
+    """The fit with a floor under the probabilities, if a category is too thin to tell from none."""
+    floor, thinnest = min(_FLOOR, 3 * _FLOOR / K), int(free.theta[:K].argmin())
+    share = free.theta[thinnest]
+    if share >= floor / 2:
+        return None
+    interior = (np.abs(free.theta[K : 2 * K]) < problem.limits[UPPER, K : 2 * K]).all()
+    if interior and share**2 > 4 * inference.cov[thinnest, thinnest] > 0:
+        return None
+    floored = problem.with_limits(problem.limits.copy())
+    floored.limits[LOWER, :K] = floor
+    starts = [start.copy() for start in (free.theta, *starts)]
+    for start in starts:
+        shares, support = start[:K], start[K : 2 * K]
+        spare = (shares - floor).clip(0)
+        raised = floor + (1 - K * floor) * spare / spare.sum()
+        support *= np.sqrt(np.minimum(shares / raised, 1.0))  # keeps the variance
+        shares[:] = raised
+    start = best_start(floored, starts, free.whitener)
+    rise = (
+        floored.minimise(start, free.whitener)[1]
+        - problem.minimise(free.theta, free.whitener, 0)[1]
+    )
+    if problem.features.n * rise > allowed:
+        return None
+    return estimate(floored, start, free.whitener, steps=2)
 
 
 def ascending(theta: np.ndarray, K: tuple[int, ...]) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import prod
@@ -126,20 +126,21 @@ def assess(
     singular: bool,
     names: tuple[str, ...],
     n: int,
+    restrained: Sequence[Diagnostic] = (),
 ) -> tuple[Distribution, list[Diagnostic]]:
     """Judge an estimated distribution. `effects` holds the supports in residual deviations."""
     where, (values, cov) = places(K, joint), estimates
     cells = where.support[0].start
-    findings: list[Diagnostic] = []
+    findings = list(restrained)
     collapsed = []
     for name, points, matrix in zip(names, where.support, where.marginals, strict=True):
         shares = matrix.dot(values[:cells])
         own = effects[points.start - cells : points.stop - cells]
         collapse = diagnostics.collapse(name, own.tolist(), shares.tolist())
-        collapsed.append(collapse is not None)
+        collapsed.append(collapse is not None or bool(restrained))
         if collapse:
             findings.append(collapse)
-        elif len(shares) > 1:
+        elif len(shares) > 1 and not restrained:
             variances = matrix.dot(cov[:cells, :cells]).dot(matrix.T).diagonal()
             findings += diagnostics.fragility(
                 name, values[points], shares, cov[points, points], variances, n

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from momentgen._kernel import model_kernel
@@ -12,7 +10,7 @@ from momentgen._specification import Specification
 from . import _diagnostics as diagnostics
 from ._distribution_stage import DistributionStage, estimate_distribution
 from ._estimates import Estimates, assess
-from ._hypothesis import TestResult, j_test, unavailable, upper_tail
+from ._hypothesis import Diagnostic, j_test
 from ._moment_stage import MomentStage, estimate_moments
 from ._result import Record, Result
 from ._sample import Layout, Sample
@@ -30,20 +28,6 @@ def fit_statistics(statistics: Statistics, spec: Specification, layout: Layout) 
     moments = estimate_moments(statistics, kernel, spec, layout)
     distribution = estimate_distribution(statistics, kernel, spec, layout, moments, rms)
     return _report(statistics, spec, layout, moments, distribution, rms)
-
-
-def _homogeneity_test(stage: MomentStage, own: tuple[int, ...], name: str) -> TestResult:
-    """One-sided, on var(beta): the same null as kappa^2 = 1, but valid when the mean is zero."""
-    null = f"the slope on {name!r} is the same for everyone"
-    if len(own) < 2:
-        return unavailable(null, "it needs order >= 2")
-    (a, b), theta, cov = own[:2], stage.solution.theta, stage.inference.cov
-    mean = theta.item(a)
-    variance = cov.item(b, b) - 4 * mean * cov.item(a, b) + 4 * mean**2 * cov.item(a, a)
-    if not variance > 0:
-        return unavailable(null, "the slope's variance has no standard error")
-    z = (theta.item(b) - mean**2) / math.sqrt(variance)
-    return TestResult(null, z, upper_tail(z))
 
 
 def _report(
@@ -66,6 +50,11 @@ def _report(
     values = np.concatenate([stage.theta[:size], first.coefficients[gamma]]) * units
     values[points] += first.coefficients[1 : 1 + p].repeat(spec.K)
     cov = statistics.joint_cov(inference.influence[:size], inference.cov[:size, :size], gamma)
+    restrained = []
+    if stage.runaway:
+        share, slope = stage.runaway[0], first.coefficients[1] + slope_units[0] * stage.runaway[1]
+        floor = values[: spec.K[0]].min()
+        restrained = diagnostics.restrained(layout.random[0], share, slope, floor)
     distribution, findings = assess(
         spec.K,
         spec.identifies_joint,
@@ -74,11 +63,12 @@ def _report(
         inference.unidentified > 0,
         layout.random,
         first.n,
+        restrained,
     )
 
-    tests, earlier = [], []
+    tests = moments.homogeneity
+    earlier: list[Diagnostic] = []
     for j, name in enumerate(layout.random):
-        tests.append(_homogeneity_test(moments, spec.own_moments[j], name))
         if spec.K[j] > 1:
             earlier += diagnostics.homogeneity(name, tests[j])
         if not stage.invertible[j]:
@@ -114,7 +104,7 @@ def _report(
             errors=Estimates(stage.theta[size:], inference.cov[size:, size:]),
             j_test=overidentification,
             misfit=inference.misfit,
-            homogeneity_tests=tuple(tests),
+            homogeneity_tests=tests,
             diagnostics=(*earlier, *findings),
         )
     )

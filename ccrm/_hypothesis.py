@@ -12,7 +12,7 @@ from .gmm._weighting import whiten
 
 @dataclass(frozen=True)
 class TestResult:
-    """A test of `null`. If it cannot be computed, `stat` and `pvalue` are NaN and `reason` says why.
+    """A test of `null`. Where there is none, `stat` and `pvalue` are NaN and `reason` says why.
 
     `df` is None for a statistic that is standard normal under the null.
     """

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from math import comb
 from typing import Any
 
@@ -12,7 +12,7 @@ from ._errors import IdentificationError, SpecificationError
 from .gmm._weighting import whiten
 
 
-def quadrature(moments: Sequence[float], K: int) -> tuple[np.ndarray, np.ndarray]:
+def quadrature(moments: Iterable[float], K: int) -> tuple[np.ndarray, np.ndarray]:
     """The distribution on at most K points with E(beta), E(beta^2), .. equal to `moments`.
 
     It has fewer points where the Hankel matrix H stops being positive definite. The support is
@@ -87,7 +87,9 @@ def joint_probabilities(
         raise SpecificationError("Each slope's marginal probabilities must add up to one.")
     if not all((np.diff(b) > 0).all() for b in points):
         raise IdentificationError("B is invertible only if each support is strictly ascending.")
-    known = dict(cross_moments) if isinstance(cross_moments, Mapping) else {(1, 1): cross_moments}
+    known: dict = (
+        dict(cross_moments) if isinstance(cross_moments, Mapping) else {(1, 1): cross_moments}
+    )
     for q in np.ndindex(*map(len, points)):
         active = np.flatnonzero(q)
         if len(active) == 1:

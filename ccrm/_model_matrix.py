@@ -14,6 +14,8 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
 from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
 
 from ._errors import CCRMError, DataError, SpecificationError, quoted, suggestion
 from ._formula import ParsedFormula, Term, term_name
@@ -70,7 +72,7 @@ class ModelMatrix:
             largest = max(sizes, key=lambda name: sizes[name])
             raise DataError(
                 f"{largest!r} would give about {sizes[largest]:,} dummies, and the limit is "
-                f"{MOST_COLUMNS:,} columns. Use coarser categories; if it is a number, drop the C()."
+                f"{MOST_COLUMNS:,} columns. Use coarser categories; for a number, drop the C()."
             )
         return sum(sizes.values())
 
@@ -90,6 +92,7 @@ class ModelMatrix:
         )
         try:
             with np.errstate(all="ignore"):
+                self._refuse_new_levels(terms, frame)
                 matrix = spec.get_model_matrix(frame, context={})
         except CCRMError:
             raise
@@ -113,6 +116,24 @@ class ModelMatrix:
                     self.dense[names[j]] = _finite(names[j], np.asarray(column, float))
         if sparse:
             _finite("a term with categories", self.matrix.data)
+
+    def _refuse_new_levels(self, terms: Sequence[Term], frame: pd.DataFrame) -> None:
+        """formulaic would quietly put a level that it has not seen in the baseline."""
+        known = self.encoding["levels"]
+        for factor in {f for term in terms for f in term.source.factors if f.expr in known}:
+            if factor.expr in frame:
+                values = frame[factor.expr]
+            else:
+                state = ModelSpec([], transform_state=copy.deepcopy(self.encoding["state"]))
+                values = stateful_eval(
+                    factor.expr, {**TRANSFORMS, **frame}, {}, state.transform_state, state
+                )
+            found = pd.Series(getattr(values, "__wrapped__", values)).unique()
+            if new := set(pd.Index(found).tolist()) - set(known[factor.expr]):
+                raise DataError(
+                    f"{factor.expr!r} takes the value {quoted(sorted(new, key=str))}, which is not "
+                    "among its levels. Drop those rows."
+                )
 
     def _sparse_column(self, j: int) -> np.ndarray:
         return self.matrix[:, [j]].toarray().ravel()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from momentgen._kernel import Kernel, locate
 from momentgen._specification import Specification
 
 from ._errors import IdentificationError, quoted
+from ._hypothesis import TestResult, unavailable, upper_tail
 from ._sample import Layout
 from ._statistics import Statistics
 from .gmm._inference import Inference, infer
@@ -27,6 +29,7 @@ class MomentStage(NamedTuple):
     solution: Solution
     inference: Inference
     lost_conditions: int  # dropped by rank although their instruments are not redundant
+    homogeneity: tuple[TestResult, ...]
 
 
 def sigma_limits(size: int, spec: Specification, layout: Layout) -> np.ndarray:
@@ -56,7 +59,27 @@ def estimate_moments(
     if len(solution.whitener) < kernel.n_conditions:
         ranks = (len(whiten(statistics.second_moments[np.ix_(i, i)])[1]) for i in _sets(kernel))
         lost = max(0, sum(ranks) - len(solution.whitener))
-    return MomentStage(solution, inference, lost)
+    tests = [
+        _homogeneity_test(solution.theta, inference.cov, own, name)
+        for own, name in zip(spec.own_moments, layout.random, strict=True)
+    ]
+    return MomentStage(solution, inference, lost, tuple(tests))
+
+
+def _homogeneity_test(
+    theta: np.ndarray, cov: np.ndarray, own: tuple[int, ...], name: str
+) -> TestResult:
+    """One-sided, on var(beta): the same null as kappa^2 = 1, but valid when the mean is zero."""
+    null = f"the slope on {name!r} is the same for everyone"
+    if len(own) < 2:
+        return unavailable(null, "it needs order >= 2")
+    a, b = own[:2]
+    mean = theta.item(a)
+    variance = cov.item(b, b) - 4 * mean * cov.item(a, b) + 4 * mean**2 * cov.item(a, a)
+    if not variance > 0:
+        return unavailable(null, "the slope's variance has no standard error")
+    z = (theta.item(b) - mean**2) / math.sqrt(variance)
+    return TestResult(null, z, upper_tail(z))
 
 
 @lru_cache(maxsize=16)

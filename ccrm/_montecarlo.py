@@ -150,7 +150,7 @@ def _truth(design: Design, spec: Specification, joint: bool) -> dict[str, float]
     table, support = design.probabilities, design.support
     values = np.concatenate([table.ravel(), *support])
     true = Distribution(table.shape, True, Estimates(values, np.zeros(0)), ())
-    truth = {}
+    truth: dict[str, float] = {}
     for axes in derived.reported_tables(spec.K, joint):
         labels = derived.table_labels(spec.K, axes)
         cells = true.table(axes).ravel() if table.shape == spec.K else [np.nan] * len(labels)

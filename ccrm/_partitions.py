@@ -137,7 +137,7 @@ def sample_of(request: Request, data: Any, method: str) -> Sample:
     if method != "gmm":
         raise SpecificationError(
             "The likelihood method reads the rows many times, so it needs the data in memory. Use "
-            'method="gmm", or load the columns with ccrm.read(path) or the Dask frame\'s .compute().'
+            'method="gmm", or load the columns with ccrm.read(path) or Dask\'s .compute().'
         )
     if functions := parse(request.formula).functions:
         raise SpecificationError(

@@ -15,6 +15,7 @@ from momentgen._specification import Specification
 from . import _derived as derived
 from ._estimates import Distribution, Estimates, Mixture
 from ._hypothesis import Diagnostic, TestResult
+from ._maketables import MakeTables
 from ._parameters import Parameters
 from ._sample import Layout
 
@@ -59,7 +60,7 @@ def _field(read: Callable[[Record], Any], doc: str) -> Any:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Parameters):
+class Result(Parameters, MakeTables):
     """An estimated distribution of slopes. Immutable: every array that it hands out is a copy.
 
     Made by `fit`, `fit_arrays` and `load`. See docs/interface.md for all attributes.

@@ -89,7 +89,7 @@ class Rows:
 
 def explain_non_finite(name: str, values: np.ndarray) -> DataError | None:
     for bad, what, remedy in [
-        (np.isnan, "missing (NaN)", "Drop those rows, or use ccrm.fit, which drops and counts them."),
+        (np.isnan, "missing (NaN)", "Drop those rows, or use ccrm.fit, which does it for you."),
         (np.isinf, "infinite", "Drop or recode those rows; the log of zero is a common cause."),
     ]:  # fmt: skip
         if count := np.count_nonzero(bad(values)):

@@ -21,6 +21,7 @@ from ._result import Record, Result
 from ._sample import Layout
 
 FORMAT = "ccrm.result"
+GROUPS_FORMAT = "ccrm.groups"
 VERSION = 1
 
 
@@ -140,22 +141,51 @@ def _readable(result: Result) -> dict[str, Any]:
     }
 
 
+def _described(result: Result) -> dict[str, Any]:
+    return _readable(result) | {"fit": _plain(_document(result._record))}
+
+
 def to_json(result: Result) -> str:
-    document = {"format": FORMAT, "version": VERSION, **_readable(result)}
-    return json.dumps(document | {"fit": _plain(_document(result._record))}, allow_nan=False)
+    return json.dumps({"format": FORMAT, "version": VERSION} | _described(result), allow_nan=False)
 
 
-def from_json(text: str | bytes, source: str, trusted: bool = False) -> Result:
+def groups_to_json(groups: Any) -> str:
+    document = {
+        "format": GROUPS_FORMAT,
+        "version": VERSION,
+        "groups": [{"group": _plain(key)} | _described(result) for key, result in groups.items()],
+        "failures": [{"group": _plain(k), "reason": why} for k, why in groups.failures.items()],
+        "ungrouped": groups.n_ungrouped,
+    }
+    return json.dumps(document, allow_nan=False)
+
+
+def _groups(document: dict[str, Any]) -> Any:
+    from ._groups import GroupResults
+
+    def key(entry: dict[str, Any]) -> Any:
+        return tuple(entry["group"]) if isinstance(entry["group"], list) else entry["group"]
+
+    return GroupResults(
+        {key(entry): Result(_record(entry["fit"], False)) for entry in document["groups"]},
+        {key(entry): entry["reason"] for entry in document["failures"]},
+        document["ungrouped"],
+    )
+
+
+def from_json(text: str | bytes, source: str, trusted: bool = False) -> Any:
     """Pickles name this function, so it keeps its name and its module."""
     try:
         document = json.loads(text, object_hook=_restore)
-        if not isinstance(document, dict) or document.get("format") != FORMAT:
+        if not isinstance(document, dict) or document.get("format") not in (FORMAT, GROUPS_FORMAT):
             raise DataError(f"{source} is not a saved ccrm result. Write one with result.save.")
         if document["version"] != VERSION:
             raise DataError(
                 f"{source} has format version {document['version']!r}, and this ccrm reads "
                 f"version {VERSION}. Upgrade ccrm."
             )
+        if document["format"] == GROUPS_FORMAT:
+            return _groups(document)
         return Result(_record(document["fit"], trusted))
     except DataError:
         raise
@@ -176,8 +206,8 @@ def save(result: Result, path: str | os.PathLike) -> None:
     write_file(path, to_json(result) + "\n")
 
 
-def load(path: str | os.PathLike) -> Result:
-    """Read a result that `Result.save` wrote."""
+def load(path: str | os.PathLike) -> Any:
+    """Read what `Result.save`, `GroupResults.save` or `ccrm fit --output` wrote."""
     try:
         return from_json(Path(path).expanduser().read_bytes(), str(path))
     except OSError as error:

@@ -123,7 +123,7 @@ def summarise(result: Result) -> Summary:
     beside = {} if result.gmm is None else _rows(result.gmm)
     for title, rows in _rows(result).items():
         headings = (*HEADINGS[:2], "GMM", "Std. err.") if title in beside else HEADINGS
-        table = []
+        table: list[Row] = []
         for name, pair in rows.items():
             cells = estimate_cells(*pair)
             if title in beside:

@@ -152,6 +152,15 @@ def _solve(
         names = quoted(np.array(labels)[at_bound].tolist())
         message = f"{names} ended on a bound, where there is no standard error."
         findings.append(Diagnostic("parameter_at_bound", message))
+    if thin := [
+        labels[j]
+        for j in np.flatnonzero(limits[GROUP] >= 0).tolist()
+        if 0 < theta[j] < diagnostics.NEARLY_EMPTY
+    ]:
+        message = (
+            f"The probability {quoted(thin)} is tiny. A few outliers can produce such a category."
+        )
+        findings.append(Diagnostic("nearly_empty_category", message))
     if redundant := kernel.n_conditions - len(solution.whitener):
         message = (
             f"{redundant} condition(s) follow from the others in these data, and were dropped."
@@ -165,7 +174,8 @@ def _simplexes(system: MomentSystem) -> list[tuple[dict[int, float], float]]:
     import sympy as sp
 
     position = {symbol: j for j, symbol in enumerate(system.parameters)}
-    found, solved = [], {}
+    found = []
+    solved: dict[sp.Symbol, sp.Expr] = {}
     # Later simplexes may make an earlier one hold identically, as independence does.
     for group in reversed(system.simplexes):
         total = sp.expand(sp.Add(*group).xreplace(solved))
@@ -176,8 +186,8 @@ def _simplexes(system: MomentSystem) -> list[tuple[dict[int, float], float]]:
         linear = shares and all(s in position and c > 0 for s, c in shares.items())
         if not linear or rest <= 0 or sp.Add(*group).free_symbols & solved.keys():
             raise SpecificationError(
-                f"The probabilities {list(group)} cannot be kept adding up to one. Restrict them to "
-                "numbers or multiples of each other, or declare new ones with simplexes=."
+                f"The probabilities {list(group)} cannot be kept adding up to one. Restrict them "
+                "to numbers or multiples of each other, or declare new ones with simplexes=."
             )
         first = next(iter(shares))
         solved[first] = first + (1 - total) / shares[first]

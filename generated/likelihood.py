@@ -36,7 +36,7 @@ def posterior(count, components_pointer, work_pointer, rows_pointer):
     """Posterior weights and weighted derivatives for one block of rows.
 
     components[j] is (log weight, log scale), and work[j, 0] holds y - mean on entry.
-    On return work[j, 0] is the posterior weight p, work[j, 1:] is p times each derivative,
+    Then work[j, 0] is the posterior weight p, work[j, 1:] is p times each derivative,
     and rows[0] is the log density.
     """
     size = int(count[0])

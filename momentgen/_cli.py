@@ -16,9 +16,12 @@ def categories(text: str) -> int | tuple[int, ...]:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
-def add_specification_flags(parser: argparse.ArgumentParser) -> None:
+def add_specification_flags(parser: argparse.ArgumentParser, default_K: int | None = 2) -> None:
     parser.add_argument(
-        "-K", type=categories, default=2, help="categories: 2 (the default), or 2,3 for two slopes"
+        "-K",
+        type=categories,
+        default=default_K,
+        help=f"categories: 3, or 2,3 for two slopes (default: {default_K or 'the true number'})",
     )
     parser.add_argument("-S", type=int, help="highest total degree of a condition")
     parser.add_argument("--order", type=int, help="highest power of y (default: 2 max(K) - 1)")

@@ -58,10 +58,11 @@ def _tables(system: Split, parameters: Sequence[sp.Symbol]) -> list[str]:
     lines = source.table("VARIABLES", source.identifiers(system.variables))
     lines += source.table("CENTRED", system.centred)
     lines += source.table("PARAMETERS", source.identifiers(parameters))
-    for name, rows in {
+    nested: dict[str, list] = {
         "RESIDUALS": [residual.terms for residual in system.residuals],
         "INSTRUMENTS": [residual.instruments.values() for residual in system.residuals],
-    }.items():
+    }
+    for name, rows in nested.items():
         lines.append(f"{name} = (")
         for row in rows:
             lines += ["    (", *source.fill(" ".join(f"{q}," for q in row), 2), "    ),"]

@@ -39,7 +39,7 @@ class IdentificationReport:
             f"Identification for {self.specification}",
             f"  conditions: {self.conditions}",
             f"  moments of beta and u: {self.moment_parameters}, of rank {self.moment_rank}",
-            f"  cells of the joint table: {self.cells}, of rank {self.table_rank} given the moments",
+            f"  cells of the joint table: {self.cells}, of rank {self.table_rank}",
             *(f"  identified: {item}" for item in self.identified),
             *(f"  NOT identified: {item}" for item in self.not_identified),
             *(f"  NOT identified in these data: {item}" for item in self.data_problems),

@@ -21,6 +21,7 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": 
 _POINTER = types.CPointer(types.float64)
 _lock = threading.RLock()
 
+_intrinsic: Callable[[Callable], Any] = intrinsic
 inner = register_jitable(**_OPTIONS)
 
 
@@ -97,7 +98,7 @@ def entry_point(function: Callable, what: str) -> Any:
     return _compile(function, build, what)
 
 
-@intrinsic
+@_intrinsic
 def call(typing_context: Any, address: Any, arrays: Any) -> Any:
     """Call an entry point on a tuple of arrays.
 
@@ -116,7 +117,7 @@ def call(typing_context: Any, address: Any, arrays: Any) -> Any:
     return types.void(address, arrays), generate
 
 
-@intrinsic
+@_intrinsic
 def pointer(typing_context: Any, address: Any) -> Any:
     """The floats at an address."""
 

@@ -45,7 +45,8 @@ class Kernel:
     def _expand(self) -> None:
         """Write each residual's monomials in the centred variables, by the binomial theorem."""
         position = {q: i for i, q in enumerate(self.module.FEATURES)}
-        pieces, entries, own = [], [], []
+        pieces: list[tuple[int, ...]] = []
+        entries, own = [], []
         row = term = 0
         for raw, instruments in zip(self.module.RESIDUALS, self.module.INSTRUMENTS, strict=True):
             for slot, q in enumerate(raw):

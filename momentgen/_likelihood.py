@@ -82,7 +82,7 @@ def likelihood_source() -> str:
         '    """Posterior weights and weighted derivatives for one block of rows.',
         "",
         "    components[j] is (log weight, log scale), and work[j, 0] holds y - mean on entry.",
-        "    On return work[j, 0] is the posterior weight p, work[j, 1:] is p times each derivative,",
+        "    Then work[j, 0] is the posterior weight p, work[j, 1:] is p times each derivative,",
         "    and rows[0] is the log density.",
         '    """',
         "    size = int(count[0])",

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
-from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from momentgen._jit import BLOCK
 from momentgen._kernel import likelihood_kernel
 
+from .._estimates import places
 from .._sample import Rows
 from .._second_pass import indicator
 from .._threads import spread
@@ -33,21 +34,22 @@ class Shape(NamedTuple):
     scales: slice  # logarithms
     controls: slice
     places: np.ndarray
+    margins: np.ndarray  # sums the cells to every marginal probability
 
 
 @lru_cache(maxsize=128)
 def shape_of(K: tuple[int, ...], L: int) -> Shape:
-    cells = prod(K)
+    cells = math.prod(K)
     first = cells + sum(K)
     offsets = cells + np.cumsum([0, *K[:-1]])
-    places = [
+    components = [
         [c, first + k, first + L + k, first + 2 * L + k, *(offsets + cell)]
         for c, cell in enumerate(np.ndindex(K))
         for k in range(L)
     ]
     edges = [0, cells, first, first + L, first + 2 * L, first + 3 * L]
     a, b, c, d, e, f = map(slice, edges, [*edges[1:], None])
-    return Shape(K, L, a, b, c, d, e, f, np.array(places))
+    return Shape(K, L, a, b, c, d, e, f, np.array(components), np.vstack(places(K, True).marginals))
 
 
 def softmax(logits: np.ndarray) -> np.ndarray:
@@ -58,10 +60,15 @@ def softmax(logits: np.ndarray) -> np.ndarray:
 class Point(NamedTuple):
     shape: Shape
     theta: np.ndarray
-    loglik: float
+    objective: float  # the log-likelihood plus `penalty`
     gradient: np.ndarray
     hessian: np.ndarray
     own: np.ndarray
+    penalty: float
+
+    @property
+    def loglik(self) -> float:
+        return self.objective - self.penalty
 
     @property
     def n_parameters(self) -> int:
@@ -106,6 +113,7 @@ class Likelihood:
             self.dummies = rows.dummies.multiply(1 / self.scale[dense:]).tocsr()
             self.residual = residual
         self.weights = weights
+        self.typical_scale = 1.0  # what the penalty draws the normals' scales towards
         self.chunks = [(b, min(b + _CHUNK_BLOCKS, blocks)) for b in range(0, blocks, _CHUNK_BLOCKS)]
 
     def _store(self, row: int, values: np.ndarray) -> None:
@@ -168,7 +176,31 @@ class Likelihood:
             loglik -= self.total * np.logaddexp.reduce(theta[logits])
             gradient[logits] -= self.total * shares
             hessian[logits, logits] += self.total * (shares[:, None] * shares - np.diag(shares))
-        return Point(shape, theta, float(loglik), gradient, hessian, own)
+        penalty = self._penalise(shape, theta, gradient, hessian)
+        return Point(shape, theta, float(loglik + penalty), gradient, hessian, own, penalty)
+
+    def _penalise(
+        self, shape: Shape, theta: np.ndarray, gradient: np.ndarray, hessian: np.ndarray
+    ) -> float:
+        """Add the penalty's derivatives, and return its value, which is at most zero.
+
+        It weighs as much as one row in each category and two in each normal. That is nothing in
+        the limit, but it stops a thin category or a narrow normal from fitting a few stray rows.
+        """
+        table = softmax(theta[shape.cells]).clip(1e-200)
+        marginals = shape.margins.dot(table)
+        within = shape.margins * table / marginals[:, None]
+        pull = within.sum(axis=0) - len(marginals) * table
+        gradient[shape.cells] += pull
+        hessian[shape.cells, shape.cells] += (
+            np.diag(pull) - within.T.dot(within) + len(marginals) * table[:, None] * table
+        )
+        log_ratio = 2 * (math.log(self.typical_scale) - theta[shape.scales])
+        ratio = np.exp(log_ratio)
+        gradient[shape.scales] += 2 * (ratio - 1)
+        hessian[shape.scales, shape.scales] -= np.diag(4 * ratio)
+        balanced = sum(K * math.log(K) for K in shape.K)
+        return float(np.log(marginals).sum() + balanced - (ratio - log_ratio - 1).sum())
 
     def score_covariance(self, point: Point) -> np.ndarray:
         """The variance of the summed score, under the sample's weights and clusters."""

@@ -67,7 +67,7 @@ def maximise(
                 radius /= 3
                 continue
             trial = likelihood.at(point.shape, theta)
-            ratio = (trial.loglik - point.loglik + noise) / promised
+            ratio = (trial.objective - point.objective + noise) / promised
             if not ratio > 0.25:
                 radius = length / 3
             elif ratio > 0.75:

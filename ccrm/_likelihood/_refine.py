@@ -12,7 +12,7 @@ import numpy as np
 from .. import _diagnostics as diagnostics
 from .._distribution_stage import ascending, fallback_starts
 from .._estimates import Estimates, Mixture, assess
-from .._hypothesis import Diagnostic, wald
+from .._hypothesis import Diagnostic
 from .._result import Record, Result
 from .._sample import Rows
 from ..gmm._weighting import whiten
@@ -20,9 +20,12 @@ from ._model import Likelihood, Point, softmax
 from ._newton import bounds, movable
 from ._search import MOST_NORMALS, Search, Start, search
 
-# These findings of the GMM fit are about the data or the model, so they hold for the likelihood too.
+# These findings of the GMM fit are about the data or the model, so they carry over.
 _INHERITED = {"j_test_rejects", "few_clusters"}
 _SMALL_SAMPLE = 1000
+# By degree, the gap in GMM standard errors at which two moments disagree. These are far above 2
+# because GMM's errors for high moments are too small in all but very large samples.
+_DISAGREEMENT = {1: 4.0, 2: 4.5, 3: 7.0}
 
 
 class _Ties(NamedTuple):
@@ -75,22 +78,33 @@ def covariance(
 ) -> tuple[np.ndarray, bool]:
     """The covariance of theta, and whether the slopes' part of the information is singular.
 
-    `kind` is "information" (observed), "outer" (outer product of scores) or "sandwich".
+    `kind` is "information" (observed), "outer" (product of scores), "sandwich", or "envelope":
+    in every direction the larger of the sandwich and the information. A fit reports the last, and
+    benchmarks/likelihood_errors.py compares the four.
     """
     # The normals come first, so that a redundancy among them costs the slopes nothing.
     free = movable(point, *bounds(point.shape, len(point.theta), floor))[::-1]
     chosen = np.ix_(free, free)
-    scores = likelihood.score_covariance(point)[chosen] if kind != "information" else None
-    whitener, kept = whiten(scores if kind == "outer" else -point.hessian[chosen])
-    inverse, cov = whitener.T @ whitener, np.zeros(point.hessian.shape)
-    cov[chosen] = inverse @ scores @ inverse if kind == "sandwich" else inverse
+    whitener, kept = whiten(-point.hessian[chosen])
+    effects, axes = np.linalg.eigh(
+        whitener @ likelihood.score_covariance(point)[chosen] @ whitener.T
+    )
+    effects = effects.clip(1e-12)
+    variances = {
+        "information": 1.0,
+        "outer": 1 / effects,
+        "sandwich": effects,
+        "envelope": effects.clip(1.0),
+    }[kind]
+    root, cov = whitener.T @ axes, np.zeros(point.hessian.shape)
+    cov[chosen] = (root * variances) @ root.T
     lost = np.delete(free, kept)
     return cov, bool((lost < point.shape.support.stop).any())
 
 
 def refine(rows: Rows, start: Result, threads: int) -> Result:
     likelihood, found, ties = climb(rows, start._record, threads)
-    return report(start._record, likelihood, found, ties, "sandwich")
+    return report(start._record, likelihood, found, ties, "envelope")
 
 
 def climb(rows: Rows, gmm: Record, threads: int) -> tuple[Likelihood, Search, _Ties]:
@@ -217,15 +231,19 @@ def _disagreement(record: Record) -> Iterator[Diagnostic]:
     anchor = record.least_squares.values[1 : 1 + p]
     points = [(d.support(j) - anchor[j]) / record.slope_units[j] for j in range(p)]
     table = d.table(tuple(range(p)))
-    implied = [
-        (table * reduce(np.multiply.outer, map(np.power, points, q))).sum()
-        for q in record.spec.moment_exponents
-    ]
-    test = wald("both methods agree", record.moments.values - implied, record.moments.cov)
-    if test.pvalue < 0.01:
+    gaps = {}
+    for q, value, error in zip(
+        record.spec.moment_exponents, record.moments.values, record.moments.errors, strict=True
+    ):
+        implied = (table * reduce(np.multiply.outer, map(np.power, points, q))).sum()
+        if abs(value - implied) > _DISAGREEMENT.get(sum(q), math.inf) * error > 0:
+            gaps[abs(value - implied) / error] = sum(q)
+    if gaps:
+        what = ("mean", "spread", "skew")[gaps[max(gaps)] - 1]
         yield Diagnostic(
             "methods_disagree",
-            f"The likelihood and GMM estimates differ by more than sampling error ({test}). Both "
+            f"The likelihood and GMM differ on the slopes' {what} by {max(gaps):.1f} standard "
+            "errors, which is beyond sampling error. Both "
             "assume that u is independent of the regressors, and the likelihood leans on that "
             "harder. Trust neither until the difference is explained.",
         )

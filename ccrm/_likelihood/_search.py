@@ -35,7 +35,7 @@ def _climb(
         theta[shape.scales] = theta[shape.scales].clip(math.log(floor))
         point = maximise(likelihood, likelihood.at(shape, theta), floor, _ROUGH)[0]
         # A later start must be clearly better, so that rounding never decides between them.
-        if best is None or point.loglik > best.loglik + 2 * _ROUGH:
+        if best is None or point.objective > best.objective + 2 * _ROUGH:
             best = point
     assert best is not None
     return best
@@ -80,9 +80,10 @@ def search(
     heads = [np.concatenate([np.log(table.ravel()), support]) for table, support in starts]
     thetas = [np.concatenate([head, [0.0, 0.0, math.log(0.85)], controls]) for head in heads]
     path = [_climb(likelihood, shape_of(K, 1), thetas, floor)]
-    floor = max(floor, _FLOOR * math.exp(path[0].theta[path[0].shape.scales][0]))
+    likelihood.typical_scale = math.exp(path[0].theta[path[0].shape.scales][0])
+    floor = max(floor, _FLOOR * likelihood.typical_scale)
 
-    best = path[0]
+    best = path[0] = likelihood.at(path[0].shape, path[0].theta)
     while best.shape.L < MOST_NORMALS:
         thetas = _splits(best)
         if best.shape.L == 1:
@@ -94,7 +95,7 @@ def search(
                 if np.abs(head - best.theta[:size])[best.shape.support].max() > 0.25
             ]
         path.append(_climb(likelihood, shape_of(K, best.shape.L + 1), thetas, floor))
-        if path[-1].loglik - best.loglik <= 3:  # AIC: a normal costs three parameters
+        if path[-1].objective - best.objective <= 3:  # AIC: a normal costs three parameters
             break
         best = path[-1]
     best, converged = maximise(likelihood, best, floor, _FINE)

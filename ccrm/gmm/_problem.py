@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,11 @@ class Problem:
         self.features, self.limits = features, limits
         self.rho = scatter(entries, loadings, features.mean, _SLOT, _FEATURE, n_slots)
 
+    def with_limits(self, limits: np.ndarray) -> Problem:
+        problem = copy(self)
+        problem.limits = limits
+        return problem
+
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
         return _solver.coefficients(self.address, theta, self.rho)
 
@@ -74,7 +80,9 @@ class Problem:
         matrix = scatter(self.entries, self.loadings, values, _FEATURE, _COEFFICIENT, len(cov))
         return matrix, whiten(matrix.dot(cov).dot(matrix.T))[0]
 
-    def minimise(self, start: np.ndarray, whitener: np.ndarray, iterations: int) -> tuple:
+    def minimise(
+        self, start: np.ndarray, whitener: np.ndarray, iterations: int = _ITERATIONS
+    ) -> tuple:
         n = self.features.n
         return _solver.minimise(self.address, start, self.rho, whitener, self.limits, n, iterations)
 
@@ -100,7 +108,7 @@ def estimate(
         if steps is None and step and problem.minimise(theta, whitener, 0)[2] < 1e-7:
             settled = True
             break
-        theta, _, distance, slope = problem.minimise(theta, whitener, _ITERATIONS)
+        theta, _, distance, slope = problem.minimise(theta, whitener)
         matrix, whitener = problem.weigh(theta)
     if not settled:
         settled = problem.minimise(theta, whitener, 0)[2] < TOLERANCE
