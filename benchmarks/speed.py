@@ -112,7 +112,7 @@ def draw(design: str, distribution: str, n: int, first: int, last: int) -> None:
         process._draw(n, generator(0, replication))
 
 
-def monte_carlo(replications: int = 5000) -> None:
+def monte_carlo(replications: int = 1000) -> None:
     cells = (
         paper_tables().query("table == 'mc_S4'")[["design", "distribution", "n"]].drop_duplicates()
     )

@@ -1,3 +1,3 @@
-from ._cli import main
+from ._cli import run
 
-raise SystemExit(main())
+raise SystemExit(run())

@@ -11,12 +11,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from momentgen._jit import BLOCK, call, compiled, inner, pointer
+from momentgen._jit import BLOCK, call, compiled, fetch_add, inner, pointer
 
-from ._threads import spread
+from ._threads import CLAIMED, FINISHED, share
 
-_FEWEST_CHUNK_ROWS = 100 * BLOCK
+_FEWEST_CHUNK_ROWS = 16 * BLOCK
 _MOST_CHUNKS = 64
+_FEWEST_THREAD_ROWS = 20_000
 _MOST_OUTPUT = 1 << 21
 
 
@@ -29,6 +30,9 @@ def _load(
     if stride == 1:
         for i in range(count):
             out[row, i] = (values[i] - shift) * factor
+    elif stride == 2:  # a known stride lets the compiler load whole vectors and shuffle them
+        for i in range(count):
+            out[row, i] = (values[2 * i] - shift) * factor
     else:
         for i in range(count):
             out[row, i] = (values[i * stride] - shift) * factor
@@ -67,15 +71,25 @@ def _add_products(
         out[offset + count - 1] += last
 
 
+@inner
+def _wait(progress: np.ndarray, chunks: int, spins: int) -> None:
+    for _ in range(spins):
+        if fetch_add(progress, FINISHED, 0) == chunks:
+            break
+
+
 @compiled("the data passes")
 def _gram(
-    table: np.ndarray, n: int, chunk_rows: int, first: int, last: int, out: np.ndarray,
+    table: np.ndarray, n: int, chunk_rows: int, progress: np.ndarray, spins: int, out: np.ndarray,
     shift: np.ndarray,
 ) -> None:  # fmt: skip
     """The lower triangle of the weighted cross products of (1, columns - shift)."""
     size = len(shift) + 1
     rows, weight, left = np.ones((size, BLOCK)), np.zeros((1, BLOCK)), np.zeros(BLOCK)
-    for chunk in range(first, last):
+    for _ in range(len(out)):
+        chunk = fetch_add(progress, CLAIMED, 1)
+        if chunk >= len(out):
+            break
         total = np.zeros(size * size)
         for start in range(chunk * chunk_rows, min(n, (chunk + 1) * chunk_rows), BLOCK):
             count = min(BLOCK, n - start)
@@ -93,11 +107,13 @@ def _gram(
                     _add_products(rows[j], rows, j + 1, total, j * size)
         for k in range(len(total)):
             out[chunk, k] = total[k]
+        fetch_add(progress, FINISHED, 1)
+    _wait(progress, len(out), spins)
 
 
 @compiled("the data passes")
 def _power_sums(
-    table: np.ndarray, n: int, chunk_rows: int, first: int, last: int, out: np.ndarray,
+    table: np.ndarray, n: int, chunk_rows: int, progress: np.ndarray, spins: int, out: np.ndarray,
     transform: np.ndarray, weight_factor: float, squared: bool, kernel: tuple,
 ) -> None:  # fmt: skip
     """The power sums, each control's sums, and the lower triangle of sum(w e^2 z z').
@@ -110,7 +126,10 @@ def _power_sums(
     meat = n_sums + n_controls * n_control_sums
     work, controls = np.zeros((work_rows, BLOCK)), np.zeros((n_controls, BLOCK))
     left = np.zeros(BLOCK)
-    for chunk in range(first, last):
+    for _ in range(len(out)):
+        chunk = fetch_add(progress, CLAIMED, 1)
+        if chunk >= len(out):
+            break
         total = np.zeros(out.shape[1])
         for start in range(chunk * chunk_rows, min(n, (chunk + 1) * chunk_rows), BLOCK):
             count = min(BLOCK, n - start)
@@ -138,6 +157,8 @@ def _power_sums(
                 _add_products(left, controls, k + 1, total, meat + k * n_controls)
         for k in range(len(total)):
             out[chunk, k] = total[k]
+        fetch_add(progress, FINISHED, 1)
+    _wait(progress, len(out), spins)
 
 
 @compiled("the data passes")
@@ -169,6 +190,15 @@ def _centre(lower: np.ndarray, shift: np.ndarray) -> tuple[float, np.ndarray, np
     return weight, mean, products
 
 
+@compiled("the data passes")
+def _in_order(out: np.ndarray) -> np.ndarray:
+    total = np.zeros(out.shape[1])
+    for chunk in range(len(out)):
+        for k in range(len(total)):
+            total[k] += out[chunk, k]
+    return total
+
+
 def _table(columns: Sequence[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
     pairs = [
         (0, 0) if c is None else (c.ctypes.data, c.strides[0] // 8) for c in (*columns, weights)
@@ -180,14 +210,11 @@ def _run(
     loop: Callable, table: np.ndarray, n: int, size: int, threads: int, *arguments: object
 ) -> np.ndarray:
     chunks = max(1, min(n // _FEWEST_CHUNK_ROWS, _MOST_CHUNKS, _MOST_OUTPUT // size))
-    chunks -= chunks % 2 if chunks > 1 else 0
     chunk_rows = -(-n // (chunks * BLOCK)) * BLOCK
     out = np.empty((chunks, size))
-    spread(lambda a, b: loop(table, n, chunk_rows, a, b, out, *arguments), chunks, threads)
-    if chunks == 1:
-        return out[0]
-    with np.errstate(all="ignore"):
-        return out.sum(axis=0)
+    threads = min(threads, chunks, n // _FEWEST_THREAD_ROWS)
+    share(lambda *state: loop(table, n, chunk_rows, *state, out, *arguments), chunks, threads)
+    return _in_order(out)
 
 
 def centred_products(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -201,3 +202,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             print("ccrm: interrupted", file=sys.stderr)
             return 130
     return 0
+
+
+def run() -> int:
+    """`main` as a process. Collecting garbage among the libraries' objects only slows its start."""
+    gc.set_threshold(200_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()

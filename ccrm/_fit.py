@@ -21,15 +21,17 @@ METHODS = ("gmm", "likelihood")
 
 def checked(K: Any, p: int, S: int | None, order: int | None, method: str) -> Specification:
     choose("method", method, METHODS)
-    spec = _shared(specify(K, p, S, order))
+    usual = all(value is None or type(value) is int for value in (K, S, order))
+    return (_remembered if usual else _specify)(K, p, S, order)
+
+
+def _specify(K: Any, p: int, S: int | None, order: int | None) -> Specification:
+    spec = specify(K, p, S, order)
     spec.require_enough_conditions()
     return spec
 
 
-@lru_cache(maxsize=256)
-def _shared(spec: Specification) -> Specification:
-    """The first equal specification, which already holds its cached properties."""
-    return spec
+_remembered = lru_cache(maxsize=256)(_specify)
 
 
 def fit_sample(sample: Sample, spec: Specification, method: str, threads: int) -> Result:

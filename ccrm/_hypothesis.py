@@ -53,9 +53,11 @@ def upper_tail(z: float) -> float:
 
 
 def chi_square(null: str, stat: float, df: int) -> TestResult:
-    from scipy.special import chdtrc
-
-    return TestResult(null, stat, float(chdtrc(df, stat)), df)
+    """The tail is a finite sum for whole df, which spares the command line a slow import."""
+    half, tail = max(stat / 2, 1e-300), 2 * upper_tail(math.sqrt(stat)) * (df % 2)
+    for twice in range(df % 2, df, 2):
+        tail += math.exp(twice / 2 * math.log(half) - half - math.lgamma(twice / 2 + 1))
+    return TestResult(null, stat, min(tail, 1.0), df)
 
 
 def j_test(stat: float, df: int) -> TestResult:

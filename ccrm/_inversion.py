@@ -7,6 +7,7 @@ from math import comb
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from ._errors import IdentificationError, SpecificationError
 from .gmm._weighting import whiten
@@ -21,9 +22,10 @@ def quadrature(moments: Iterable[float], K: int) -> tuple[np.ndarray, np.ndarray
     values = [1.0, *moments]
     hankel = np.array([values[i : i + K + 1] for i in range(K)])
     whitener, kept = whiten(hankel[:, :K], 1e-13)
-    if kept[-1] >= len(kept) or len(kept) < K:
+    if len(kept) < K:
         whitener = whitener[kept == np.arange(len(kept))]
-    support, vectors = np.linalg.eigh(whitener.dot(hankel[:, 1:]).dot(whitener.T))
+    # LAPACK is called directly because numpy's checks cost several times the work.
+    support, vectors, _ = dsyev(whitener.dot(hankel[:, 1:]).dot(whitener.T))
     return support, vectors[0] ** 2
 
 

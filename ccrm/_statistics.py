@@ -29,7 +29,7 @@ class Statistics(NamedTuple):
     def problem(self, kernel: Kernel, entry: str, limits: np.ndarray) -> Problem:
         loadings = self.loadings[kernel.entry_piece]
         address = kernel.address(entry)
-        return Problem(address, kernel.entries, loadings, kernel.n_slots, self.features, limits)
+        return Problem(address, kernel.entries, loadings, kernel.rho_shape, self.features, limits)
 
     def joint_cov(self, influence: np.ndarray, cov: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """The covariance of GMM parameters and the `chosen` least-squares coefficients."""

@@ -127,9 +127,9 @@ def _solve(
     problem: Problem, kernel: Kernel, start: np.ndarray, labels: Sequence[str], steps: int | None
 ) -> tuple[Estimates, TestResult, list[Diagnostic]]:
     limits = problem.limits
-    if not np.isfinite(problem.coefficients(start)).all():
+    matrix, whitener = problem.weigh(start)
+    if not np.isfinite(matrix).all():
         raise SpecificationError("The conditions are undefined at the start. Give start= values.")
-    whitener = problem.weigh(start)[1]
     free = np.count_nonzero(limits[LOWER] < limits[UPPER]) - len(set(limits[GROUP]) - {-1})
     if len(whitener) < free:
         raise IdentificationError(

@@ -6,11 +6,17 @@ numba's own parallel layer aborts under a thread pool or after a fork. A plain p
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
+
+import numpy as np
 
 from momentgen._specification import whole_number
+
+CLAIMED, FINISHED = range(2)
+_SPINS = 30_000
 
 
 def cores() -> int:
@@ -32,16 +38,29 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def spread(work: Callable[[int, int], None], tasks: int, threads: int) -> None:
-    """Call work(first, last) on ranges that cover 0..tasks, one of them on this thread."""
-    threads = min(threads, tasks)
-    if threads <= 1:
-        return work(0, tasks)
-    cuts = [tasks * i // threads for i in range(threads + 1)]
-    futures = [_pool().submit(work, cuts[i], cuts[i + 1]) for i in range(1, threads)]
+def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> None:
+    """Call work(progress, spins) here and on other threads, until all tasks are finished.
+
+    Each call claims tasks by counting up progress[CLAIMED], and counts progress[FINISHED], so a
+    thread that wakes late just does less. Waking a thread can take as long as a task, so this one
+    polls for the last task `spins` times before it sleeps.
+    """
+    progress = np.zeros(2, np.int64)
+    futures = [_pool().submit(work, progress, 0) for _ in range(threads - 1)]
     try:
-        work(0, cuts[1])
+        work(progress, _SPINS if futures else 0)
     finally:
-        # The others read the caller's arrays by address, so they must end before it goes on.
-        for future in futures:
-            future.result()
+        # The others read the caller's arrays by address, so they must be done before it goes on.
+        if progress[FINISHED] < tasks:
+            for future in futures:
+                future.result()
+
+
+def in_parallel(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list:
+    """function(item) for each item, in order."""
+    size = -(-len(items) // threads)
+    futures = [
+        _pool().submit(list, map(function, items[start : start + size]))
+        for start in range(size, len(items), size)
+    ]
+    return [*map(function, items[:size]), *(value for f in futures for value in f.result())]

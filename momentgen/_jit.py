@@ -118,6 +118,17 @@ def call(typing_context: Any, address: Any, arrays: Any) -> Any:
 
 
 @_intrinsic
+def fetch_add(typing_context: Any, counter: Any, index: Any, amount: Any) -> Any:
+    """Atomically add to an entry of an int64 array, and return its earlier value."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), arguments[2], "seq_cst")
+
+    return types.int64(counter, types.int64, types.int64), generate
+
+
+@_intrinsic
 def pointer(typing_context: Any, address: Any) -> Any:
     """The floats at an address."""
 

@@ -65,7 +65,7 @@ class Kernel:
         self.pieces = np.array(own)
         self._binomials, self._powers = piece_table[:, 0], piece_table[:, 1:]
         self.term_starts = np.cumsum([0, *map(len, self.module.RESIDUALS)])
-        self.n_slots = max(map(len, self.module.RESIDUALS))
+        self.rho_shape = self.n_conditions, max(map(len, self.module.RESIDUALS))
 
     def loadings(self, centre_and_scale: np.ndarray) -> np.ndarray:
         """The number in each piece when variable j is centre[j] + scale[j] * its centred form."""

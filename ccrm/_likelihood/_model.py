@@ -15,7 +15,7 @@ from momentgen._kernel import likelihood_kernel
 from .._estimates import places
 from .._sample import Rows
 from .._second_pass import indicator
-from .._threads import spread
+from .._threads import in_parallel
 from ._loop import MEAN, NORMAL, SCALE, accumulate
 
 _CHUNK_BLOCKS = 100
@@ -153,17 +153,12 @@ class Likelihood:
 
     def at(self, shape: Shape, theta: np.ndarray) -> Point:
         dense = self._dense_part(theta)
-        parts: Any = [None] * len(self.chunks)
 
-        def work(start: int, stop: int) -> None:
-            for i in range(start, stop):
-                first, last = self.chunks[i]
-                parts[i] = accumulate(
-                    self.address, self.data, dense, shape.places, first, last, _NOTHING
-                )
+        def sums_of(chunk: tuple[int, int]) -> tuple:
+            return accumulate(self.address, self.data, dense, shape.places, *chunk, _NOTHING)
 
         if self.dummies is None:
-            spread(work, len(parts), self.threads)
+            parts: Any = in_parallel(sums_of, self.chunks, self.threads)
         else:
             parts = (self._add_dummies(shape, *part) for part in self._with_rows(shape, dense))
         iterator = iter(parts)

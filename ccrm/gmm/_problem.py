@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _solver
-from ._weighting import scatter, whiten
+from ._weighting import instrumented_means, weigh
 
 # A minimisation has converged when the remaining step is shorter than this, in standard errors.
 TOLERANCE = 1e-3
 _ITERATIONS = 2000
 _SCREENING_ITERATIONS = 60
 _MOST_REWEIGHTINGS = 200
-_SLOT, _COEFFICIENT, _FEATURE = 1, 2, 3
+_UNCONSTRAINED = np.array([[-np.inf], [np.inf], [-1.0], [1.0]])
 
 
 class Features(NamedTuple):
@@ -43,7 +43,7 @@ class Solution(NamedTuple):
 
 def unconstrained(size: int) -> np.ndarray:
     """Limits, in the solver's layout, that constrain nothing."""
-    return np.array([[-np.inf], [np.inf], [-1.0], [1.0]]).repeat(size, axis=1)
+    return _UNCONSTRAINED.repeat(size, axis=1)
 
 
 class Problem:
@@ -57,28 +57,22 @@ class Problem:
         address: int,
         entries: np.ndarray,
         loadings: np.ndarray,
-        n_slots: int,
+        rho_shape: tuple[int, int],
         features: Features,
         limits: np.ndarray,
     ) -> None:
         self.address, self.entries, self.loadings = address, entries, loadings
         self.features, self.limits = features, limits
-        self.rho = scatter(entries, loadings, features.mean, _SLOT, _FEATURE, n_slots)
+        self.rho = instrumented_means(entries, loadings, features.mean, *rho_shape)
 
     def with_limits(self, limits: np.ndarray) -> Problem:
         problem = copy(self)
         problem.limits = limits
         return problem
 
-    def coefficients(self, theta: np.ndarray) -> np.ndarray:
-        return _solver.coefficients(self.address, theta, self.rho)
-
     def weigh(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """C(theta), and the whitener of the centred conditions there, less redundant ones."""
-        cov = self.features.cov
-        values = self.coefficients(theta)
-        matrix = scatter(self.entries, self.loadings, values, _FEATURE, _COEFFICIENT, len(cov))
-        return matrix, whiten(matrix.dot(cov).dot(matrix.T))[0]
+        return weigh(self.address, theta, self.rho, self.entries, self.loadings, self.features.cov)
 
     def minimise(
         self, start: np.ndarray, whitener: np.ndarray, iterations: int = _ITERATIONS

@@ -262,11 +262,3 @@ def linearise(
             if pivot[j] >= 0 and pivot[j] != j:
                 response[pivot[j], a] -= step[j] * limits[SHARE, j] / limits[SHARE, pivot[j]]
     return point[size], basis[:found], response, missing
-
-
-@compiled("the GMM driver")
-def coefficients(address: int, theta: np.ndarray, rho: np.ndarray) -> np.ndarray:
-    """The distinct entries of C(theta)."""
-    values, g, jacobian = _scratch(rho, len(theta))
-    call(address, (theta, rho, values, g, jacobian))
-    return values

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentgen._jit import compiled
+from momentgen._jit import call, compiled, inner
 
 # A variable is redundant when those before it leave less than this share of its variance.
 RANK_TOLERANCE = 1e-11
+_CONDITION, _SLOT, _COEFFICIENT, _FEATURE = range(4)
 
 
-@compiled("the GMM driver")
-def _whiten(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+@inner
+def _inverse_factor(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     size = len(cov)
     factor = np.zeros((size, size))
     whitener = np.zeros((size, size))
@@ -38,6 +39,11 @@ def _whiten(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     return whitener[:rank], kept[:rank]
 
 
+@compiled("the GMM driver")
+def _whiten(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    return _inverse_factor(cov, tolerance)
+
+
 def whiten(cov: np.ndarray, tolerance: float = RANK_TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
     """The inverse Cholesky factor (rank, size), and which variables it keeps.
 
@@ -47,11 +53,39 @@ def whiten(cov: np.ndarray, tolerance: float = RANK_TOLERANCE) -> tuple[np.ndarr
 
 
 @compiled("the GMM driver")
-def scatter(
-    entries: np.ndarray, loadings: np.ndarray, values: np.ndarray, to: int, of: int, width: int
+def instrumented_means(
+    entries: np.ndarray, loadings: np.ndarray, mean: np.ndarray, n_conditions: int, n_slots: int
 ) -> np.ndarray:
-    """Add loading * values[entry[of]] at (entry[0], entry[to]), for each entry."""
-    matrix = np.zeros((entries[:, 0].max() + 1, width))
+    """rho: the mean of each condition's instrument times each monomial of its residual."""
+    rho = np.zeros((n_conditions, n_slots))
     for k in range(len(entries)):
-        matrix[entries[k, 0], entries[k, to]] += loadings[k] * values[entries[k, of]]
-    return matrix
+        rho[entries[k, _CONDITION], entries[k, _SLOT]] += loadings[k] * mean[entries[k, _FEATURE]]
+    return rho
+
+
+@compiled("the GMM driver")
+def weigh(
+    address: int, theta: np.ndarray, rho: np.ndarray, entries: np.ndarray, loadings: np.ndarray,
+    cov: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """C(theta), and the whitener of C cov C'."""
+    rows, width = len(rho), len(cov)
+    values = np.zeros(rho.size)
+    call(address, (theta, rho, values, np.zeros(rows), np.zeros((rows, len(theta)))))
+    matrix, product = np.zeros((rows, width)), np.zeros((rows, rows))
+    for k in range(len(entries)):
+        addend = loadings[k] * values[entries[k, _COEFFICIENT]]
+        matrix[entries[k, _CONDITION], entries[k, _FEATURE]] += addend
+    for i in range(rows):
+        left = np.zeros(width)
+        for a in range(width):
+            weight = matrix[i, a]
+            if weight != 0.0:
+                for b in range(width):
+                    left[b] += weight * cov[a, b]
+        for j in range(i + 1):
+            total = 0.0
+            for b in range(width):
+                total += left[b] * matrix[j, b]
+            product[i, j] = total
+    return matrix, _inverse_factor(product, RANK_TOLERANCE)[0]
