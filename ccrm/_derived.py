@@ -60,29 +60,32 @@ def pairwise(record: Record) -> Pair:
     )
 
 
-def _each_slope(record: Record, function: Callable[[int, np.ndarray], Any], fragile: bool) -> Pair:
+def _each_slope(record: Record, function: Callable[[int, np.ndarray], Any]) -> Pair:
     d = record.distribution
     estimates = d.delta(lambda values: [function(j, values) for j in _slopes(record)])
-    return estimates.values, np.where(fragile & np.array(d.collapsed), np.nan, estimates.errors)
+    return estimates.values, np.where(d.collapsed, np.nan, estimates.errors)
 
 
 def mean(record: Record) -> Pair:
-    """The mean of each slope's estimated distribution."""
-    return _each_slope(record, record.distribution.mean, fragile=False)
+    """The mean of each slope's distribution. A degenerate one takes the moment stage's error."""
+    d = record.distribution
+    values, errors = _each_slope(record, d.mean)
+    unrestricted = record.moments.errors[: record.spec.p] * record.slope_units
+    return values, np.where(d.collapsed, unrestricted, errors)
 
 
 def sd(record: Record) -> Pair:
     """The standard deviation of each slope's estimated distribution."""
     d = record.distribution
     return _each_slope(
-        record, lambda j, v: np.sqrt(d.covariance(j, j, v)) if d.K[j] > 1 else 0 * v[0], True
+        record, lambda j, v: np.sqrt(d.covariance(j, j, v)) if d.K[j] > 1 else 0 * v[0]
     )
 
 
 def ratio(record: Record) -> Pair:
     """b_K / b_1 for each slope."""
     d = record.distribution
-    return _each_slope(record, lambda j, v: d.support(j, v)[-1] / d.support(j, v)[0], True)
+    return _each_slope(record, lambda j, v: d.support(j, v)[-1] / d.support(j, v)[0])
 
 
 def correlation(record: Record) -> Pair:

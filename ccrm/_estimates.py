@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -63,8 +63,8 @@ def places(K: tuple[int, ...], joint: bool) -> Places:
 class Distribution:
     """The tables, the supports and gamma.
 
-    `estimates.cov` is finite everywhere, since the mean keeps its standard error when categories
-    merge. `collapsed` marks the slopes whose points and probabilities have none.
+    `collapsed` marks the slopes whose points and probabilities have no standard errors. Their
+    entries of `estimates.cov` are finite but meaningless.
     """
 
     K: tuple[int, ...]
@@ -101,18 +101,22 @@ class Distribution:
             return self.table((j,), values) @ first**2
         return first @ self.table((j, k), values) @ second
 
-    def dependence(self, values: np.ndarray) -> np.ndarray:
-        """A non-redundant set of cells, each less the product of its marginals."""
-        marginals = [self.table((j,), values) for j in range(len(self.K))]
-        return np.array(
-            [
-                table[cell] - prod(marginals[j][k] for j, k in zip(axes, cell, strict=True))
-                for axes in table_axes(self.K, self.joint)
-                for table in [self.table(axes, values)]
-                for cell in np.ndindex(table.shape)
-                if np.count_nonzero(cell) > 1
+    def dependence(self, values: np.ndarray) -> list:
+        """Central cross moments less the products of their factors: all zero if and only if the
+        slopes are independent. A Wald test on them holds its level better than one on the cells.
+        """
+        gaps = []
+        for axes in table_axes(self.K, self.joint):
+            excess = self.table(axes, values) - reduce(
+                np.multiply.outer, [self.table((j,), values) for j in axes]
+            )
+            centred = [self.support(j, values) - self.mean(j, values) for j in axes]
+            gaps += [
+                (excess * reduce(np.multiply.outer, map(np.power, centred, q))).sum()
+                for q in np.ndindex(excess.shape)
+                if np.count_nonzero(q) > 1
             ]
-        )
+        return gaps
 
     def delta(self, function: Callable[[np.ndarray], Any]) -> Estimates:
         return self.estimates.delta(function, self.places.size)

@@ -15,15 +15,12 @@ from ._moment_stage import MomentStage, estimate_moments
 from ._result import Record, Result
 from ._sample import Layout, Sample
 from ._statistics import Statistics, gamma_positions, summarise
+from .gmm._inference import infer
 
 
 def fit_gmm(sample: Sample, spec: Specification, threads: int) -> Result:
-    kernel = model_kernel(spec)
-    return fit_statistics(summarise(sample, kernel, threads), spec, sample.layout)
-
-
-def fit_statistics(statistics: Statistics, spec: Specification, layout: Layout) -> Result:
-    kernel = model_kernel(spec)
+    kernel, layout = model_kernel(spec), sample.layout
+    statistics = summarise(sample, kernel, threads)
     rms = np.hypot(1.0, statistics.first.centre[: spec.p])
     moments = estimate_moments(statistics, kernel, spec, layout)
     distribution = estimate_distribution(statistics, kernel, spec, layout, moments, rms)
@@ -76,7 +73,9 @@ def _report(
     at_optimum = stage.converged or (stage.stationary and any(distribution.collapsed))
     if not (at_optimum and moments.solution.converged):
         earlier.insert(0, diagnostics.NOT_CONVERGED)
-    overidentification = j_test(inference.j_stat, inference.j_df)
+    # On a boundary J is not chi-square, so the conditions are tested with the moments left free.
+    tested = infer(moments.problem, moments.solution) if any(distribution.collapsed) else inference
+    overidentification = j_test(tested.j_stat, tested.j_df)
     findings += diagnostics.misspecification(overidentification)
     if spec.order > 1 and stage.theta[size + 1] < stage.theta[size] ** 2:
         findings.append(diagnostics.NEGATIVE_ERROR_VARIANCE)

@@ -112,7 +112,7 @@ def is_category(name: str, column: pd.Series) -> bool:
     """Whether a column named bare in a formula gives dummies. Spoilt numbers are refused."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
-    if is_numeric(column):
+    if is_numeric(column) or column.isna().all():
         return False
     if column.dtype.kind in "mMc":
         raise DataError(

@@ -74,7 +74,7 @@ def wald(null: str, values: np.ndarray, cov: np.ndarray) -> TestResult:
     whitener, kept = whiten(cov, 1e-10)
     standardised = whitener @ values
     implied = cov @ whitener.T @ standardised
-    slack = 1e-4 * np.sqrt(np.abs(cov.diagonal())) + 1e-12
+    slack = 1e-4 * np.sqrt(np.abs(cov.diagonal())) + 1e-12 + 1e-7 * np.abs(values)
     if not len(kept) or (np.abs(values - implied) > slack).any():
         return unavailable(null, "the restrictions contradict each other or have no variance")
     return chi_square(null, float(standardised @ standardised), len(kept))

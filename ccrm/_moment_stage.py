@@ -26,6 +26,7 @@ from .gmm._weighting import RANK_TOLERANCE, whiten
 class MomentStage(NamedTuple):
     """theta is the moments of beta, then sigma_1..sigma_order, in working units."""
 
+    problem: Problem
     solution: Solution
     inference: Inference
     lost_conditions: int  # dropped by rank although their instruments are not redundant
@@ -63,7 +64,7 @@ def estimate_moments(
         _homogeneity_test(solution.theta, inference.cov, own, name)
         for own, name in zip(spec.own_moments, layout.random, strict=True)
     ]
-    return MomentStage(solution, inference, lost, tuple(tests))
+    return MomentStage(problem, solution, inference, lost, tuple(tests))
 
 
 def _homogeneity_test(

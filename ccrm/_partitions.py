@@ -13,7 +13,7 @@ from ._design import Request, build, column_kinds, complete_rows, from_table, ga
 from ._errors import DataError, SpecificationError, quoted
 from ._formula import parse
 from ._model_matrix import ModelMatrix, gives_dummies
-from ._sample import Layout, Sample
+from ._sample import Layout, Sample, require_one_kind
 
 _DASK_FAN_IN = 8
 
@@ -90,9 +90,8 @@ class _Levels:
         merged = dict(self.of)
         for factor, levels in other.of.items():
             if merged.setdefault(factor, levels) != levels:
-                merged[factor] = sorted(
-                    {*merged[factor], *levels}, key=lambda v: (isinstance(v, str), v)
-                )
+                require_one_kind(repr(factor), merged[factor], levels)
+                merged[factor] = sorted({*merged[factor], *levels})
         return _Levels(merged)
 
 

@@ -109,3 +109,14 @@ def check_weights(weights: np.ndarray, weight_type: str) -> None:
                 f"Frequency weights count rows, but one is {fractional[0]:g}. "
                 'For sampling weights use weight_type="survey".'
             )
+
+
+def require_one_kind(what: str, left: Any, right: Any) -> None:
+    """Labels from two pieces: one stray word makes a piece text, and then "7" would not be 7."""
+    if isinstance(left[0], str) != isinstance(right[0], str):
+        words = left if isinstance(left[0], str) else right
+        stray = next((word for word in words if not word.replace(".", "").isdigit()), words[0])
+        raise DataError(
+            f"{what} holds numbers in one piece of the data, and text such as {stray!r} in "
+            "another. Correct those cells, or mark them with missing= (--missing)."
+        )

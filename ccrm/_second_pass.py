@@ -12,7 +12,7 @@ from momentgen._kernel import Kernel
 
 from . import _blocks
 from ._first_step import FirstStep
-from ._sample import Rows
+from ._sample import Rows, require_one_kind
 
 _CHUNK_FLOATS = 1 << 20
 
@@ -32,6 +32,9 @@ class ClusterTotals:
         import pandas as pd
         from scipy import sparse
 
+        if not (len(self.labels) and len(other.labels)):
+            return self if len(self.labels) else other
+        require_one_kind("The cluster column", self.labels, other.labels)
         codes, labels = pd.factorize(np.concatenate([self.labels, other.labels]))
         merge = indicator(codes, len(labels))
         return ClusterTotals(

@@ -29,7 +29,8 @@ def exp(x):
     series = series*r + 0.5
     series = series*r + 1.0
     series = series*r + 1.0
-    return series*numpy.int64((numpy.int32(k) + 1023) << 52).view(numpy.float64)
+    exponent = numpy.int64(numpy.int32(k)) + 1023  # AVX2 converts only to 32 bits
+    return series*numpy.int64(exponent << 52).view(numpy.float64)
 
 
 def posterior(count, components_pointer, work_pointer, rows_pointer):

@@ -33,6 +33,7 @@ class MomentSystem:
     bounds: Mapping[sp.Symbol, Bounds] = field(default_factory=dict)
     simplexes: Sequence[Sequence[sp.Expr]] = ()
     _model: Derivation | None = field(default=None, repr=False)
+    _restrictions: Sequence[Mapping[sp.Symbol, sp.Expr]] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         normalised = {
@@ -102,6 +103,7 @@ class MomentSystem:
                 *([share.xreplace(values) for share in group] for group in self.simplexes),
                 *simplexes,
             ],
+            _restrictions=(*self._restrictions, values),
         )
 
     def add(
@@ -110,12 +112,14 @@ class MomentSystem:
         *,
         parameters: Sequence[sp.Symbol] = (),
     ) -> MomentSystem:
-        """Append conditions, and any parameters that only they use."""
+        """Append conditions, and any parameters that only they use. Restrictions carry over."""
         added = _labelled(conditions, first=len(self.conditions) + 1)
         if taken := [label for label in added if label in self.conditions]:
             raise SpecificationError(f"The label {taken[0]!r} is taken. Choose another.")
         if self._model is not None:
             added = {label: self._model._on_residual(g) for label, g in added.items()}
+        for values in self._restrictions:
+            added = {label: g.xreplace(values) for label, g in added.items()}
         return replace(
             self,
             conditions={**self.conditions, **added},

@@ -1,0 +1,58 @@
+"""Data and comparisons that several test files share."""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import ccrm
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+FORMULA = "y ~ x + z1 + z2"
+WAGES = "lweekinc ~ educ + exper + I(exper**2)"
+
+
+def fit(data, formula=FORMULA, random="x", **options):
+    return ccrm.fit(formula, data, random, **options)
+
+
+def codes(result):
+    return {finding.code for finding in result.diagnostics}
+
+
+def assert_same(left, right, rtol=1e-9):
+    assert_allclose(left.params, right.params, rtol=rtol, atol=rtol * 1e-2)
+    assert_allclose(left.std_errors, right.std_errors, rtol=rtol)
+    assert_allclose(left.j_test.stat, right.j_test.stat, rtol=100 * rtol)
+    assert left.nobs == right.nobs
+
+
+def population(support, table, **options):
+    """Fit a whole discrete population, in which beta, u and x are exactly independent.
+
+    Whole-number frequency weights stand for a huge sample whose moments are the population's.
+    """
+    table, p = np.asarray(table, float), len(support)
+    points = {1: 15, 2: 8}.get(p, 6 if options.get("order") else 5)
+    grid = np.array(list(product(np.linspace(-1.5, 2.5, points), repeat=p)))
+    errors = np.linspace(-1, 1, 12 if p == 1 else 7)
+    errors = errors + 0.3 * errors**2
+    errors -= errors.mean()
+    y, x, weights = [], [], []
+    for cell, share in np.ndenumerate(table):
+        slopes = [support[j][k] for j, k in enumerate(cell)]
+        for u in errors:
+            y.append(0.25 + grid @ slopes + u)
+            x.append(grid)
+            weights.append(np.full(len(grid), np.rint(share * 1e9)))
+    result = ccrm.fit_arrays(
+        np.concatenate(y),
+        np.vstack(x),
+        K=table.shape,
+        weights=np.concatenate(weights),
+        weight_type="frequency",
+        **options,
+    )
+    return result, errors

@@ -1,0 +1,160 @@
+"""Tables, plots and saved results."""
+
+import csv
+import io
+import json
+import pickle
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import maketables
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from cases import DATA, fit
+from numpy.testing import assert_allclose
+
+import ccrm
+
+NASTY = ["a_b & <c>", "=1+1", r"50% $x^2$ \input{x} #~", "[a]|*b*"]
+
+
+@pytest.fixture(scope="module")
+def fits(_sample, pair):
+    constant = ccrm.simulate(ccrm.paper_design(distribution="constant"), 3000, seed=1)
+    return {
+        "gmm": fit(_sample, "y ~ x + poly(z1, 2) + C(z2 > 0)"),
+        "likelihood": fit(_sample, method="likelihood"),
+        "pair": fit(pair, "y ~ x1 + x2 + z1", ["x1", "x2"], cluster=pair.index // 9),
+        "degenerate": fit(constant),
+        "one": ccrm.fit_arrays(_sample.y, _sample.x, K=1, intercept=False),
+    }
+
+
+@pytest.fixture(scope="module")
+def nasty(_sample):
+    data = _sample.rename(columns={"x": NASTY[2], "z1": NASTY[0], "z2": NASTY[1]})
+    result = ccrm.fit_arrays(data.y, data[NASTY[2]], data[NASTY[:2]])
+    return dict.fromkeys(NASTY, result)
+
+
+def test_the_table_has_the_papers_rows(fits):
+    table = ccrm.table({name: fits[name] for name in ("gmm", "degenerate")})
+    rows = {tuple(row[:2]): row[2:] for row in csv.reader(io.StringIO(table.to_csv()))}
+    gmm = fits["gmm"]
+    expected = {
+        "pi": gmm.marginals[0][0],
+        "b_L": gmm.support[0][0],
+        "b_H / b_L": gmm.ratio[0],
+        "s.d.": gmm.sd[0],
+    }
+    for label, value in expected.items():
+        assert rows[label, "estimate"] == [repr(float(value)), "n/a"]
+    assert float(rows["mean", "std_error"][1]) == fits["degenerate"].mean_se[0]
+    assert rows["n", ""] == ["5000", "3000"] and "no heterogeneity" in str(table)
+    assert "correlation, x1, x2" in str(ccrm.table(fits))
+
+
+def test_names_stay_text(nasty):
+    table = ccrm.table(nasty, controls=True)
+    cells = [cell for row in csv.reader(io.StringIO(table.to_csv())) for cell in row]
+    assert "'=1+1" in cells and "=1+1" not in cells and NASTY[0] in cells
+    for markup in (table.to_html(), nasty["=1+1"]._repr_html_()):
+        parser, texts = HTMLParser(), []
+        parser.handle_data = texts.append
+        parser.feed(markup)
+        assert all(name in "".join(texts) for name in NASTY[:3])
+    header = table.to_markdown().splitlines()[0]
+    assert header.replace(r"\|", "").count("|") == 6 and "<c>" not in header
+    assert (
+        r"a\_b \& \textless{}c\textgreater{}" in table.to_latex()
+        and r"\input" not in table.to_latex()
+    )
+    for figure in (ccrm.plot_groups(nasty), ccrm.plot_distribution(nasty["=1+1"])):
+        figure.savefig(io.BytesIO())  # raises if a name is read as mathematics
+    plt.close("all")
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_table_compiles(nasty, fits, tmp_path):
+    ccrm.table(nasty | fits, controls=True).save(tmp_path / "table.tex")
+    (tmp_path / "a.tex").write_text(
+        r"\documentclass{article}\begin{document}\input{table}\end{document}"
+    )
+    done = subprocess.run(
+        ["pdflatex", "-interaction=nonstopmode", "a.tex"], cwd=tmp_path, capture_output=True
+    )
+    assert done.returncode == 0, done.stdout
+
+
+def test_maketables(fits):
+    text = maketables.ETable([fits["gmm"], fits["likelihood"]]).make(type="tex")
+    assert f"{fits['likelihood'].params['b_2']:.3f}" in text and "5,000" in text
+
+
+def test_plots(fits, sample):
+    assert len(ccrm.plot_distribution(fits["pair"]).axes) == 2
+    assert_allclose(
+        ccrm.plot_joint(fits["pair"]).axes[0].images[0].get_array(), fits["pair"].probabilities
+    )
+    assert len(ccrm.plot_groups(fits).axes[0].get_yticks()) == len(fits)
+    with pytest.raises(ccrm.SpecificationError, match="two random slopes"):
+        ccrm.plot_joint(fits["gmm"])
+    for result in (fit(sample), fits["likelihood"]):
+        for ax in ccrm.plot_fit(result, sample).axes:
+            points, _, (bars,) = ax.containers[0]
+            margins = np.array([np.ptp(segment[:, 1]) / 2 for segment in bars.get_segments()])
+            assert (np.abs(points.get_ydata() - ax.lines[-1].get_ydata()) < 2.5 * margins).all()
+    plt.close("all")
+
+
+def test_round_trips_are_whole(fits, tmp_path):
+    for result in fits.values():
+        result.save(tmp_path / "fit.json")
+        json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
+        for copy in (ccrm.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(result))):
+            assert copy.to_json() == result.to_json() and copy.summary() == result.summary()
+            assert copy.cov.equals(result.cov) and copy.diagnostics == result.diagnostics
+        assert len(pickle.dumps(result)) < 20_000
+
+
+@pytest.mark.parametrize("name", ["likelihood", "pair"])
+def test_version_1_still_opens(name):
+    path = DATA / f"result_v1_{name}.json"
+    result, saved = ccrm.load(path), json.loads(path.read_text())
+    assert_allclose(result.params, list(saved["params"].values()))
+    assert_allclose(result.std_errors, list(saved["std_errors"].values()))
+    assert "Diagnostics" in result.summary()
+
+
+def test_a_saved_formula_runs_no_code(fits, sample, tmp_path):
+    document, marker = json.loads(fits["likelihood"].to_json()), tmp_path / "ran"
+    for call in (f"open('{marker}', 'w')", f"np.save('{marker}', z1)", f"z1.to_csv('{marker}')"):
+        document["fit"]["formula"] = f"y ~ x + z1 + z2 + I({call})"
+        (tmp_path / "fit.json").write_text(json.dumps(document))
+        with pytest.raises(ccrm.SpecificationError, match="could run any code"):
+            ccrm.load(tmp_path / "fit.json").posterior(sample)
+    assert not list(tmp_path.glob("ran*"))
+
+
+def test_damaged_files_and_failed_writes(fits, tmp_path, monkeypatch):
+    path, text = tmp_path / "fit.json", fits["gmm"].to_json()
+    for content, message in [
+        (text[:-9], "damaged"),
+        ("[]", "not a saved"),
+        (text.replace('"version": 1', '"version": 9'), "Upgrade"),
+        (text.replace('"K": [2]', '"K": [1]'), "damaged"),
+    ]:
+        path.write_text(content)
+        with pytest.raises(ccrm.DataError, match=message):
+            ccrm.load(path)
+
+    def full_disk(descriptor):
+        raise OSError(28, "No space left on device")
+
+    path.write_text(text)
+    monkeypatch.setattr("os.fsync", full_disk)
+    with pytest.raises(ccrm.DataError, match="No space left"):
+        fits["pair"].save(path)
+    assert path.read_text() == text and list(tmp_path.iterdir()) == [path]
