@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
@@ -18,7 +19,7 @@ _INVISIBLE = " \t\r\n\u00a0\u202f\u200b\ufeff"
 
 
 def text(cell: Any) -> str:
-    return "" if cell is None else str(cell).strip(_INVISIBLE)
+    return "" if cell is None else unicodedata.normalize("NFC", str(cell).strip(_INVISIBLE))
 
 
 def looks_numeric(cell: Any) -> bool:

@@ -89,7 +89,15 @@ def _encoding(path: Path, start: bytes) -> str:
         while block := stream.read(1 << 20):
             try:
                 decoder.decode(block)
-            except UnicodeDecodeError:
+            except UnicodeDecodeError as error:
+                # No one encoding fits, and a guess would split a label into two spellings.
+                readable = len(re.findall(r"[^\x00-\x7f]", block.decode(errors="ignore")))
+                if readable > 2 * block.decode(errors="replace").count("\ufffd"):
+                    near = error.object[max(0, error.start - 20) : error.end + 20]
+                    raise DataError(
+                        f"{path} is UTF-8 with stray bytes of another encoding, as in {near!r}. "
+                        "Correct them, or give encoding= (--encoding)."
+                    ) from None
                 return _legacy_encoding(path, block)
     return "utf-8"
 

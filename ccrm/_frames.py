@@ -94,8 +94,16 @@ def _text_values(column: pd.Series) -> pd.Series:
     return pd.Series(np.asarray(column.dropna().unique(), object))
 
 
+def _like_numbers(values: pd.Series) -> np.ndarray:
+    """Digits with signs, separators or a currency: numbers that failed to parse."""
+    pattern = r"[^\w]*\d[\d.,' ]*(?:[eE][-+]?\d+)?[^\w+]*"
+    return values.astype(str).str.fullmatch(pattern).to_numpy(bool)
+
+
 def _not_numeric(name: str, values: pd.Series) -> DataError:
     words = values[pd.to_numeric(values.astype(str), errors="coerce").isna()]
+    if not (near := _like_numbers(words)).all():
+        words = words[~near]
     if words.empty:
         return DataError(
             f"{name!r} holds numbers stored as text or categories. Convert it with "
@@ -119,9 +127,7 @@ def is_category(name: str, column: pd.Series) -> bool:
             f"{name!r} has type {column.dtype}. Convert it to a real number, or write C({name})."
         )
     counts = column.value_counts()
-    text = pd.Series(np.asarray(counts.index, object)).astype(str)
-    # Digits with signs, separators or a currency are numbers that failed to parse.
-    like_number = text.str.fullmatch(r"[^\w]*\d[\d.,' ]*(?:[eE][-+]?\d+)?[^\w+]*").to_numpy(bool)
+    like_number = _like_numbers(pd.Series(np.asarray(counts.index, object)))
     if counts.to_numpy()[like_number].sum() > 0.5 * counts.sum() or like_number.mean() > 0.5:
         raise _not_numeric(name, _text_values(column))
     return True

@@ -25,7 +25,7 @@ from ._summary import number
 
 FORMATS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
 # Where one of these holds, a slope's categories are not identified and print as n/a.
-_NO_CATEGORIES = ("no_heterogeneity", "invalid_moments", "not_converged")
+_NO_CATEGORIES = ("no_heterogeneity", "invalid_moments", "nearly_empty_category", "not_converged")
 
 
 class _Label(NamedTuple):
@@ -235,7 +235,7 @@ def table(results: Any, *, digits: int = 4, controls: bool = False) -> Table:
         ),
         (_Label("method"), tuple("GMM" if r.gmm is None else "likelihood" for r in fits)),
     )
-    notes = ["Standard errors are in parentheses; n/a means not identified."]
+    notes = ["Standard errors are in parentheses; n/a means not identified, or too thin to report."]
     for name, result in named.items():
         if codes := dict.fromkeys(
             d.code.replace("_", " ").replace("j test", "J test") for d in result.diagnostics

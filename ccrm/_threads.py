@@ -59,8 +59,9 @@ def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> 
 def in_parallel(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list:
     """function(item) for each item, in order."""
     size = -(-len(items) // threads)
-    futures = [
-        _pool().submit(list, map(function, items[start : start + size]))
-        for start in range(size, len(items), size)
-    ]
-    return [*map(function, items[:size]), *(value for f in futures for value in f.result())]
+
+    def run(start: int) -> list:
+        return [function(item) for item in items[start : start + size]]
+
+    futures = [_pool().submit(run, start) for start in range(size, len(items), size)]
+    return [*run(0), *(value for f in futures for value in f.result())]

@@ -74,9 +74,9 @@ def _sections(model: Derivation) -> Iterator[_Section]:
     yield _Section(
         "Residuals",
         "Residual r is the expected r-th power of the outcome given x, less the power itself.",
-        [_Formula(f"h_{r}", f"h_{{{r}}}", h) for r, h in model._residuals.items()],
+        [_Formula(f"R_{r}", f"R_{{{r}}}", h) for r, h in model._residuals.items()],
     )
-    conditions = model._instrumented({r: sp.Symbol(f"h_{r}") for r in orders})
+    conditions = model._instrumented({r: sp.Symbol(f"R_{r}") for r in orders})
     yield _Section(
         "Conditions",
         "Each has mean zero. The label (r, s) gives the residual and the powers of x.",
@@ -90,7 +90,7 @@ def _sections(model: Derivation) -> Iterator[_Section]:
         "Jacobian over free moments",
         "The row of condition (r, s) is its instrument times these. Zeros are left out.",
         [f for r, h in model._residuals.items()
-         for f in _derivatives(f"h_{r}", f"h_{{{r}}}", h, free)],
+         for f in _derivatives(f"R_{r}", f"R_{{{r}}}", h, free)],
     )  # fmt: skip
     steps = []
     for r in orders:
@@ -252,7 +252,7 @@ def _python(title: str, sections: Sequence[_Section]) -> Iterator[str]:
             used |= {symbol.name for symbol in formula.value.free_symbols} - defined
             defined.add(formula.name)
         # The residuals keep their values; every other name starts the section as a symbol.
-        names = " ".join(sorted(name for name in used if not name.startswith("h_")))
+        names = " ".join(sorted(name for name in used if not name.startswith("R_")))
         for group in textwrap.wrap(names, 36):
             yield f'{group.replace(" ", ", ")} = symbols("{group}")'
         yield from _assignments(section)

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import unicodedata
 import zipfile
 
 import numpy as np
@@ -48,6 +49,7 @@ VARIANTS = {
     "windows lines": TEXT.replace("\n", "\r\n").encode(),
     "mac lines": TEXT.replace("\n", "\r").encode(),
     "unicode minus": TEXT.replace("-", "\u2212").encode(),
+    "decomposed accents": unicodedata.normalize("NFD", TEXT).encode(),
     "total": f"{TEXT}3723.75,141,Total\n".encode(),
     "gzip": gzip.compress(TEXT.encode()),
     "bzip2": bz2.compress(GERMAN.encode("utf-16")),
@@ -92,6 +94,7 @@ def test_numbers_survive_any_style(tmp_path_factory, values, style):
     ("content", "message"),
     [
         ("", "empty"),
+        (TEXT.encode() + "1,2,Zürich".encode("cp1252"), "stray bytes"),
         ("1,2\n3,4\n5,6\n", "no row of column names"),
         ("a;b\n1,234;5\n2,500;6\n", "decimal="),
         ("a;b\n1.234;5\n2.500;6\n", "decimal="),
@@ -143,3 +146,9 @@ def test_typed_formats(sample, tmp_path):
     formula = "y ~ x + z1 + I(educ**2)"
     for path in tmp_path.iterdir():
         assert_same(fit(path, formula), fit(sample, formula))
+
+
+def test_the_stray_word_is_named_among_decimal_commas(sample, tmp_path):
+    text = sample.to_csv(index=False, sep=";", decimal=",") + "1,5;refused;2;3\n"
+    with pytest.raises(ccrm.DataError, match="holds 'refused'[.]"):
+        fit(read(tmp_path, text))

@@ -3,56 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
-from .. import _diagnostics as diagnostics
 from .._distribution_stage import ascending, fallback_starts
 from .._estimates import Estimates, Mixture, assess
-from .._hypothesis import Diagnostic
 from .._result import Record, Result
 from .._sample import Rows
 from ..gmm._weighting import whiten
+from ._findings import findings_of
 from ._model import Likelihood, Point, softmax
 from ._newton import bounds, movable
-from ._search import MOST_NORMALS, Search, Start, search
-
-# These findings of the GMM fit are about the data or the model, so they carry over.
-_INHERITED = {"j_test_rejects", "few_clusters"}
-_SMALL_SAMPLE = 1000
-# By degree, the gap in GMM standard errors at which two moments disagree. These are far above 2
-# because GMM's errors for high moments are too small in all but very large samples.
-_DISAGREEMENT = {1: 4.0, 2: 4.5, 3: 7.0}
-
-
-class _Ties(NamedTuple):
-    grid: float  # the usual gap between values of a rounded outcome; zero if it is not rounded
-    heap: float  # the share of rows piled on its lowest or highest value
-
-
-def _ties(rows: Rows) -> _Ties:
-    y, weights = rows.columns[0], rows.weights
-    if weights is not None:
-        y, weights = y[weights > 0], weights[weights > 0]
-    if rows.layout.weight_type == "frequency":
-        values, codes = np.unique(y, return_inverse=True)
-        counts = np.bincount(codes, weights)
-    else:
-        values, counts = np.unique(y, return_counts=True)
-    shares = counts / counts.sum()
-    grid = 0.0
-    if len(values) > 1 and shares[counts > 1].sum() > 0.5:
-        # Weighted by how often values occur, so that sparse tails do not widen it.
-        gaps = np.diff(values)
-        order = np.argsort(gaps)
-        mass = np.minimum(shares[1:], shares[:-1])[order].cumsum()
-        grid = float(gaps[order][np.searchsorted(mass, mass[-1] / 2)])
-    ends = [(0, 1), (-1, -2)] if len(values) > 2 else []
-    heaps = [shares[end] for end, next_ in ends if counts[end] > max(5, 2 * counts[next_])]
-    return _Ties(grid, max(heaps, default=0.0))
+from ._search import Search, Start, search
+from ._ties import Ties, find_ties
 
 
 def _starts(record: Record, likelihood: Likelihood) -> list[Start]:
@@ -107,11 +71,11 @@ def refine(rows: Rows, start: Result, threads: int) -> Result:
     return report(start._record, likelihood, found, ties, "envelope")
 
 
-def climb(rows: Rows, gmm: Record, threads: int) -> tuple[Likelihood, Search, _Ties]:
+def climb(rows: Rows, gmm: Record, threads: int) -> tuple[Likelihood, Search, Ties]:
     likelihood = Likelihood(rows, gmm.least_squares.values, gmm.residual_sd, threads)
-    ties = _ties(rows)
+    ties = find_ties(rows)
     # Normals at least 0.6 grid steps wide add up to a flat density: the grid gains them nothing.
-    grain = max(0.6 * ties.grid / gmm.residual_sd, 0.25 * (ties.heap > 0.01))
+    grain = max(0.6 * ties.grid / gmm.residual_sd, 0.25 * (ties.heap > 0))
     return likelihood, search(likelihood, gmm.spec.K, _starts(gmm, likelihood), grain), ties
 
 
@@ -161,7 +125,7 @@ def _error_moments(point: Point, cov: np.ndarray, order: int) -> Estimates:
     return Estimates(point.theta[span], cov[span, span]).delta(raw)
 
 
-def report(gmm: Record, likelihood: Likelihood, found: Search, ties: _Ties, kind: str) -> Result:
+def report(gmm: Record, likelihood: Likelihood, found: Search, ties: Ties, kind: str) -> Result:
     point, layout, sd, n = found.best, gmm.layout, gmm.residual_sd, gmm.nobs
     shape, theta = point.shape, point.theta
     cov, singular = covariance(likelihood, point, found.floor, kind)
@@ -186,64 +150,5 @@ def report(gmm: Record, likelihood: Likelihood, found: Search, ties: _Ties, kind
         mixture=mixture,
         gmm=gmm,
     )
-    findings += [
-        *_findings(record, found, ties),
-        *(d for d in gmm.diagnostics if d.code in _INHERITED),
-    ]
+    findings += findings_of(record, likelihood, found, ties)
     return Result(record._replace(diagnostics=tuple(findings)))
-
-
-def _findings(record: Record, found: Search, ties: _Ties) -> Iterator[Diagnostic]:
-    point, spec = found.best, record.spec
-    if not found.converged:
-        yield diagnostics.NOT_CONVERGED
-    for name, test, K in zip(record.layout.random, record.homogeneity_tests, spec.K, strict=True):
-        if K > 1:
-            yield from diagnostics.homogeneity(name, test)
-    if record.nobs < _SMALL_SAMPLE:
-        yield from diagnostics.sample_size(record.nobs, None, max(spec.K) > 1)
-    yield from _disagreement(record)
-    if ties.heap > 0.01:
-        yield Diagnostic(
-            "heaped_outcome",
-            f"{ties.heap:.1%} of the rows share an extreme value of the outcome, as under "
-            "top-coding. Neither method models censoring, so the slopes may be biased.",
-        )
-    if (point.theta[point.shape.scales] <= math.log(found.floor)).any():
-        yield Diagnostic(
-            "scale_at_floor",
-            "A normal in the density of u is as narrow as is allowed. Rounding, heaping, a sharp "
-            "edge or a lone outlier causes this; standard errors treat its width as known.",
-        )
-    if point.shape.L == MOST_NORMALS:
-        yield Diagnostic(
-            "many_normals",
-            f"The density of u took the most normals allowed ({MOST_NORMALS}), and may need more.",
-        )
-
-
-def _disagreement(record: Record) -> Iterator[Diagnostic]:
-    """Compare the moments of beta that the two methods give.
-
-    Under the model the likelihood is efficient, so GMM's variance bounds that of the difference.
-    """
-    d, p = record.distribution, record.spec.p
-    anchor = record.least_squares.values[1 : 1 + p]
-    points = [(d.support(j) - anchor[j]) / record.slope_units[j] for j in range(p)]
-    table = d.table(tuple(range(p)))
-    gaps = {}
-    for q, value, error in zip(
-        record.spec.moment_exponents, record.moments.values, record.moments.errors, strict=True
-    ):
-        implied = (table * reduce(np.multiply.outer, map(np.power, points, q))).sum()
-        if abs(value - implied) > _DISAGREEMENT.get(sum(q), math.inf) * error > 0:
-            gaps[abs(value - implied) / error] = sum(q)
-    if gaps:
-        what = ("mean", "spread", "skew")[gaps[max(gaps)] - 1]
-        yield Diagnostic(
-            "methods_disagree",
-            f"The likelihood and GMM differ on the slopes' {what} by {max(gaps):.1f} standard "
-            "errors, which is beyond sampling error. Both "
-            "assume that u is independent of the regressors, and the likelihood leans on that "
-            "harder. Trust neither until the difference is explained.",
-        )
