@@ -44,11 +44,10 @@ if __name__ == "__main__":
             np.median(flexmix(sample), axis=0),
         )
         print(
-            f"ccrm {ours:.3f} s {fit().support[0].round(3)}; flexmix {theirs:.2f} s {np.round(slopes, 3)}; ratio {theirs / ours:.1f}"
+            f"ccrm {ours:.3f} s {fit().support[0].round(3)}; "
+            f"flexmix {theirs:.2f} s {np.round(slopes, 3)}; ratio {theirs / ours:.1f}"
         )
     for n in (10**4, 10**5, 10**6):
         fit = partial(ccrm.fit_arrays, *arrays(design, n), method="likelihood")
         seconds, normals = medians({"fit": fit}, 1)["fit"], len(fit()._record.mixture.weights)
-        print(
-            f"n = {n:,}: {seconds:.3f} s, {seconds / n * 1e6:.1f} microseconds a row, {normals} normals"
-        )
+        print(f"n = {n:,}: {seconds:.3f} s, {seconds / n * 1e6:.1f} us a row, {normals} normals")

@@ -24,9 +24,7 @@ def census(name: str, function: object, *arguments: object) -> None:
         for _, body in loops
     ]
     packed, scalar = sum(p > 0 for p, _ in counts), sum(s > 0 and not p for p, s in counts)
-    print(
-        f"{name}: {packed} packed loops ({sum(p for p, _ in counts)} operations), {scalar} scalar loops"
-    )
+    print(f"{name}: {packed} packed loops ({sum(p for p, _ in counts)} ops), {scalar} scalar")
 
 
 if __name__ == "__main__":

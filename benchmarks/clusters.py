@@ -44,6 +44,7 @@ if __name__ == "__main__":
             )
             clustered, ignored = np.mean(runs, axis=0)
             print(
-                f"{method}, {'skewed' if skewed else 'normal'} x: clustered {clustered}, ignoring clusters {ignored}",
+                f"{method}, {'skewed' if skewed else 'normal'} x: "
+                f"clustered {clustered}, ignoring clusters {ignored}",
                 flush=True,
             )

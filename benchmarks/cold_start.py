@@ -9,7 +9,8 @@ import time
 SCRIPT = """
 import numpy as np, ccrm
 K = {K}
-design = ccrm.Design([np.arange(k) for k in K], np.full(K, 1 / np.prod(K)), x=lambda rng, n: rng.uniform(-2, 2, (n, len(K))))
+design = ccrm.Design([np.arange(k) for k in K], np.full(K, 1 / np.prod(K)),
+                     x=lambda rng, n: rng.uniform(-2, 2, (n, len(K))))
 ccrm.fit_arrays(*design._draw(20_000, np.random.default_rng(0))[:3], K=K, order={order})
 """
 
@@ -37,7 +38,8 @@ if __name__ == "__main__":
             ((2,) * 4, 4),
         ]:
             print(
-                f"then K = {K}, order {order or 'default'}: {seconds(folder, SCRIPT.format(K=K, order=order)):.1f}",
+                f"then K = {K}, order {order or 'default'}: "
+                f"{seconds(folder, SCRIPT.format(K=K, order=order)):.1f}",
                 flush=True,
             )
         refusal = (

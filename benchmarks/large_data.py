@@ -21,7 +21,7 @@ start = time.perf_counter()
 result = ccrm.fit({formula!r}, {data}, "x", method={method!r}, cluster={cluster!r})
 peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e3
 print(f"{{result.nobs:,}} rows, {{len(result.gamma)}} common coefficients, {method}:",
-      f"{{time.perf_counter() - start:.1f}} s, peak {{peak:.0f}} MB, b = {{result.support[0].round(4)}}")
+      f"{{time.perf_counter() - start:.1f}} s, peak {{peak:.0f}} MB", result.support[0].round(4))
 """
 
 

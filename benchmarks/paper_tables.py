@@ -15,11 +15,13 @@ def verdicts(rows: pd.DataFrame) -> None:
     main = rows[rows["table"] == "mc_S4"]
     large, middle = main[main["n"] == 100_000], main[main["n"].between(1000, 10_000)]
     print(
-        f"mc_S4, n = 100,000: RMSE ratio {large.rmse_ratio.min():.3f} to {large.rmse_ratio.max():.3f}"
+        f"mc_S4, n = 100,000: "
+        f"RMSE ratio {large.rmse_ratio.min():.3f} to {large.rmse_ratio.max():.3f}"
     )
     print(f"  largest gap in size {(large['our_size'] - large['size']).abs().max():.4f}")
     print(
-        f"mc_S4, n = 1,000 to 10,000: RMSE ratio {middle.rmse_ratio.min():.3f} to {middle.rmse_ratio.max():.3f}"
+        f"mc_S4, n = 1,000 to 10,000: "
+        f"RMSE ratio {middle.rmse_ratio.min():.3f} to {middle.rmse_ratio.max():.3f}"
     )
     usual = rows[rows["n"] >= 1000]
     print(usual.groupby("table")["rmse_ratio"].describe().round(3).to_string())

@@ -96,7 +96,9 @@ def memory() -> None:
 
     for order in "CF":
         small, middle, large = (peak(n, order) for n in (10**6, 4 * 10**6, 10**7))
-        detail = f"kB at n = 1, 4 and 10 million: {small / 1e3:.0f}, {middle / 1e3:.0f}, {large / 1e3:.0f}"
+        detail = (
+            f"kB at n = 1e6, 4e6, 1e7: {small / 1e3:.0f}, {middle / 1e3:.0f}, {large / 1e3:.0f}"
+        )
         report(
             f"extra memory in MB, order {order}",
             large / 1e6,

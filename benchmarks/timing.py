@@ -41,7 +41,8 @@ def heading() -> None:
         (line.split(": ")[1] for line in lines if "model name" in line), platform.processor()
     )
     print(
-        f"{cpu}; Python {platform.python_version()}, numpy {np.__version__}, numba {numba.__version__}\n"
+        f"{cpu}; Python {platform.python_version()}, "
+        f"numpy {np.__version__}, numba {numba.__version__}\n"
     )
     print("| Case | Measured | Target | | Detail |\n| --- | --- | --- | --- | --- |")
 

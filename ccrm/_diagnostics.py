@@ -8,9 +8,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ._distribution_stage import BOUND
 from ._errors import CCRMWarning
 from ._hypothesis import Diagnostic, TestResult
+from ._starts import BOUND
 
 LEVEL = 0.05
 EMPTY = 1e-6

@@ -14,22 +14,17 @@ from momentgen._specification import Specification
 from ._inversion import quadrature, solve_table
 from ._moment_stage import MomentStage, sigma_limits
 from ._sample import Layout
+from ._starts import BOUND, Marginal, fallback_starts, feasible_table, reseeded
 from ._statistics import Statistics
 from .gmm._inference import Inference, infer
 from .gmm._problem import Problem, Solution, best_start, estimate
 from .gmm._solver import GROUP, LOWER, UPPER
 
-# Slopes are measured here by their effect: (b - least-squares slope) * rms(x) / sd(residual).
-# Under the model, a category of probability pi lies within 1 / sqrt(pi) of zero. The bound makes
-# the parameter space compact; without it a vanishing category can run off to infinity.
-BOUND = 10.0
 # In a noisy sample the objective is nearly flat along a path on which one category thins out and
 # its slope runs away. `_restrain` stops on that path at this probability, if the data allow:
 # the objective may rise by the 0.1% critical value of chi-square(1).
 _FLOOR = 0.1
 _ACCEPTED_RISE = 10.83
-
-Marginal = tuple[np.ndarray, np.ndarray]  # support, probabilities
 
 
 class DistributionStage(NamedTuple):
@@ -81,7 +76,7 @@ def estimate_distribution(
     starts = []
     if all(invertible):
         support = [b for b, _ in marginals]
-        table = marginals[0][1] if spec.p == 1 else _feasible_table(support, moments, spec)
+        table = marginals[0][1] if spec.p == 1 else feasible_table(support, moments, spec)
         starts.append(np.concatenate([table.ravel(), *support, moments[-spec.order :]]))
     if not starts or (np.abs(starts[0][cells : cells + points]) > reach).any():
         for support, table in fallback_starts(marginals, spec.K, rms):
@@ -89,7 +84,11 @@ def estimate_distribution(
         starts = [start.clip(limits[LOWER], limits[UPPER]) for start in starts]
 
     whitener = stage.solution.whitener
-    solution = estimate(problem, best_start(problem, starts, whitener), whitener, steps=2)
+    start = best_start(problem, starts, whitener)
+    if max(spec.K) > 2:
+        start = problem.minimise(start, whitener)[0]
+        start = best_start(problem, [start, *reseeded(start, spec.K, rms)], whitener)
+    solution = estimate(problem, start, whitener, steps=2)
     inference, runaway = infer(problem, solution), None
     # With no evidence of any heterogeneity, a thin category is noise however well it fits.
     allowed = np.inf if stage.homogeneity[0].pvalue > 0.05 else _ACCEPTED_RISE
@@ -155,44 +154,6 @@ def ascending(theta: np.ndarray, K: tuple[int, ...]) -> np.ndarray | None:
     table = np.arange(cells).reshape(K)[np.ix_(*orders)].ravel()
     supports = [edge + order for edge, order in zip(edges, orders, strict=False)]
     return np.concatenate([table, *supports, np.arange(edges[-1], len(theta))])
-
-
-def _feasible_table(
-    support: list[np.ndarray], moments: np.ndarray, spec: Specification
-) -> np.ndarray:
-    table = solve_table(support, dict(zip(spec.moment_exponents, moments, strict=False))).clip(0)
-    return table / table.sum()
-
-
-def fallback_starts(
-    marginals: list[Marginal], K: tuple[int, ...], rms: np.ndarray
-) -> list[tuple[list[np.ndarray], np.ndarray]]:
-    """Three starts that keep the credible points, and add the rest inside, below or above."""
-    starts = []
-    for side in (0, -1, 1):
-        filled = [
-            _fill(*m, k, side, 1 / size) for m, k, size in zip(marginals, K, rms, strict=True)
-        ]
-        starts.append(([b for b, _ in filled], reduce(np.multiply.outer, [s for _, s in filled])))
-    return starts
-
-
-def _fill(support: np.ndarray, shares: np.ndarray, K: int, side: int, unit: float) -> Marginal:
-    points = [
-        (b, share)
-        for b, share in zip(support.tolist(), shares.tolist(), strict=True)
-        if abs(b) <= BOUND * unit
-    ] or [(0.0, 1.0)]
-    while len(points) < K:
-        if side:
-            points.append((points[min(0, -side)][0] + 1.5 * side * unit, 0.03))
-        else:
-            b, share = heaviest = max(points, key=lambda point: point[1])
-            points.remove(heaviest)
-            points += [(b - 0.3 * unit, share / 2), (b + 0.3 * unit, share / 2)]
-        points.sort()
-    support, shares = np.array(points).T
-    return support, shares / shares.sum()
 
 
 def _tables_from_moments(moments: np.ndarray, spec: Specification, sizes: list[int]) -> np.ndarray:

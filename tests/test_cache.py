@@ -13,7 +13,8 @@ import ctypes, numpy
 from momentgen._kernel import model_kernel
 from momentgen._specification import specify
 kernel = model_kernel(specify(1, S=3))
-work, out = numpy.ones((kernel.module.WORK_ROWS, kernel.module.BLOCK)), numpy.zeros(len(kernel.sums))
+work = numpy.ones((kernel.module.WORK_ROWS, kernel.module.BLOCK))
+out = numpy.zeros(len(kernel.sums))
 function = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)(kernel.address("power_sums"))
 function(work.ctypes.data, out.ctypes.data)
 assert (out == kernel.module.BLOCK).all()

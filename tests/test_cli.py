@@ -27,7 +27,8 @@ def test_demo(capsys):
 
 
 def test_fit_with_every_output(file, capsys, tmp_path):
-    flags = "--random x -S 5 --weights w --cluster c --method likelihood --json --output fit.json --plot fit.png"
+    flags = "--random x -S 5 --weights w --cluster c --method likelihood --json"
+    flags += " --output fit.json --plot fit.png"
     assert main(["fit", file, FORMULA, *flags.split()]) == 0
     expected = fit(file, S=5, weights="w", cluster="c", method="likelihood")
     assert json.loads(capsys.readouterr().out)["params"] == expected.params.to_dict()
@@ -78,6 +79,8 @@ def test_mistakes_give_a_message(file, capsys, arguments, message):
 
 def test_a_second_run_compiles_nothing_and_imports_no_sympy(file):
     fit(file)
-    script = f"import sys, ccrm._cli as c; c.main(['fit', {file!r}, {FORMULA!r}, '--random', 'x']); assert 'sympy' not in sys.modules"
+    script = "import sys, ccrm._cli as c; "
+    script += f"c.main(['fit', {file!r}, {FORMULA!r}, '--random', 'x'])"
+    script += "; assert 'sympy' not in sys.modules"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "") and "Slope on x" in done.stdout

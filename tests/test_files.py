@@ -150,5 +150,5 @@ def test_typed_formats(sample, tmp_path):
 
 def test_the_stray_word_is_named_among_decimal_commas(sample, tmp_path):
     text = sample.to_csv(index=False, sep=";", decimal=",") + "1,5;refused;2;3\n"
-    with pytest.raises(ccrm.DataError, match="holds 'refused'[.]"):
+    with pytest.raises(ccrm.DataError, match=r"holds 'refused'\."):
         fit(read(tmp_path, text))

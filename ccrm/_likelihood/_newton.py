@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._distribution_stage import BOUND
+from .._starts import BOUND
 from ._model import Likelihood, Point, Shape
 
 _ITERATIONS = 300

@@ -7,10 +7,11 @@ from functools import reduce
 
 import numpy as np
 
-from .._distribution_stage import ascending, fallback_starts
+from .._distribution_stage import ascending
 from .._estimates import Estimates, Mixture, assess
 from .._result import Record, Result
 from .._sample import Rows
+from .._starts import fallback_starts
 from ..gmm._weighting import whiten
 from ._findings import findings_of
 from ._model import Likelihood, Point, softmax
