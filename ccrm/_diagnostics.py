@@ -19,6 +19,7 @@ _MERGED = 0.01  # as an effect on the outcome, in standard deviations of the res
 _VAGUE = 0.125  # a probability's 95% interval is then about half the unit interval
 _SMALL_SAMPLE = 2000
 _FEW_CLUSTERS = 50
+_WILD_KURTOSIS = 200
 
 # With these the reported distribution is not an interior optimum.
 DEGENERATE = frozenset(
@@ -138,6 +139,15 @@ def sample_size(n: int, clusters: int | None, has_categories: bool) -> Iterator[
             "small_sample",
             f"With {n:,} observations, tests on the categories reject more often than their "
             "level says. Read the intervals as too narrow.",
+        )
+
+
+def tails(kurtosis: float) -> Iterator[Diagnostic]:
+    if kurtosis > _WILD_KURTOSIS:
+        yield Diagnostic(
+            "outliers",
+            f"The residual has a kurtosis of {kurtosis:,.0f}: a few rows dominate its higher "
+            "moments, and with them the estimates. Look for outliers, or take logs.",
         )
 
 

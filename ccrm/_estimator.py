@@ -79,6 +79,9 @@ def _report(
     findings += diagnostics.misspecification(overidentification)
     if spec.order > 1 and stage.theta[size + 1] < stage.theta[size] ** 2:
         findings.append(diagnostics.NEGATIVE_ERROR_VARIANCE)
+    if spec.order > 1:
+        square = model_kernel(spec).module.FEATURES.index((2, *[0] * p))
+        findings += diagnostics.tails(statistics.second_moments[square, square])
     if moments.lost_conditions:
         findings.append(diagnostics.lost_conditions(moments.lost_conditions))
     if not spec.identifies_joint:

@@ -160,6 +160,11 @@ def test_a_runaway_category_is_restrained_and_says_so():
         assert "Left free" in result.summary()
 
 
+def test_an_outlier_is_named(sample):
+    sample.loc[0, "y"] = 1e4
+    assert "outliers" in codes(fit(sample)) & codes(fit(sample, method="likelihood"))
+
+
 def test_wage_data(census):
     result = fit(census, WAGES, "educ")
     assert codes(result) == {"weak_identification", "j_test_rejects"}

@@ -24,11 +24,12 @@ def test_the_vectorised_exponential():
 
 
 @pytest.mark.parametrize(("K", "L", "controls"), [((2,), 1, 0), ((3,), 2, 3), ((2, 3), 3, 2)])
-def test_score_and_hessian_against_numerical_derivatives(K, L, controls):
+@pytest.mark.parametrize("intercept", [True, False])
+def test_score_and_hessian_against_numerical_derivatives(K, L, controls, intercept):
     rng, p = np.random.default_rng(0), len(K)
     y, x, z = rng.normal(size=600), rng.normal(size=(600, p)), rng.normal(size=(600, controls))
     likelihood = Likelihood(
-        from_arrays(y, x, z, weights=rng.random(600)), np.zeros(1 + p + controls), 1.0, 1
+        from_arrays(y, x, z, intercept, weights=rng.random(600)), np.zeros(1 + p + controls), 1.0, 1
     )
     shape = shape_of(K, L)
     theta = rng.normal(0, 0.4, shape.controls.start + controls)
@@ -90,6 +91,14 @@ def test_posterior_from_arrays(result, sample):
     assert_allclose(fitted.posterior(**arrays), result.posterior(sample))
     with pytest.raises(ccrm.DataError, match="order of the fit"):
         fitted.posterior(**arrays | {"z": sample[["z2", "z1"]]})
+
+
+def test_a_full_set_of_dummies_stands_for_the_intercept(sample):
+    sample["g"] = sample.index % 3
+    base = fit(sample, "y ~ x + C(g) + z1 + z2", method="likelihood")
+    full = fit(sample, "y ~ 0 + x + C(g) + z1 + z2", method="likelihood")
+    assert_allclose(full.tidy().iloc[:5, :2], base.tidy().iloc[:5, :2], rtol=1e-4)
+    assert_allclose(full.loglik, base.loglik, atol=1e-4)
 
 
 def test_two_slopes(pair):

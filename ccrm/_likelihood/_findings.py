@@ -20,7 +20,7 @@ from ._search import MOST_NORMALS, Search
 from ._ties import Ties
 
 # These findings of the GMM fit are about the data or the model, so they carry over.
-_INHERITED = {"j_test_rejects", "few_clusters"}
+_INHERITED = {"j_test_rejects", "few_clusters", "outliers"}
 _SMALL_SAMPLE = 1000
 # By degree, the gap in GMM standard errors at which two moments disagree. These are far above 2
 # because GMM's errors for high moments are too small in all but very large samples.

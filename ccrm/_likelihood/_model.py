@@ -57,6 +57,28 @@ def softmax(logits: np.ndarray) -> np.ndarray:
     return shares / shares.sum()
 
 
+def _centring(shape: Shape, theta: np.ndarray) -> np.ndarray:
+    """The Jacobian of taking the mixture's mean from each normal's, where that mean is zero."""
+    shares, jacobian = softmax(theta[shape.weights]), np.eye(len(theta))
+    jacobian[shape.means, shape.means] -= shares
+    jacobian[shape.means, shape.weights] -= shares * theta[shape.means]
+    return jacobian
+
+
+def _through_centring(
+    shape: Shape, theta: np.ndarray, gradient: np.ndarray, hessian: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    shares, jacobian = softmax(theta[shape.weights]), _centring(shape, theta)
+    pulls, slope = shares * theta[shape.means], gradient[shape.means].sum()
+    hessian = jacobian.T @ hessian @ jacobian
+    crossed = slope * (np.diag(shares) - np.outer(shares, shares))
+    hessian[shape.weights, shape.means] -= crossed
+    hessian[shape.means, shape.weights] -= crossed
+    own = np.diag(pulls) - np.outer(pulls, shares) - np.outer(shares, pulls)
+    hessian[shape.weights, shape.weights] -= slope * own
+    return jacobian.T @ gradient, hessian
+
+
 class Point(NamedTuple):
     shape: Shape
     theta: np.ndarray
@@ -113,6 +135,8 @@ class Likelihood:
             self.dummies = rows.dummies.multiply(1 / self.scale[dense:]).tocsr()
             self.residual = residual
         self.weights = weights
+        # The normals' means absorb the intercept. Without one, u is held at mean zero.
+        self.free_location = rows.layout.intercept
         self.typical_scale = 1.0  # what the penalty draws the normals' scales towards
         self.chunks = [(b, min(b + _CHUNK_BLOCKS, blocks)) for b in range(0, blocks, _CHUNK_BLOCKS)]
 
@@ -152,6 +176,9 @@ class Likelihood:
         return loglik, np.concatenate([gradient, weighted @ score]), hessian, own
 
     def at(self, shape: Shape, theta: np.ndarray) -> Point:
+        if not self.free_location:
+            theta = theta.copy()
+            theta[shape.means] -= softmax(theta[shape.weights]) @ theta[shape.means]
         dense = self._dense_part(theta)
 
         def sums_of(chunk: tuple[int, int]) -> tuple:
@@ -172,6 +199,8 @@ class Likelihood:
             gradient[logits] -= self.total * shares
             hessian[logits, logits] += self.total * (shares[:, None] * shares - np.diag(shares))
         penalty = self._penalise(shape, theta, gradient, hessian)
+        if not self.free_location:
+            gradient, hessian = _through_centring(shape, theta, gradient, hessian)
         return Point(shape, theta, float(loglik + penalty), gradient, hessian, own, penalty)
 
     def _penalise(
@@ -221,4 +250,7 @@ class Likelihood:
                 total += matrix.T @ matrix
         if sample.clusters is not None:
             total = total.T @ total
-        return total.toarray() if sparse.issparse(total) else total
+        total = total.toarray() if sparse.issparse(total) else total
+        if self.free_location:
+            return total
+        return _centring(shape, theta).T @ total @ _centring(shape, theta)

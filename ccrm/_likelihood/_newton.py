@@ -20,11 +20,15 @@ def bounds(shape: Shape, size: int, floor: float) -> tuple[np.ndarray, np.ndarra
     return lower, upper
 
 
-def movable(point: Point, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def movable(
+    likelihood: Likelihood, point: Point, lower: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
     """All but the largest logit of each set, and parameters pressed against a bound."""
     free = np.where(point.gradient > 0, point.theta < upper, point.theta > lower)
     for logits in (point.shape.cells, point.shape.weights):
         free[logits.start + point.theta[logits].argmax()] = False
+    if not likelihood.free_location:  # moving all means together then changes nothing
+        free[point.shape.means.start + point.theta[point.shape.weights].argmax()] = False
     return np.flatnonzero(free)
 
 
@@ -50,7 +54,7 @@ def maximise(
     lower, upper = bounds(point.shape, len(point.theta), floor)
     noise = 1e-14 * likelihood.total
     for _ in range(_ITERATIONS):
-        free = movable(point, lower, upper)
+        free = movable(likelihood, point, lower, upper)
         curvatures, vectors = np.linalg.eigh(-point.hessian.take(free, 0).take(free, 1))
         slopes = point.gradient[free].dot(vectors)
         best = _step(curvatures, slopes, 1.0)

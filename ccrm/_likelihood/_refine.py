@@ -48,7 +48,7 @@ def covariance(
     benchmarks/likelihood_errors.py compares the four.
     """
     # The normals come first, so that a redundancy among them costs the slopes nothing.
-    free = movable(point, *bounds(point.shape, len(point.theta), floor))[::-1]
+    free = movable(likelihood, point, *bounds(point.shape, len(point.theta), floor))[::-1]
     chosen = np.ix_(free, free)
     whitener, kept = whiten(-point.hessian[chosen])
     effects, axes = np.linalg.eigh(
@@ -139,7 +139,7 @@ def report(gmm: Record, likelihood: Likelihood, found: Search, ties: Ties, kind:
     offset = -likelihood.total * math.log(sd)
     mixture = Mixture(
         shares,
-        sd * (means - layout.intercept * (shares @ means)),
+        sd * (means - shares @ means),
         sd * np.exp(theta[shape.scales]),
         point.loglik + offset,
         point.n_parameters,
