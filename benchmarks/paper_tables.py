@@ -43,7 +43,7 @@ if __name__ == "__main__":
     others = sorted(set(paper_tables()["table"]) - set(MAIN))
     rows = pd.concat(
         replicate(tables, None, count, checkpoint=HERE / "runs").assign(replications=count)
-        for tables, count in ((MAIN, 5000), (others, 2000))
+        for tables, count in ((MAIN, 5000), (others, 1000))
     )
     rows.round(4).to_csv(HERE / "results" / "paper_tables.csv", index=False)
     verdicts(rows)

@@ -9,7 +9,8 @@ from ccrm._replications import replicate
 
 def chosen(design: ccrm.Design, method: str, replication: int) -> int:
     sample = ccrm.simulate(design, 10_000, seed=replication)
-    return ccrm.select_k("y ~ x + z1 + z2", sample, "x", K_max=4, method=method, threads=1).K
+    K_max = max(3, design.probabilities.size + 1)
+    return ccrm.select_k("y ~ x + z1 + z2", sample, "x", K_max=K_max, method=method, threads=1).K
 
 
 def selection() -> None:

@@ -9,6 +9,7 @@ from scipy.stats import norm
 import ccrm
 from ccrm._arrays import from_arrays
 from ccrm._likelihood._model import Likelihood, shape_of
+from ccrm._simulation import generator
 from momentgen._cache import committed_module
 
 
@@ -107,6 +108,14 @@ def test_two_slopes(pair):
         np.abs(found.probabilities - [[0.3, 0.2], [0.1, 0.4]]) < 4 * found.probabilities_se
     ).all()
     assert found.posterior(pair[:5]).shape == (5, 4)
+
+
+def test_a_category_that_mimics_the_tail_of_u_is_given_up():
+    """On this sample the climb from the GMM start alone ends at a probability of 0.004."""
+    draw = ccrm.paper_design("categorical_u", "low")._draw(5000, generator(0, 197))
+    assert_allclose(
+        ccrm.fit_arrays(*draw[:3], method="likelihood").support[0], [0.5, 1.345], atol=0.1
+    )
 
 
 def test_bimodal_errors_are_not_taken_for_categories():

@@ -11,17 +11,16 @@ from .._distribution_stage import ascending
 from .._estimates import Estimates, Mixture, assess
 from .._result import Record, Result
 from .._sample import Rows
-from .._starts import fallback_starts
 from ..gmm._weighting import whiten
 from ._findings import findings_of
 from ._model import Likelihood, Point, softmax
 from ._newton import bounds, movable
-from ._search import Search, Start, search
+from ._search import Search, Start, neutral_start, search
 from ._ties import Ties, find_ties
 
 
 def _starts(record: Record, likelihood: Likelihood) -> list[Start]:
-    """The GMM estimate, pulled off any boundary; and if it is fragile, starts that ignore it."""
+    """The GMM estimate, pulled off any boundary; and if it is fragile, a start that ignores it."""
     d, p = record.distribution, record.spec.p
     anchor, units = (
         record.least_squares.values[1 : 1 + p],
@@ -32,9 +31,7 @@ def _starts(record: Record, likelihood: Likelihood) -> list[Start]:
     support = np.concatenate([(d.support(j) - anchor[j]) / units[j] for j in range(p)])
     starts = [] if any(d.collapsed) else [(table.clip(0.02 / table.size), support)]
     if max(d.K) > 1 and {finding.code for finding in record.diagnostics} - {"joint_not_identified"}:
-        one_point = [(np.zeros(1), np.ones(1))] * p
-        for points, shares in fallback_starts(one_point, d.K, np.ones(p))[:1]:
-            starts.append((shares, np.concatenate(points)))
+        starts.append(neutral_start(d.K))
     return starts
 
 
@@ -43,26 +40,23 @@ def covariance(
 ) -> tuple[np.ndarray, bool]:
     """The covariance of theta, and whether the slopes' part of the information is singular.
 
-    `kind` is "information" (observed), "outer" (product of scores), "sandwich", or "envelope":
-    in every direction the larger of the sandwich and the information. A fit reports the last, and
-    benchmarks/likelihood_errors.py compares the four.
+    `kind` is "information" (observed), "outer" (product of scores), "sandwich", or "envelope": the
+    sandwich, raised to the information wherever it falls below it for the slopes' distribution.
+    A fit reports the last, and benchmarks/likelihood_errors.py compares the four.
     """
     # The normals come first, so that a redundancy among them costs the slopes nothing.
     free = movable(likelihood, point, *bounds(point.shape, len(point.theta), floor))[::-1]
     chosen = np.ix_(free, free)
     whitener, kept = whiten(-point.hessian[chosen])
-    effects, axes = np.linalg.eigh(
-        whitener @ likelihood.score_covariance(point)[chosen] @ whitener.T
-    )
-    effects = effects.clip(1e-12)
-    variances = {
-        "information": 1.0,
-        "outer": 1 / effects,
-        "sandwich": effects,
-        "envelope": effects.clip(1.0),
-    }[kind]
-    root, cov = whitener.T @ axes, np.zeros(point.hessian.shape)
-    cov[chosen] = (root * variances) @ root.T
+    meat = whitener @ likelihood.score_covariance(point)[chosen] @ whitener.T
+    if kind == "envelope":
+        basis = np.linalg.qr(whitener[:, kept[free[kept] < point.shape.support.stop]])[0]
+        effects, axes = np.linalg.eigh(basis.T @ meat @ basis)
+        meat += (basis @ axes * (1 - effects).clip(0)) @ (basis @ axes).T
+    elif kind != "sandwich":
+        meat = np.linalg.pinv(meat) if kind == "outer" else np.eye(len(meat))
+    cov = np.zeros(point.hessian.shape)
+    cov[chosen] = whitener.T @ meat @ whitener
     lost = np.delete(free, kept)
     return cov, bool((lost < point.shape.support.stop).any())
 

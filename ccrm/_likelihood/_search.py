@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._model import Likelihood, Point, Shape, shape_of
+from .._starts import fallback_starts
+from ._model import Likelihood, Point, Shape, shape_of, softmax
 from ._newton import maximise
 
 MOST_NORMALS = 10
@@ -16,6 +17,7 @@ _ROUGH, _FINE = 0.02, 1e-9
 # No normal is narrower than this share of the standard deviation of u.
 _FLOOR = 0.1
 _LEAST_FLOOR = 1e-3
+_THIN = 0.05
 
 Start = tuple[np.ndarray, np.ndarray]  # cell probabilities, supports
 
@@ -72,12 +74,33 @@ def _splits(point: Point) -> list[np.ndarray]:
     return [_split(point, k, skewness[k], kurtosis[k] > 0) for k in worst]
 
 
+def _head(start: Start) -> np.ndarray:
+    """The cells' logits and the supports."""
+    table, support = start
+    return np.concatenate([np.log(table.ravel()), support])
+
+
+def _with_heads(heads: Sequence[np.ndarray], theta: np.ndarray) -> list[np.ndarray]:
+    return [np.concatenate([head, theta[len(head) :]]) for head in heads]
+
+
+def _is_thin(point: Point) -> bool:
+    """Whether a category is so rare that it may be standing in for a normal."""
+    return bool((point.shape.margins @ softmax(point.theta[point.shape.cells])).min() < _THIN)
+
+
+def neutral_start(K: tuple[int, ...]) -> Start:
+    """Points spread around the least-squares slopes."""
+    support, table = fallback_starts([(np.zeros(1), np.ones(1))] * len(K), K, np.ones(len(K)))[0]
+    return table, np.concatenate(support)
+
+
 def search(
     likelihood: Likelihood, K: tuple[int, ...], starts: Sequence[Start], grain: float
 ) -> Search:
     """`grain` is the least scale that the outcome's rounding allows."""
     controls, floor = np.zeros(len(likelihood.scale) - len(K)), max(grain, _LEAST_FLOOR)
-    heads = [np.concatenate([np.log(table.ravel()), support]) for table, support in starts]
+    heads, neutral = [_head(start) for start in starts], _head(neutral_start(K))
     thetas = [np.concatenate([head, [0.0, 0.0, math.log(0.85)], controls]) for head in heads]
     path = [_climb(likelihood, shape_of(K, 1), thetas, floor)]
     likelihood.typical_scale = math.exp(path[0].theta[path[0].shape.scales][0])
@@ -88,15 +111,21 @@ def search(
         thetas = _splits(best)
         if best.shape.L == 1:
             # With one normal, a category may have left its start to mimic the tails of u.
-            size = len(heads[0])
-            thetas += [
-                np.concatenate([head, thetas[0][size:]])
-                for head in heads
-                if np.abs(head - best.theta[:size])[best.shape.support].max() > 0.25
+            moved = [
+                h
+                for h in heads
+                if np.abs(h - best.theta[: len(h)])[best.shape.support].max() > 0.25
             ]
+            thetas += _with_heads(moved, thetas[0])
+        if _is_thin(best):
+            thetas += _with_heads([neutral], thetas[0])
         path.append(_climb(likelihood, shape_of(K, best.shape.L + 1), thetas, floor))
         if path[-1].objective - best.objective <= 3:  # AIC: a normal costs three parameters
             break
         best = path[-1]
+    if _is_thin(best):
+        best = _climb(
+            likelihood, best.shape, [best.theta.copy(), *_with_heads([neutral], best.theta)], floor
+        )
     best, converged = maximise(likelihood, best, floor, _FINE)
     return Search(best, converged, floor, path)
