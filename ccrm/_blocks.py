@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from momentgen._jit import BLOCK, call, compiled, fetch_add, inner, pointer
+from momentgen._jit import BLOCK, aligned_rows, call, compiled, fetch_add, inner, pointer
 
 from ._threads import CLAIMED, FINISHED, share
 
@@ -85,7 +85,9 @@ def _gram(
 ) -> None:  # fmt: skip
     """The lower triangle of the weighted cross products of (1, columns - shift)."""
     size = len(shift) + 1
-    rows, weight, left = np.ones((size, BLOCK)), np.zeros((1, BLOCK)), np.zeros(BLOCK)
+    rows, weight, left = aligned_rows(size), aligned_rows(1), aligned_rows(1)[0]
+    for i in range(BLOCK):
+        rows[0, i] = 1.0
     for _ in range(len(out)):
         chunk = fetch_add(progress, CLAIMED, 1)
         if chunk >= len(out):
@@ -124,8 +126,8 @@ def _power_sums(
     sums_address, control_address, variables, work_rows, n_sums, n_control_sums = kernel
     n_controls = transform.shape[1] - variables
     meat = n_sums + n_controls * n_control_sums
-    work, controls = np.zeros((work_rows, BLOCK)), np.zeros((n_controls, BLOCK))
-    left = np.zeros(BLOCK)
+    work, controls = aligned_rows(work_rows), aligned_rows(n_controls)
+    left = aligned_rows(1)[0]
     for _ in range(len(out)):
         chunk = fetch_add(progress, CLAIMED, 1)
         if chunk >= len(out):

@@ -33,6 +33,27 @@ def exp(x):
     return series*numpy.int64(exponent << 52).view(numpy.float64)
 
 
+@register_jitable(fastmath={"contract"}, error_model="numpy")
+def log(x):
+    """log(x) for x >= 1, as k log(2) + 2 atanh(s), in the same kind of operations."""
+    k = (numpy.float64(x*1.4142135623730951).view(numpy.int64) >> 52) - 1023
+    mantissa = x*numpy.int64((1023 - k) << 52).view(numpy.float64)
+    s = (mantissa - 1.0)/(mantissa + 1.0)
+    square = s*s
+    series = 0.09523809523809523
+    series = series*square + 0.10526315789473684
+    series = series*square + 0.11764705882352941
+    series = series*square + 0.13333333333333333
+    series = series*square + 0.15384615384615385
+    series = series*square + 0.18181818181818182
+    series = series*square + 0.2222222222222222
+    series = series*square + 0.2857142857142857
+    series = series*square + 0.4
+    series = series*square + 0.6666666666666666
+    series = series*square + 2.0
+    return series*s + numpy.float64(numpy.int32(k))*0.6931471805599453
+
+
 def posterior(count, components_pointer, work_pointer, rows_pointer):
     """Posterior weights and weighted derivatives for one block of rows.
 
@@ -59,8 +80,7 @@ def posterior(count, components_pointer, work_pointer, rows_pointer):
             work[j, 0, i] = value = exp(work[j, 0, i] - rows[0, i])
             rows[1, i] += value
     for i in range(BLOCK):
-        rows[0, i] += numpy.log(rows[1, i])
-    for i in range(BLOCK):
+        rows[0, i] += log(rows[1, i])
         rows[1, i] = 1.0/rows[1, i]
     for j in range(size):
         precision = numpy.exp(-components[j, 1])

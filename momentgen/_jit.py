@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
@@ -23,6 +24,14 @@ _lock = threading.RLock()
 
 _intrinsic: Callable[[Callable], Any] = intrinsic
 inner = register_jitable(**_OPTIONS)
+
+
+@inner
+def aligned_rows(count: int) -> np.ndarray:
+    """Zeroed work rows that start on a cache line, so that no vector load straddles two."""
+    memory = np.zeros(count * BLOCK + 8)
+    skip = (-np.int64(memory.ctypes.data) // 8) % 8
+    return memory[skip : skip + count * BLOCK].reshape(count, BLOCK)
 
 
 def notice(message: str) -> None:

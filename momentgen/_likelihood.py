@@ -17,6 +17,7 @@ from . import _source as source
 from ._jit import BLOCK
 
 _EXP_DEGREE = 12  # on |r| <= log(2) / 2 the series is then exact to rounding
+_LOG_DEGREE = 21  # likewise for 2 atanh(s), on |s| <= 3 - sqrt(8)
 _t, _precision = sp.symbols("t precision")
 
 
@@ -44,6 +45,39 @@ def likelihood_formulas() -> str:
     return "\n".join([*lines, *(f"{k} = {v}" for k, v in derivatives().items()), "```", ""])
 
 
+def _horner(coefficients: list[sp.Expr], variable: str) -> list[str]:
+    first, *rest = map(float, coefficients)
+    return [f"    series = {first!r}", *(f"    series = series*{variable} + {c!r}" for c in rest)]
+
+
+def _exp_and_log() -> list[str]:
+    """numba would call the C library's, one value at a time."""
+    r, log_2 = sp.Symbol("r"), float(sp.log(2))
+    exp = sp.Poly(sp.exp(r).series(r, 0, _EXP_DEGREE + 1).removeO(), r).all_coeffs()
+    atanh = [sp.Rational(2, k) for k in range(_LOG_DEGREE, 0, -2)]
+    decorator = ["", "", '@register_jitable(fastmath={"contract"}, error_model="numpy")']
+    return [
+        *decorator,
+        "def exp(x):",
+        '    """exp(x) for x <= 0, as 2**k exp(r), in operations that the compiler vectorises."""',
+        "    x = -300.0 if x < -300.0 else x  # keeps later products out of the slow subnormals",
+        f"    k = numpy.floor(x*{float(1 / sp.log(2))!r} + 0.5)",
+        f"    r = x - k*{log_2!r}",
+        *_horner(exp, "r"),
+        "    exponent = numpy.int64(numpy.int32(k)) + 1023  # AVX2 converts only to 32 bits",
+        "    return series*numpy.int64(exponent << 52).view(numpy.float64)",
+        *decorator,
+        "def log(x):",
+        '    """log(x) for x >= 1, as k log(2) + 2 atanh(s), in the same kind of operations."""',
+        f"    k = (numpy.float64(x*{float(sp.sqrt(2))!r}).view(numpy.int64) >> 52) - 1023",
+        "    mantissa = x*numpy.int64((1023 - k) << 52).view(numpy.float64)",
+        "    s = (mantissa - 1.0)/(mantissa + 1.0)",
+        "    square = s*s",
+        *_horner(atanh, "square"),
+        f"    return series*s + numpy.float64(numpy.int32(k))*{log_2!r}",
+    ]
+
+
 def likelihood_source() -> str:
     outputs = derivatives()
     shared, values = source.shared_terms(list(outputs.values()), depth=3)
@@ -51,9 +85,6 @@ def likelihood_source() -> str:
         f"            work[j, {i}, i] = p*({value})  # {name}"
         for i, (name, value) in enumerate(zip(outputs, values, strict=True), 1)
     ]
-    r = sp.Symbol("r")
-    series = sp.Poly(sp.exp(r).series(r, 0, _EXP_DEGREE + 1).removeO(), r).all_coeffs()
-    horner = [f"    series = series*r + {float(c)!r}" for c in series[1:]]
     lines = [
         '"""The kernel for the score and Hessian of a normal mixture.',
         "",
@@ -65,18 +96,7 @@ def likelihood_source() -> str:
         "from numba.extending import register_jitable",
         "",
         f"BLOCK = {BLOCK}",
-        "",
-        "",
-        '@register_jitable(fastmath={"contract"}, error_model="numpy")',
-        "def exp(x):",
-        '    """exp(x) for x <= 0, as 2**k exp(r), in operations that the compiler vectorises."""',
-        "    x = -300.0 if x < -300.0 else x  # keeps later products out of the slow subnormals",
-        f"    k = numpy.floor(x*{float(1 / sp.log(2))!r} + 0.5)",
-        f"    r = x - k*{float(sp.log(2))!r}",
-        f"    series = {float(series[0])!r}",
-        *horner,
-        "    exponent = numpy.int64(numpy.int32(k)) + 1023  # AVX2 converts only to 32 bits",
-        "    return series*numpy.int64(exponent << 52).view(numpy.float64)",
+        *_exp_and_log(),
         "",
         "",
         "def posterior(count, components_pointer, work_pointer, rows_pointer):",
@@ -105,8 +125,7 @@ def likelihood_source() -> str:
         "            work[j, 0, i] = value = exp(work[j, 0, i] - rows[0, i])",
         "            rows[1, i] += value",
         "    for i in range(BLOCK):",
-        "        rows[0, i] += numpy.log(rows[1, i])",
-        "    for i in range(BLOCK):",
+        "        rows[0, i] += log(rows[1, i])",
         "        rows[1, i] = 1.0/rows[1, i]",
         "    for j in range(size):",
         "        precision = numpy.exp(-components[j, 1])",

@@ -24,6 +24,12 @@ def test_the_vectorised_exponential():
     assert_allclose([exp(np.float64(x)) for x in points], np.exp(points), rtol=1e-13)
 
 
+def test_the_vectorised_logarithm():
+    points = np.r_[1, 2**0.5, 2, 1 + np.logspace(-12, 3, 300), np.nan]
+    log = committed_module("likelihood").log
+    assert_allclose([log(np.float64(x)) for x in points], np.log(points), rtol=1e-14)
+
+
 @pytest.mark.parametrize(("K", "L", "controls"), [((2,), 1, 0), ((3,), 2, 3), ((2, 3), 3, 2)])
 @pytest.mark.parametrize("intercept", [True, False])
 def test_score_and_hessian_against_numerical_derivatives(K, L, controls, intercept):

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentgen._jit import BLOCK, call, compiled, inner
+from momentgen._jit import BLOCK, aligned_rows, call, compiled, inner
 
 CELL, NORMAL, MEAN, SCALE, SLOPES = range(5)
 # The kernel's rows for one component: the posterior weight, and its products with derivatives.
@@ -110,13 +110,13 @@ def accumulate(
     size, count, p = len(theta), len(places), places.shape[1] - SLOPES
     controls = data.shape[1] - 2 - p
     start, padded = size - controls, -(-size // 4) * 4
-    components, work = np.zeros((count, 2)), np.zeros((count, 6, BLOCK))
+    components, work = np.zeros((count, 2)), aligned_rows(6 * count).reshape(count, 6, BLOCK)
     for j in range(count):
         components[j, 0] = theta[places[j, CELL]] + theta[places[j, NORMAL]]
         components[j, 1] = theta[places[j, SCALE]]
-    scores, weighted = np.zeros((padded, BLOCK)), np.zeros((padded, BLOCK))
-    shifted, z = np.zeros((padded, BLOCK)), np.zeros((controls + controls % 2, BLOCK))
-    density, common = np.zeros((2, BLOCK)), np.zeros((3, BLOCK))
+    scores, weighted = aligned_rows(padded), aligned_rows(padded)
+    shifted, z = aligned_rows(padded), aligned_rows(controls + controls % 2)
+    density, common = aligned_rows(2), aligned_rows(3)
     outer, with_z = np.zeros((padded, padded)), np.zeros((padded + 2, padded))
     own = np.zeros((count, SLOPES + p, SLOPES + p))
     loglik, gradient, counted = 0.0, np.zeros(size), np.full(1, float(count))

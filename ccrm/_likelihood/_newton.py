@@ -11,6 +11,8 @@ from ._model import Likelihood, Point, Shape
 
 _ITERATIONS = 300
 _LARGEST_RADIUS = 4.0
+# A goal should be within this many steps; a climb that is further off is judged as if _FAR away.
+_PATIENCE, _FAR = 10, 3.0
 
 
 def bounds(shape: Shape, size: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
@@ -47,9 +49,12 @@ def _step(curvatures: np.ndarray, slopes: np.ndarray, radius: float) -> np.ndarr
 
 
 def maximise(
-    likelihood: Likelihood, start: Point, floor: float, tolerance: float
+    likelihood: Likelihood, start: Point, floor: float, tolerance: float, goal: float = -math.inf
 ) -> tuple[Point, bool]:
-    """Climb until a step promises less than `tolerance` in log-likelihood; say whether it did."""
+    """Climb until a step promises less than `tolerance` in log-likelihood; say whether it did.
+
+    A climb that is of use only if it passes `goal` gives up once its pace is too slow for that.
+    """
     point, radius = start, 0.5
     lower, upper = bounds(point.shape, len(point.theta), floor)
     noise = 1e-14 * likelihood.total
@@ -58,8 +63,9 @@ def maximise(
         curvatures, vectors = np.linalg.eigh(-point.hessian.take(free, 0).take(free, 1))
         slopes = point.gradient[free].dot(vectors)
         best = _step(curvatures, slopes, 1.0)
-        if slopes.dot(best) - 0.5 * curvatures.dot(best**2) < tolerance:
-            return point, True
+        pace = slopes.dot(best) - 0.5 * curvatures.dot(best**2)
+        if pace < max(tolerance, min(goal - point.objective, _FAR) / _PATIENCE):
+            return point, pace < tolerance
         while radius > 1e-9:
             theta = point.theta.copy()
             theta[free] += vectors.dot(_step(curvatures, slopes, radius))

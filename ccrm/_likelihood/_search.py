@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from .._starts import fallback_starts
+from .._threads import in_parallel
 from ._model import Likelihood, Point, Shape, shape_of, softmax
 from ._newton import maximise
 
@@ -30,16 +32,25 @@ class Search(NamedTuple):
 
 
 def _climb(
-    likelihood: Likelihood, shape: Shape, starts: Iterable[np.ndarray], floor: float
+    likelihood: Likelihood,
+    shape: Shape,
+    starts: Sequence[np.ndarray],
+    floor: float,
+    goals: Sequence[float] = (),
 ) -> Point:
-    best = None
-    for theta in starts:
+    """The best of the climbs from `starts`. The first few may have `goals`."""
+
+    def top(start: tuple[np.ndarray, float]) -> Point:
+        theta, goal = start
         theta[shape.scales] = theta[shape.scales].clip(math.log(floor))
-        point = maximise(likelihood, likelihood.at(shape, theta), floor, _ROUGH)[0]
+        return maximise(likelihood, likelihood.at(shape, theta), floor, _ROUGH, goal)[0]
+
+    climbs = list(zip_longest(starts, goals, fillvalue=-math.inf))
+    best, *others = in_parallel(top, climbs, likelihood.spare_threads)
+    for point in others:
         # A later start must be clearly better, so that rounding never decides between them.
-        if best is None or point.objective > best.objective + 2 * _ROUGH:
+        if point.objective > best.objective + 2 * _ROUGH:
             best = point
-    assert best is not None
     return best
 
 
@@ -108,7 +119,8 @@ def search(
 
     best = path[0] = likelihood.at(path[0].shape, path[0].theta)
     while best.shape.L < MOST_NORMALS:
-        thetas = _splits(best)
+        thetas, goal = _splits(best), best.objective + 3  # AIC: a normal costs three parameters
+        goals = [goal] * len(thetas)
         if best.shape.L == 1:
             # With one normal, a category may have left its start to mimic the tails of u.
             moved = [
@@ -119,8 +131,8 @@ def search(
             thetas += _with_heads(moved, thetas[0])
         if _is_thin(best):
             thetas += _with_heads([neutral], thetas[0])
-        path.append(_climb(likelihood, shape_of(K, best.shape.L + 1), thetas, floor))
-        if path[-1].objective - best.objective <= 3:  # AIC: a normal costs three parameters
+        path.append(_climb(likelihood, shape_of(K, best.shape.L + 1), thetas, floor, goals))
+        if path[-1].objective <= goal:
             break
         best = path[-1]
     if _is_thin(best):
