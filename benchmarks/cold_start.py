@@ -1,4 +1,4 @@
-"""Seconds for a first fit with every cache empty, and with only the shared driver compiled."""
+"""Seconds for a first fit with every cache empty, from the start of Python."""
 
 import os
 import subprocess
@@ -15,33 +15,20 @@ ccrm.fit_arrays(*design._draw(20_000, np.random.default_rng(0))[:3], K=K, order=
 """
 
 
-def seconds(folder: str, code: str, check: bool = True) -> float:
+def seconds(folder: str, code: str) -> float:
     environment = os.environ | {"CCRM_CACHE_DIR": folder, "NUMBA_CACHE_DIR": folder}
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=check)
+    subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True)
     return time.perf_counter() - start
 
 
 if __name__ == "__main__":
+    cases = [(2,), (3,), (4,), (5,), (2, 2), (2, 3), (3, 3), (2, 2, 2), (2, 2, 2, 2)]
+    for K, order in [*((K, None) for K in cases), ((2, 2, 2, 2), 4)]:
+        with tempfile.TemporaryDirectory() as folder:
+            cold = seconds(folder, SCRIPT.format(K=K, order=order))
+        print(f"K = {K}, order {order or 'default'}: {cold:.1f}", flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        print(
-            f"Nothing compiled, K = (2,): {seconds(folder, SCRIPT.format(K=(2,), order=None)):.1f}"
-        )
-        for K, order in [
-            ((4,), None),
-            ((5,), None),
-            ((2, 2), None),
-            ((2, 3), None),
-            ((3, 3), None),
-            ((2, 2, 2), None),
-            ((2,) * 4, None),
-            ((2,) * 4, 4),
-        ]:
-            print(
-                f"then K = {K}, order {order or 'default'}: "
-                f"{seconds(folder, SCRIPT.format(K=K, order=order)):.1f}",
-                flush=True,
-            )
         refusal = (
             "from momentgen._cli import main; assert main(['show', '-K', '4', '-p', '4']) == 2"
         )

@@ -8,6 +8,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from momentgen._specification import Specification
+
 from ._errors import CCRMWarning
 from ._hypothesis import Diagnostic, TestResult
 from ._starts import BOUND
@@ -17,7 +19,9 @@ EMPTY = 1e-6
 NEARLY_EMPTY = 0.02
 _MERGED = 0.01  # as an effect on the outcome, in standard deviations of the residual
 _VAGUE = 0.125  # a probability's 95% interval is then about half the unit interval
-_SMALL_SAMPLE = 2000
+# Below these sizes, GMM's 5% tests on the paper's designs can reject over 20% of the time.
+_SMALL_SAMPLE, _SMALL_FOR_HIGH_POWERS = 5000, 100_000
+_SMALL_FOR_LIKELIHOOD = 1000
 _FEW_CLUSTERS = 50
 _WILD_KURTOSIS = 200
 
@@ -127,18 +131,30 @@ def misspecification(test: TestResult) -> Iterator[Diagnostic]:
         )
 
 
-def sample_size(n: int, clusters: int | None, has_categories: bool) -> Iterator[Diagnostic]:
+def cluster_count(clusters: int | None) -> Iterator[Diagnostic]:
     if clusters is not None and clusters < _FEW_CLUSTERS:
         yield Diagnostic(
             "few_clusters",
             f"There are only {clusters} clusters. Standard errors are then too small and tests "
             "reject too often.",
         )
-    if has_categories and n < _SMALL_SAMPLE:
+
+
+def sample_size(n: int, spec: Specification, method: str) -> Iterator[Diagnostic]:
+    if max(spec.K) == 1:
+        return
+    if method == "likelihood":
+        enough, advice = _SMALL_FOR_LIKELIHOOD, ""
+    elif spec.order > 3 or (spec.S or 0) > 4:
+        enough = _SMALL_FOR_HIGH_POWERS
+        advice = " High powers of the data make this severe; the likelihood method avoids it."
+    else:
+        enough, advice = _SMALL_SAMPLE, " The likelihood method needs fewer."
+    if n < enough:
         yield Diagnostic(
             "small_sample",
             f"With {n:,} observations, tests on the categories reject more often than their "
-            "level says. Read the intervals as too narrow.",
+            f"level says. Read the intervals as too narrow.{advice}",
         )
 
 

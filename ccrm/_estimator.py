@@ -86,7 +86,8 @@ def _report(
         findings.append(diagnostics.lost_conditions(moments.lost_conditions))
     if not spec.identifies_joint:
         findings.append(diagnostics.joint_not_identified(spec.order, spec.joint_order))
-    findings += diagnostics.sample_size(first.n, statistics.clusters, max(spec.K) > 1)
+    findings += diagnostics.cluster_count(statistics.clusters)
+    findings += diagnostics.sample_size(first.n, spec, "gmm")
 
     count = len(spec.moment_exponents)
     return Result(

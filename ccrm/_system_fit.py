@@ -118,7 +118,7 @@ def fit_system(
     problem = statistics.problem(kernel, "moments_entry", limits)
     estimates, test, findings = _solve(problem, kernel, theta, labels, steps)
     n, clusters = statistics.first.n, statistics.clusters
-    findings += diagnostics.sample_size(n, clusters, has_categories=False)
+    findings += diagnostics.cluster_count(clusters)
     diagnostics.warn(findings)
     return SystemResult(labels, estimates, n, rows.dropped, clusters, test, tuple(findings))
 

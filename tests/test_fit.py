@@ -81,6 +81,24 @@ def test_a_healthy_fit_has_no_findings(sample):
     assert result.diagnostics == () and "Diagnostics: none" in result.summary()
 
 
+@pytest.mark.parametrize(
+    ("n", "options", "flagged"),
+    [
+        (4000, {}, True),
+        (4000, {"K": 1}, False),
+        (4000, {"method": "likelihood"}, False),
+        (900, {"method": "likelihood"}, True),
+        (50_000, {}, False),
+        (50_000, {"S": 5}, True),
+        (50_000, {"K": 3}, True),
+        (100_000, {"K": 3}, False),
+    ],
+)
+def test_high_powers_need_a_larger_sample(n, options, flagged):
+    result = fit(ccrm.simulate(ccrm.paper_design(distribution="three"), n), **options)
+    assert ("small_sample" in codes(result)) == flagged
+
+
 @pytest.mark.parametrize("intercept", [True, False])
 def test_one_category_is_least_squares(sample, intercept):
     result = fit(sample, "y ~ x + z1 + z2" + " - 1" * (not intercept), K=1)

@@ -21,7 +21,6 @@ from ._ties import Ties
 
 # These findings of the GMM fit are about the data or the model, so they carry over.
 _INHERITED = {"j_test_rejects", "few_clusters", "outliers"}
-_SMALL_SAMPLE = 1000
 # By degree, the gap in GMM standard errors at which two moments disagree. These are far above 2
 # because GMM's errors for high moments are too small in all but very large samples.
 _DISAGREEMENT = {1: 4.0, 2: 4.5, 3: 7.0}
@@ -36,8 +35,7 @@ def findings_of(
     for name, test, K in zip(record.layout.random, record.homogeneity_tests, spec.K, strict=True):
         if K > 1:
             yield from diagnostics.homogeneity(name, test)
-    if record.nobs < _SMALL_SAMPLE:
-        yield from diagnostics.sample_size(record.nobs, None, max(spec.K) > 1)
+    yield from diagnostics.sample_size(record.nobs, spec, "likelihood")
     yield from _disagreement(record, likelihood.rows, likelihood.threads)
     if ties.heap:
         yield Diagnostic(

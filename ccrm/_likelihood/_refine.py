@@ -18,6 +18,8 @@ from ._newton import bounds, movable
 from ._search import Search, Start, neutral_start, search
 from ._ties import Ties, find_ties
 
+_FRAGILE_BELOW = 2000  # rows
+
 
 def _starts(record: Record, likelihood: Likelihood) -> list[Start]:
     """The GMM estimate, pulled off any boundary; and if it is fragile, a start that ignores it."""
@@ -30,7 +32,8 @@ def _starts(record: Record, likelihood: Likelihood) -> list[Start]:
     table = d.table(tuple(range(p))) if d.joint else reduce(np.multiply.outer, marginals)
     support = np.concatenate([(d.support(j) - anchor[j]) / units[j] for j in range(p)])
     starts = [] if any(d.collapsed) else [(table.clip(0.02 / table.size), support)]
-    if max(d.K) > 1 and {finding.code for finding in record.diagnostics} - {"joint_not_identified"}:
+    trouble = {f.code for f in record.diagnostics} - {"joint_not_identified", "small_sample"}
+    if max(d.K) > 1 and (trouble or record.nobs < _FRAGILE_BELOW):
         starts.append(neutral_start(d.K))
     return starts
 
