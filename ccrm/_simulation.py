@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -112,8 +113,25 @@ class Design:
             raise SpecificationError("probabilities must be non-negative and add up to one.")
         if not all(np.isfinite(b).all() and (np.diff(b) > 0).all() for b in support):
             raise SpecificationError("Each slope's support must be finite and strictly ascending.")
+        self._check_the_rest()
         object.__setattr__(self, "support", support)
         object.__setattr__(self, "probabilities", table)
+
+    def _check_the_rest(self) -> None:
+        for name, arguments in (("x", "rng, n"), ("u", "rng, x"), ("z", "rng, x")):
+            draw = getattr(self, name)
+            if not callable(draw) and (draw is not None or name == "u"):
+                raise SpecificationError(
+                    f"{name} must be a function that draws it, as in {name}=lambda {arguments}: .."
+                )
+        try:
+            finite = all(map(math.isfinite, [self.intercept, *self.gamma]))
+        except TypeError:
+            finite = False
+        if not finite:
+            raise SpecificationError(
+                "intercept must be a finite number, and gamma a list of them, one for each control."
+            )
 
     def _draw(self, n: int, rng: Generator) -> Draw:
         p, k = len(self.support), len(self.gamma)

@@ -106,3 +106,12 @@ def test_least_squares_matches_the_papers_table():
     rows = replicate(["mc_bias_rmse_gamma"], [2000], 200, workers=1)
     assert len(rows) == 18
     assert ((rows["our_rmse"] - rows["rmse"]).abs() < 4 * rows["our_rmse_se"]).all()
+
+
+@pytest.mark.parametrize(
+    "part",
+    [{"x": [1, 2]}, {"u": None}, {"z": 3}, {"gamma": 3}, {"gamma": [np.nan]}, {"intercept": "a"}],
+)
+def test_a_wrong_part_of_a_design_is_named(part):
+    with pytest.raises(ccrm.SpecificationError, match=rf"\b{next(iter(part))} (must be )?a"):
+        ccrm.Design([1, 2], [0.5, 0.5], **part)
