@@ -24,6 +24,7 @@ _SMALL_SAMPLE, _SMALL_FOR_HIGH_POWERS = 5000, 100_000
 _SMALL_FOR_LIKELIHOOD = 1000
 _FEW_CLUSTERS = 50
 _WILD_KURTOSIS = 200
+_OVERSIZED_J = " At this order and sample size the test also rejects many true models."
 
 # With these the reported distribution is not an interior optimum.
 DEGENERATE = frozenset(
@@ -121,13 +122,14 @@ def homogeneity(name: str, test: TestResult) -> Iterator[Diagnostic]:
         )
 
 
-def misspecification(test: TestResult) -> Iterator[Diagnostic]:
+def misspecification(test: TestResult, n: int = 0, order: int = 1) -> Iterator[Diagnostic]:
+    oversized = order > 3 and n < _SMALL_FOR_HIGH_POWERS
     if test.pvalue < LEVEL:
         yield Diagnostic(
             "j_test_rejects",
             f"The J test rejects the model ({test}): the conditions do not all hold, so the "
             "estimates may be biased. Common causes are a nonlinear mean and errors whose spread "
-            "or skew depends on the regressors.",
+            "or skew depends on the regressors." + (_OVERSIZED_J if oversized else ""),
         )
 
 

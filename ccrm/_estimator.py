@@ -76,7 +76,7 @@ def _report(
     # On a boundary J is not chi-square, so the conditions are tested with the moments left free.
     tested = infer(moments.problem, moments.solution) if any(distribution.collapsed) else inference
     overidentification = j_test(tested.j_stat, tested.j_df)
-    findings += diagnostics.misspecification(overidentification)
+    findings += diagnostics.misspecification(overidentification, first.n, spec.order)
     if spec.order > 1 and stage.theta[size + 1] < stage.theta[size] ** 2:
         findings.append(diagnostics.NEGATIVE_ERROR_VARIANCE)
     if spec.order > 1:

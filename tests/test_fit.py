@@ -99,6 +99,12 @@ def test_high_powers_need_a_larger_sample(n, options, flagged):
     assert ("small_sample" in codes(result)) == flagged
 
 
+@pytest.mark.parametrize("K", [2, 3])
+def test_an_oversized_j_test_says_so(census, K):
+    findings = {f.code: f.message for f in fit(census, WAGES, "educ", K=K).diagnostics}
+    assert ("rejects many true models" in findings["j_test_rejects"]) == (K == 3)
+
+
 @pytest.mark.parametrize("intercept", [True, False])
 def test_one_category_is_least_squares(sample, intercept):
     result = fit(sample, "y ~ x + z1 + z2" + " - 1" * (not intercept), K=1)
