@@ -61,9 +61,19 @@ def against_statsmodels() -> None:
     gap = (np.abs(theirs - ours.params[chosen]) / ours.std_errors[chosen]).max()
     if gap > 0.05:
         raise SystemExit(f"statsmodels reached other estimates: {gap:.2f} standard errors away")
-    peer = medians({"peer": lambda: statsmodels_peer.fit(y, x[:, 0], z)}, 1)["peer"]
-    ratio = peer / medians({"ours": lambda: fit(y, x, z)}, 100)["ours"]
-    detail = f"statsmodels {peer:.3g} s; estimates within {gap:.1g} standard errors"
+    rounds = [
+        (
+            medians({"peer": lambda: statsmodels_peer.fit(y, x[:, 0], z)}, 1)["peer"],
+            medians({"ours": lambda: fit(y, x, z)}, 100)["ours"],
+        )
+        for _ in range(5)
+    ]
+    peer, own = np.median(rounds, axis=0)
+    ratio = peer / own
+    detail = (
+        f"{own * 1e3:.3g} ms against {peer * 1e3:.3g} ms; "
+        f"estimates within {gap:.1g} standard errors"
+    )
     report("n = 100,000: statsmodels / fit", ratio, ">= 300", ratio >= 300, detail)
 
 

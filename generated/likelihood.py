@@ -7,7 +7,7 @@ import numpy
 from numba import carray
 from numba.extending import register_jitable
 
-BLOCK = 272
+BLOCK = 288
 
 
 @register_jitable(fastmath={"contract"}, error_model="numpy")

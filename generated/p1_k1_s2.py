@@ -29,7 +29,7 @@ CONTROL_SUMS = ((0, 0), (0, 1), (1, 0), (1, 1), (1, 2), (2, 0), (2, 1),)
 # (residual, monomial, parameter, multiplier) where a parameter stands alone.
 RECURSION = ((0, 0, 1, 1), (0, 1, 0, 1),)
 DISTRIBUTION = ('pi_1', 'b_1', 'sigma_1')
-BLOCK = 272
+BLOCK = 288
 WORK_ROWS = 8
 
 

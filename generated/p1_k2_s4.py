@@ -50,7 +50,7 @@ CONTROL_SUMS = (
 # (residual, monomial, parameter, multiplier) where a parameter stands alone.
 RECURSION = ((0, 0, 3, 1), (0, 1, 0, 1), (1, 0, 4, 1), (1, 2, 1, 1), (2, 0, 5, 1), (2, 3, 2, 1),)
 DISTRIBUTION = ('pi_1', 'pi_2', 'b_1', 'b_2', 'sigma_1', 'sigma_2', 'sigma_3')
-BLOCK = 272
+BLOCK = 288
 WORK_ROWS = 16
 
 

@@ -76,7 +76,7 @@ DISTRIBUTION = (
     'pi_1', 'pi_2', 'pi_3', 'b_1', 'b_2', 'b_3', 'sigma_1', 'sigma_2', 'sigma_3', 'sigma_4',
     'sigma_5',
 )
-BLOCK = 272
+BLOCK = 288
 WORK_ROWS = 24
 
 

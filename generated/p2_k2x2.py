@@ -104,7 +104,7 @@ DISTRIBUTION = (
     'pi_1_1', 'pi_1_2', 'pi_2_1', 'pi_2_2', 'b_1_1', 'b_1_2', 'b_2_1', 'b_2_2', 'sigma_1',
     'sigma_2', 'sigma_3',
 )
-BLOCK = 272
+BLOCK = 288
 WORK_ROWS = 72
 
 

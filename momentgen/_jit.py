@@ -15,7 +15,7 @@ from numba.extending import intrinsic, register_jitable
 
 # Rows in a block: a multiple of the widest unrolled vector loop, but no power of two, which
 # would put all rows of a work array on the same cache sets.
-BLOCK = 272
+BLOCK = 288
 
 # These two flags vectorise sums and, unlike fastmath=True, keep NaN and infinity.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
