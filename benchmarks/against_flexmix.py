@@ -40,21 +40,20 @@ if __name__ == "__main__":
     for seed in range(20):
         sample = ccrm.simulate(design, 10_000, seed=seed)
         fit = partial(ccrm.fit, "y ~ x + z1 + z2", sample, "x", method="likelihood")
-        ours = medians({"all": fit, "one": partial(fit, threads=1)}, 2)
+        ours = medians({"fit": fit}, 2)["fit"]
         theirs, *slopes = np.median(flexmix(sample), axis=0)
-        rows.append([theirs, ours["all"], ours["one"]])
+        rows.append([theirs, ours])
         print(
-            f"ccrm {ours['all']:.3f} s {fit().support[0].round(3)}; "
+            f"ccrm {ours:.3f} s {fit().support[0].round(3)}; "
             f"flexmix {theirs:.3f} s {np.round(slopes, 3)}"
         )
-    theirs, *ours = np.transpose(rows)
-    for threads, seconds in zip(("all cores", "one thread"), ours, strict=True):
-        ratios = theirs / seconds
-        print(
-            f"{threads}: {seconds.mean():.4f} s against {theirs.mean():.3f} s on average, "
-            f"ratio {theirs.sum() / seconds.sum():.1f}; by sample {ratios.min():.1f} to "
-            f"{ratios.max():.1f}, {(ratios < 5).sum()} of {len(ratios)} below 5"
-        )
+    theirs, ours = np.transpose(rows)
+    ratios = theirs / ours
+    print(
+        f"{ours.mean():.4f} s against {theirs.mean():.3f} s on average, "
+        f"ratio {theirs.sum() / ours.sum():.1f}; by sample {ratios.min():.1f} to "
+        f"{ratios.max():.1f}, {(ratios < 5).sum()} of {len(ratios)} below 5"
+    )
     for n in (10**4, 10**5, 10**6):
         fit = partial(ccrm.fit_arrays, *arrays(design, n), method="likelihood")
         seconds, normals = medians({"fit": fit}, 1)["fit"], len(fit()._record.mixture.weights)

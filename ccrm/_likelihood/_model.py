@@ -139,8 +139,6 @@ class Likelihood:
         self.free_location = rows.layout.intercept
         self.typical_scale = 1.0  # what the penalty draws the normals' scales towards
         self.chunks = [(b, min(b + _CHUNK_BLOCKS, blocks)) for b in range(0, blocks, _CHUNK_BLOCKS)]
-        # With one chunk, threads can serve separate climbs; unless those rewrite the residual.
-        self.spare_threads = threads if len(self.chunks) == 1 and self.dummies is None else 1
 
     def _store(self, row: int, values: np.ndarray) -> None:
         padded = np.zeros(len(self.data) * BLOCK)

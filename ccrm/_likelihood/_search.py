@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from .._starts import fallback_starts
-from .._threads import in_parallel
 from ._model import Likelihood, Point, Shape, shape_of, softmax
 from ._newton import maximise
 
@@ -39,18 +37,15 @@ def _climb(
     goals: Sequence[float] = (),
 ) -> Point:
     """The best of the climbs from `starts`. The first few may have `goals`."""
-
-    def top(start: tuple[np.ndarray, float]) -> Point:
-        theta, goal = start
+    best = None
+    for k, theta in enumerate(starts):
         theta[shape.scales] = theta[shape.scales].clip(math.log(floor))
-        return maximise(likelihood, likelihood.at(shape, theta), floor, _ROUGH, goal)[0]
-
-    climbs = list(zip_longest(starts, goals, fillvalue=-math.inf))
-    best, *others = in_parallel(top, climbs, likelihood.spare_threads)
-    for point in others:
+        goal = goals[k] if k < len(goals) else -math.inf
+        point = maximise(likelihood, likelihood.at(shape, theta), floor, _ROUGH, goal)[0]
         # A later start must be clearly better, so that rounding never decides between them.
-        if point.objective > best.objective + 2 * _ROUGH:
+        if best is None or point.objective > best.objective + 2 * _ROUGH:
             best = point
+    assert best is not None
     return best
 
 
