@@ -146,6 +146,8 @@ class ModelMatrix:
 
     def _single(self, wanted: str, choices: Mapping[str, list[str]]) -> str:
         name = wanted if wanted in choices else term_name(wanted)
+        if name not in choices:  # a:b is b:a
+            name = next((c for c in choices if sorted(c.split(":")) == sorted(name.split(":"))), "")
         if name not in choices:
             raise SpecificationError(
                 f"random names {wanted!r}, which is not a regressor in the formula. "

@@ -80,5 +80,8 @@ def test_the_instrumental_variables_example():
 def test_the_wage_study(tmp_path, monkeypatch):
     monkeypatch.setattr("sys.argv", ["wages.py", str(tmp_path)])
     runpy.run_path(ROOT / "examples/wages.py")
-    assert "0.4017 & n/a & 0.3617" in (tmp_path / "quadratic_gmm.tex").read_text()
+    tables = " ".join(path.read_text() for path in tmp_path.glob("quadratic_*.tex"))
+    assert "0.4017 & n/a & 0.3617" in tables and "0.7823 & n/a & n/a" in tables
+    study = (ROOT / "docs/wages.md").read_text(encoding="utf-8").split("## Coming from")[0]
+    assert all(figure in tables for figure in re.findall(r"0\.\d{4}", study))
     assert len(list(tmp_path.glob("*.png"))) == 8

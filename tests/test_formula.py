@@ -158,3 +158,7 @@ def test_combinations_that_never_occur_are_left_out(data):
 def test_small_integers_do_not_overflow(census):
     small = census.astype({"educ": "int8", "exper": "int8"})
     assert_same(fit(small, WAGES, "educ"), fit(census, WAGES, "educ"))
+
+
+def test_an_interaction_is_found_in_either_order(sample):
+    assert fit(sample, "y ~ x * z1", "z1:x").random == fit(sample, "y ~ x * z1", "x:z1").random
