@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 BLOCK = 288
 
 
-@register_jitable(fastmath={"contract"}, error_model="numpy")
+@register_jitable(fastmath={"contract"}, error_model="numpy", forceinline=True)
 def exp(x):
     """exp(x) for x <= 0, as 2**k exp(r), in operations that the compiler vectorises."""
     x = -300.0 if x < -300.0 else x  # keeps later products out of the slow subnormals
@@ -33,7 +33,7 @@ def exp(x):
     return series*numpy.int64(exponent << 52).view(numpy.float64)
 
 
-@register_jitable(fastmath={"contract"}, error_model="numpy")
+@register_jitable(fastmath={"contract"}, error_model="numpy", forceinline=True)
 def log(x):
     """log(x) for x >= 1, as k log(2) + 2 atanh(s), in the same kind of operations."""
     k = (numpy.float64(x*1.4142135623730951).view(numpy.int64) >> 52) - 1023

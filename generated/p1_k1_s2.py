@@ -105,7 +105,7 @@ def control_sums(work_pointer, z, out):
     out[6] += s6
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_1(theta, rho, c, g, jacobian):
     """Conditions 0 to 1. 5 operations."""
     m_1 = theta[0]
@@ -122,7 +122,7 @@ def residual_1(theta, rho, c, g, jacobian):
         jacobian[i, 1] = rho0  # d/d sigma_1
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moments(theta, rho, c, g, jacobian):
     """The mean conditions g and their Jacobian over PARAMETERS, which starts as zeros.
 
@@ -143,7 +143,7 @@ def moments_entry(theta, rho, c, g, jacobian):
     )
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moment_map_1(theta, free, chain):
     """PARAMETERS from DISTRIBUTION, with their derivatives. 1 operations."""
     pi_1 = theta[0]
@@ -156,7 +156,7 @@ def moment_map_1(theta, free, chain):
     chain[1, 2] = 1  # d sigma_1/d sigma_1
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def distribution_moments(theta, rho, c, g, jacobian):
     """`moments` over DISTRIBUTION, by the chain rule."""
     free = numpy.zeros(2)

@@ -281,7 +281,7 @@ def control_sums(work_pointer, z, out):
     out[22] += s22
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_1(theta, rho, c, g, jacobian):
     """Conditions 0 to 4. 5 operations."""
     m_1 = theta[0]
@@ -298,7 +298,7 @@ def residual_1(theta, rho, c, g, jacobian):
         jacobian[i, 3] = rho0  # d/d sigma_1
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_2(theta, rho, c, g, jacobian):
     """Conditions 5 to 8. 12 operations."""
     m_1 = theta[0]
@@ -322,7 +322,7 @@ def residual_2(theta, rho, c, g, jacobian):
         jacobian[i, 4] = rho0  # d/d sigma_2
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_3(theta, rho, c, g, jacobian):
     """Conditions 9 to 11. 19 operations."""
     m_1 = theta[0]
@@ -353,7 +353,7 @@ def residual_3(theta, rho, c, g, jacobian):
         jacobian[i, 5] = rho0  # d/d sigma_3
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moments(theta, rho, c, g, jacobian):
     """The mean conditions g and their Jacobian over PARAMETERS, which starts as zeros.
 
@@ -376,7 +376,7 @@ def moments_entry(theta, rho, c, g, jacobian):
     )
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moment_map_1(theta, free, chain):
     """PARAMETERS from DISTRIBUTION, with their derivatives. 17 operations."""
     pi_1 = theta[0]
@@ -417,7 +417,7 @@ def moment_map_1(theta, free, chain):
     chain[5, 6] = 1  # d sigma_3/d sigma_3
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def distribution_moments(theta, rho, c, g, jacobian):
     """`moments` over DISTRIBUTION, by the chain rule."""
     free = numpy.zeros(6)

@@ -333,7 +333,7 @@ def control_sums(work_pointer, z, out):
     out[27] += s27
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_1(theta, rho, c, g, jacobian):
     """Conditions 0 to 5. 5 operations."""
     m_1 = theta[0]
@@ -350,7 +350,7 @@ def residual_1(theta, rho, c, g, jacobian):
         jacobian[i, 3] = rho0  # d/d sigma_1
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_2(theta, rho, c, g, jacobian):
     """Conditions 6 to 10. 12 operations."""
     m_1 = theta[0]
@@ -374,7 +374,7 @@ def residual_2(theta, rho, c, g, jacobian):
         jacobian[i, 4] = rho0  # d/d sigma_2
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_3(theta, rho, c, g, jacobian):
     """Conditions 11 to 14. 19 operations."""
     m_1 = theta[0]
@@ -405,7 +405,7 @@ def residual_3(theta, rho, c, g, jacobian):
         jacobian[i, 5] = rho0  # d/d sigma_3
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moments(theta, rho, c, g, jacobian):
     """The mean conditions g and their Jacobian over PARAMETERS, which starts as zeros.
 
@@ -428,7 +428,7 @@ def moments_entry(theta, rho, c, g, jacobian):
     )
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moment_map_1(theta, free, chain):
     """PARAMETERS from DISTRIBUTION, with their derivatives. 17 operations."""
     pi_1 = theta[0]
@@ -469,7 +469,7 @@ def moment_map_1(theta, free, chain):
     chain[5, 6] = 1  # d sigma_3/d sigma_3
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def distribution_moments(theta, rho, c, g, jacobian):
     """`moments` over DISTRIBUTION, by the chain rule."""
     free = numpy.zeros(6)

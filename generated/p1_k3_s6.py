@@ -419,7 +419,7 @@ def control_sums(work_pointer, z, out):
     out[32] += s32
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_1(theta, rho, c, g, jacobian):
     """Conditions 0 to 5. 5 operations."""
     m_1 = theta[0]
@@ -436,7 +436,7 @@ def residual_1(theta, rho, c, g, jacobian):
         jacobian[i, 5] = rho0  # d/d sigma_1
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_2(theta, rho, c, g, jacobian):
     """Conditions 6 to 10. 12 operations."""
     m_1 = theta[0]
@@ -460,7 +460,7 @@ def residual_2(theta, rho, c, g, jacobian):
         jacobian[i, 6] = rho0  # d/d sigma_2
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_3(theta, rho, c, g, jacobian):
     """Conditions 11 to 14. 19 operations."""
     m_1 = theta[0]
@@ -491,7 +491,7 @@ def residual_3(theta, rho, c, g, jacobian):
         jacobian[i, 7] = rho0  # d/d sigma_3
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_4(theta, rho, c, g, jacobian):
     """Conditions 15 to 17. 26 operations."""
     m_1 = theta[0]
@@ -529,7 +529,7 @@ def residual_4(theta, rho, c, g, jacobian):
         jacobian[i, 8] = rho0  # d/d sigma_4
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_5(theta, rho, c, g, jacobian):
     """Conditions 18 to 19. 33 operations."""
     m_1 = theta[0]
@@ -574,7 +574,7 @@ def residual_5(theta, rho, c, g, jacobian):
         jacobian[i, 9] = rho0  # d/d sigma_5
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moments(theta, rho, c, g, jacobian):
     """The mean conditions g and their Jacobian over PARAMETERS, which starts as zeros.
 
@@ -599,7 +599,7 @@ def moments_entry(theta, rho, c, g, jacobian):
     )
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moment_map_1(theta, free, chain):
     """PARAMETERS from DISTRIBUTION, with their derivatives. 49 operations."""
     pi_1 = theta[0]
@@ -684,7 +684,7 @@ def moment_map_1(theta, free, chain):
     chain[9, 10] = 1  # d sigma_5/d sigma_5
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def distribution_moments(theta, rho, c, g, jacobian):
     """`moments` over DISTRIBUTION, by the chain rule."""
     free = numpy.zeros(10)

@@ -1080,7 +1080,7 @@ def control_sums(work_pointer, z, out):
     out[56] += s56
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_1(theta, rho, c, g, jacobian):
     """Conditions 0 to 2. 7 operations."""
     m_1_0 = theta[0]
@@ -1101,7 +1101,7 @@ def residual_1(theta, rho, c, g, jacobian):
         jacobian[i, 9] = rho0  # d/d sigma_1
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_2(theta, rho, c, g, jacobian):
     """Conditions 3 to 8. 25 operations."""
     m_1_0 = theta[0]
@@ -1137,7 +1137,7 @@ def residual_2(theta, rho, c, g, jacobian):
         jacobian[i, 10] = rho0  # d/d sigma_2
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def residual_3(theta, rho, c, g, jacobian):
     """Conditions 9 to 18. 51 operations."""
     m_1_0 = theta[0]
@@ -1196,7 +1196,7 @@ def residual_3(theta, rho, c, g, jacobian):
         jacobian[i, 11] = rho0  # d/d sigma_3
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moments(theta, rho, c, g, jacobian):
     """The mean conditions g and their Jacobian over PARAMETERS, which starts as zeros.
 
@@ -1219,7 +1219,7 @@ def moments_entry(theta, rho, c, g, jacobian):
     )
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def moment_map_1(theta, free, chain):
     """PARAMETERS from DISTRIBUTION, with their derivatives. 119 operations."""
     pi_1_1 = theta[0]
@@ -1350,7 +1350,7 @@ def moment_map_1(theta, free, chain):
     chain[11, 10] = 1  # d sigma_3/d sigma_3
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(fastmath=False, error_model="numpy")
 def distribution_moments(theta, rho, c, g, jacobian):
     """`moments` over DISTRIBUTION, by the chain rule."""
     free = numpy.zeros(12)

@@ -23,7 +23,9 @@ _POINTER = types.CPointer(types.float64)
 _lock = threading.RLock()
 
 _intrinsic: Callable[[Callable], Any] = intrinsic
-inner = register_jitable(**_OPTIONS)
+# A callee left out of line is optimised once when fresh and twice in the cache, so the first
+# process would add up in another order than later ones.
+inner = register_jitable(forceinline=True, **_OPTIONS)
 
 
 @inner

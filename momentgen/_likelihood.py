@@ -55,7 +55,8 @@ def _exp_and_log() -> list[str]:
     r, log_2 = sp.Symbol("r"), float(sp.log(2))
     exp = sp.Poly(sp.exp(r).series(r, 0, _EXP_DEGREE + 1).removeO(), r).all_coeffs()
     atanh = [sp.Rational(2, k) for k in range(_LOG_DEGREE, 0, -2)]
-    decorator = ["", "", '@register_jitable(fastmath={"contract"}, error_model="numpy")']
+    options = 'fastmath={"contract"}, error_model="numpy", forceinline=True'
+    decorator = ["", "", f"@register_jitable({options})"]
     return [
         *decorator,
         "def exp(x):",

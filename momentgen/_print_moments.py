@@ -12,6 +12,8 @@ from ._split import Residual, Split
 
 # numba's compile time grows faster than a function's length.
 _STATEMENTS_PER_FUNCTION = 250
+# Strict arithmetic, since these are not inlined and must round alike when fresh and when cached.
+_DECORATOR = '@register_jitable(fastmath=False, error_model="numpy")'
 
 
 def _renaming(symbols: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
@@ -28,7 +30,7 @@ def _function(signature: str, summary: str, body: Sequence[str]) -> list[str]:
     return [
         "",
         "",
-        '@register_jitable(error_model="numpy")',
+        _DECORATOR,
         f"def {signature}:",
         f'    """{summary} {source.operations(body)} operations."""',
         *body,
@@ -53,7 +55,7 @@ def print_moments(
         *lines,
         "",
         "",
-        '@register_jitable(error_model="numpy")',
+        _DECORATOR,
         "def moments(theta, rho, c, g, jacobian):",
         '    """The mean conditions g and their Jacobian over PARAMETERS, which starts as zeros.',
         "",
@@ -128,7 +130,7 @@ def print_distribution(
         *lines,
         "",
         "",
-        '@register_jitable(error_model="numpy")',
+        _DECORATOR,
         "def distribution_moments(theta, rho, c, g, jacobian):",
         '    """`moments` over DISTRIBUTION, by the chain rule."""',
         f"    free = numpy.zeros({inner})",

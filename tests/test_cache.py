@@ -69,3 +69,20 @@ def test_a_read_only_install_with_no_writable_cache(tmp_path):
         blocked / "ccrm", script, tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked)
     )
     assert "not writable" in finish(process)
+
+
+def test_fresh_and_cached_code_give_the_same_bits(tmp_path):
+    script = """
+import ccrm
+data = ccrm.simulate(ccrm.paper_design(), 3000)
+print(ccrm.fit("y ~ x + z1 + z2", data, "x", method="likelihood").to_json())
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    fresh, cached = (
+        subprocess.run(
+            [sys.executable, "-c", script], env=environment, capture_output=True, check=True
+        )
+        for _ in range(2)
+    )
+    assert b"compiling" in fresh.stderr and b"compiling" not in cached.stderr
+    assert fresh.stdout == cached.stdout
