@@ -51,7 +51,7 @@ VARIANTS = {
     "unicode minus": TEXT.replace("-", "\u2212").encode(),
     "decomposed accents": unicodedata.normalize("NFD", TEXT).encode(),
     "total": f"{TEXT}3723.75,141,Total\n".encode(),
-    "gzip": gzip.compress(TEXT.encode()),
+    "gzip": gzip.compress(TEXT.encode(), mtime=0),
     "bzip2": bz2.compress(GERMAN.encode("utf-16")),
     "xz": lzma.compress(TEXT.encode()),
 }
@@ -100,7 +100,7 @@ def test_numbers_survive_any_style(tmp_path_factory, values, style):
         ("a;b\n1.234;5\n2.500;6\n", "decimal="),
         ("a,b\n1,2\n3,4\n5,6,7\n8,9\n", "row 3 has more fields"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "2 column names but rows of 4"),
-        (gzip.compress(TEXT.encode())[:-20], "Check that it is whole"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-20], "Check that it is whole"),
         (b"\x01\x02\x03\x04\x05\x00\x07\x08", "not a text file"),
     ],
 )
