@@ -77,9 +77,9 @@ def _report(
     tested = infer(moments.problem, moments.solution) if any(distribution.collapsed) else inference
     overidentification = j_test(tested.j_stat, tested.j_df)
     findings += diagnostics.misspecification(overidentification, first.n, spec.order)
-    if spec.order > 1 and stage.theta[size + 1] < stage.theta[size] ** 2:
-        findings.append(diagnostics.NEGATIVE_ERROR_VARIANCE)
     if spec.order > 1:
+        if stage.theta[size + 1] < stage.theta[size] ** 2:
+            findings.append(diagnostics.NEGATIVE_ERROR_VARIANCE)
         square = model_kernel(spec).module.FEATURES.index((2, *[0] * p))
         findings += diagnostics.tails(statistics.second_moments[square, square])
     if moments.lost_conditions:

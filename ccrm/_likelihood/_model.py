@@ -253,4 +253,5 @@ class Likelihood:
         total = total.toarray() if sparse.issparse(total) else total
         if self.free_location:
             return total
-        return _centring(shape, theta).T @ total @ _centring(shape, theta)
+        jacobian = _centring(shape, theta)
+        return jacobian.T @ total @ jacobian
