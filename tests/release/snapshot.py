@@ -1,0 +1,185 @@
+"""What a release promises, as JSON values: its interface, and the contents of its results.
+
+`python tests/release/snapshot.py FOLDER` records the installed ccrm there. Run it once for each
+release, into a new folder beside this file; test_release.py holds every later commit to each.
+"""
+
+import contextlib
+import dataclasses
+import inspect
+import io
+import json
+import pickle
+import re
+import runpy
+import sys
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import ccrm
+import momentgen
+
+FORMULA = "y ~ x + z1 + z2"
+COMMANDS = {
+    "ccrm": ["fit", "select", "demo", "simulate", "montecarlo", "replicate"],
+    "momentgen": ["show", "build", "check"],
+}
+
+
+def signature(function):
+    """Each argument's kind, position and default. Functions as defaults have no stable text."""
+    found = {}
+    for position, (name, argument) in enumerate(inspect.signature(function).parameters.items()):
+        default = "required" if argument.default is argument.empty else repr(argument.default)
+        if name[0] != "_":
+            found[name] = {
+                "position": position if argument.kind is argument.POSITIONAL_OR_KEYWORD else None,
+                "default": "function" if "<function" in default else default,
+            }
+    return found
+
+
+def public(value):
+    return [name for name in dir(value) if name[0] != "_"]
+
+
+def names():
+    found = {}
+    for package in (ccrm, momentgen):
+        for name in package.__all__:
+            value, key = getattr(package, name), f"{package.__name__}.{name}"
+            if inspect.isclass(value) and issubclass(value, Exception):
+                found[key] = {base.__name__: True for base in value.__mro__}
+                continue
+            found[key] = signature(value)
+            for member in public(value) if inspect.isclass(value) else ():
+                method = inspect.getattr_static(value, member)
+                found[f"{key}.{member}"] = signature(method) if inspect.isfunction(method) else {}
+    return found
+
+
+def flags():
+    """Each command's flags, with what they default to and accept."""
+    found = {}
+
+    def capture(parser, *_):
+        (commands,) = parser._subparsers._group_actions
+        for command in COMMANDS[parser.prog]:
+            found[f"{parser.prog} {command}"] = {
+                flag: {
+                    "default": action.default,
+                    "nargs": action.nargs,
+                    "required": action.required,
+                    "choices": dict.fromkeys(action.choices or (), True),
+                }
+                for action in commands.choices[command]._actions
+                for flag in action.option_strings or [action.dest]
+            }
+        raise SystemExit
+
+    with mock.patch("argparse.ArgumentParser.parse_args", capture):
+        for program in COMMANDS:
+            with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
+                runpy.run_module(program, run_name="__main__")
+    return found
+
+
+def contents(value):
+    """Every public attribute, all the way down."""
+    if isinstance(value, pd.DataFrame):
+        return {str(name): contents(column) for name, column in value.items()}
+    if isinstance(value, pd.Series):
+        return contents(value.to_dict())
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [contents(item) for item in value]
+    found = {str(k): contents(v) for k, v in value.items()} if isinstance(value, Mapping) else {}
+    if isinstance(value, ccrm.Table):
+        return value.to_csv()
+    if dataclasses.is_dataclass(value) or isinstance(value, ccrm.GroupResults):
+        attributes = {name: getattr(value, name) for name in public(value)}
+        return found | {k: contents(v) for k, v in attributes.items() if not callable(v)}
+    return found if isinstance(value, Mapping) else value
+
+
+def sample():
+    data = ccrm.simulate(ccrm.paper_design(), 6000, seed=11)
+    data.loc[3, "z1"] = np.nan
+    groups = np.where(data.index < 4, "tiny", np.where(data.index % 2, "odd", "even"))
+    return data.assign(g=groups, w=1.0 + data.index % 3, c=data.index % 300)
+
+
+def fits():
+    """One result for each path through the estimators."""
+    data, slopes = sample(), ["x1", "x2"]
+    pair = ccrm.simulate(ccrm.Design([(1, 2), (0.5, 2)], [[0.3, 0.2], [0.1, 0.4]]), 20_000, seed=3)
+    three = ccrm.simulate(ccrm.paper_design(distribution="three"), 50_000, seed=4)
+    constant = ccrm.simulate(ccrm.paper_design(distribution="constant"), 3000, seed=1)
+    found = {"constant": ccrm.fit(FORMULA, constant, "x")}
+    for method in ("gmm", "likelihood"):
+        cases = {
+            "plain": ccrm.fit(FORMULA, data, "x", method=method),
+            "terms": ccrm.fit(
+                "y ~ x + center(z1) + poly(z2, 2) + C(c % 3) + g",
+                data[4:],
+                "x",
+                method=method,
+                weights="w",
+                cluster="c",
+            ),
+            "arrays": ccrm.fit_arrays(
+                three.y - 0.25, three.x, three[["z1", "z2"]], K=3, intercept=False, method=method
+            ),
+            "pair": ccrm.fit("y ~ x1 + x2 + z1 + z2", pair, slopes, method=method),
+        }
+        found |= {f"{method}_{name}": result for name, result in cases.items()}
+    return found
+
+
+def examples():
+    """Every kind of object that a user may have kept."""
+    data, results = sample(), fits()
+    system = momentgen.derive(2).system()
+    return results | {
+        "groups": ccrm.fit_groups(FORMULA, data, "x", by="g"),
+        "system": ccrm.fit_system(system, data, formula=FORMULA, random="x"),
+        "selection": ccrm.select_k(FORMULA, data, "x", K_max=2),
+        "bootstrap": ccrm.bootstrap(FORMULA, data, "x", replications=5),
+        "montecarlo": ccrm.montecarlo(ccrm.paper_design(), 500, 4, workers=1),
+        "table": ccrm.table(results["gmm_plain"]),
+        "summary": results["gmm_plain"].summary(),
+        "identification": ccrm.identify(2, p=2),
+        "design": ccrm.paper_design("categorical_u"),
+    }
+
+
+def posterior(result):
+    return contents(result.posterior(sample()[4:9]))
+
+
+def record(folder):
+    folder.mkdir()
+    held = {}
+    for name, value in examples().items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
+        if isinstance(value, ccrm.Result | ccrm.GroupResults):
+            value.save(folder / f"{name}.json")
+        held[name] = contents(value)
+        if name == "likelihood_terms":
+            held["posterior"] = posterior(value)
+    for name, values in {"interface": names() | flags(), "contents": held}.items():
+        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in values.items())
+        text = "{\n" + ",\n".join(lines) + "\n}\n"
+        assert not re.search(r"0x[0-9a-f]{6}", text)
+        (folder / f"_{name}.json").write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ccrm.CCRMWarning)
+    record(Path(sys.argv[1]))

@@ -1,0 +1,66 @@
+"""Programs written for a release keep working, and what they saved keeps opening."""
+
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import snapshot
+
+import ccrm
+
+RELEASE = Path(__file__).parent / "5435fbc"
+INTERFACE, CONTENTS = (
+    json.loads((RELEASE / f"_{name}.json").read_text()) for name in ("interface", "contents")
+)
+
+
+def assert_kept(old, new, rel=1e-10, where=""):
+    """All of `old` is in `new`, which may have more keys."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert key in new, f"{where} has lost {key}"
+            assert_kept(value, new[key], rel, f"{where}/{key}")
+    elif isinstance(old, list):
+        assert len(old) == len(new), where
+        for i, pair in enumerate(zip(old, new, strict=True)):
+            assert_kept(*pair, rel, f"{where}/{i}")
+    elif isinstance(old, float):
+        assert new == pytest.approx(old, rel=rel, abs=rel / 100, nan_ok=True), where
+    else:
+        assert new == old, where
+
+
+def test_names_arguments_and_flags():
+    now = snapshot.names() | snapshot.flags()
+    assert_kept(INTERFACE, now)
+    for name, arguments in now.items():
+        for argument in arguments.keys() - INTERFACE.get(name, arguments).keys():
+            added = arguments[argument]
+            assert added["default"] != "required" and not added.get("required"), (name, argument)
+
+
+@pytest.mark.parametrize("path", sorted(RELEASE.glob("[a-z]*")), ids=lambda path: path.name)
+def test_saved_objects_open_whole(path):
+    found = ccrm.load(path) if path.suffix == ".json" else pickle.loads(path.read_bytes())
+    for copy in (found, pickle.loads(pickle.dumps(found))):
+        assert_kept(CONTENTS[path.stem], snapshot.contents(copy))
+        assert str(copy) == str(found) != ""
+    if path.stem == "likelihood_terms":
+        assert_kept(CONTENTS["posterior"], snapshot.posterior(found))
+
+
+def test_a_pickle_opens_before_ccrm_is_imported():
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')))"
+    for name, expected in [("bootstrap", "5 replications"), ("identification", "joint table")]:
+        command = [sys.executable, "-c", script, RELEASE / f"{name}.pickle"]
+        assert expected in subprocess.run(command, capture_output=True, text=True).stdout
+
+
+def test_estimates_are_what_they_were():
+    for name, result in snapshot.fits().items():
+        old = CONTENTS[name]
+        kept = {key: old[key] for key in ("params", "std_errors", "nobs", "loglik")}
+        assert_kept(old if result.method == "gmm" else kept, snapshot.contents(result), 1e-6, name)
