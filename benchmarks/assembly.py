@@ -5,10 +5,10 @@ import re
 import numba
 import numpy as np
 
-from ccrm import _blocks
-from ccrm._likelihood import _loop
-from momentgen._cache import committed_module
-from momentgen._jit import _OPTIONS, _POINTER
+from ccrm.estimators.likelihood import loop
+from ccrm.sums import blocks
+from momentgen.runtime.cache import committed_module
+from momentgen.runtime.jit import _OPTIONS, _POINTER
 
 
 def census(name: str, function: object, *arguments: object) -> None:
@@ -38,6 +38,6 @@ if __name__ == "__main__":
         *(np.zeros((1,) * d) for d in (1, 2, 3)),
     )
     common = (table, 1, 1, table[0], 1, matrix)
-    census("first pass", _blocks._gram.__wrapped__, *common, vector)
-    census("second pass", _blocks._power_sums.__wrapped__, *common, matrix, 1.0, False, (1,) * 6)
-    census("likelihood pass", _loop.accumulate.__wrapped__, 1, cube, vector, table, 1, 1, cube)
+    census("first pass", blocks._gram.__wrapped__, *common, vector)
+    census("second pass", blocks._power_sums.__wrapped__, *common, matrix, 1.0, False, (1,) * 6)
+    census("likelihood pass", loop.accumulate.__wrapped__, 1, cube, vector, table, 1, 1, cube)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import ccrm
-from ccrm._replications import replicate
+from ccrm.studies.replications import replicate
 
 CLUSTERS, SIZE = 200, 50
 TRUTH = {"pi_1": 0.5, "b_1": 1.0, "b_2": 2.0, "Intercept": 0.25, "z": 1.0}

@@ -29,7 +29,5 @@ if __name__ == "__main__":
             cold = seconds(folder, SCRIPT.format(K=K, order=order))
         print(f"K = {K}, order {order or 'default'}: {cold:.1f}", flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        refusal = (
-            "from momentgen._cli import main; assert main(['show', '-K', '4', '-p', '4']) == 2"
-        )
+        refusal = "from momentgen.cli import main; assert main(['show', '-K', '4', '-p', '4']) == 2"
         print(f"Refusing K = 4, p = 4, with Python's start: {seconds(folder, refusal):.2f}")

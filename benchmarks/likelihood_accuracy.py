@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import ccrm
-from ccrm._replicate import replicate
+from ccrm.studies.paper_tables import replicate
 
 HERE = Path(__file__).parent
 REPLICATIONS = 1000

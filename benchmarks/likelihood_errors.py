@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 import ccrm
-from ccrm._arrays import from_arrays
-from ccrm._fit import checked, fit_sample
-from ccrm._likelihood._refine import climb, report
-from ccrm._replications import replicate
-from ccrm._simulation import generator
+from ccrm.api import checked, fit_sample
+from ccrm.data.arrays import from_arrays
+from ccrm.estimators.likelihood.refine import climb, report
+from ccrm.studies.designs import generator
+from ccrm.studies.replications import replicate
 
 KINDS = ("information", "outer", "sandwich", "envelope")
 

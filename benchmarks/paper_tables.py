@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ccrm._replicate import paper_tables, replicate
+from ccrm.studies.paper_tables import paper_tables, replicate
 
 HERE = Path(__file__).parent
 # These three come from the same runs.

@@ -14,8 +14,8 @@ from loky import get_reusable_executor
 from timing import TWO_SLOPES, arrays, heading, medians, report
 
 import ccrm
-from ccrm._replicate import paper_tables, replicate
-from ccrm._simulation import generator
+from ccrm.studies.designs import generator
+from ccrm.studies.paper_tables import paper_tables, replicate
 
 BASELINE = ccrm.paper_design()
 

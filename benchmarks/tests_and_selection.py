@@ -4,7 +4,7 @@ from collections import Counter
 from functools import partial
 
 import ccrm
-from ccrm._replications import replicate
+from ccrm.studies.replications import replicate
 
 
 def chosen(design: ccrm.Design, method: str, replication: int) -> int:

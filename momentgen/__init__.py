@@ -1,22 +1,35 @@
 """Derive the moment equations of the categorical random coefficient model in sympy."""
 
-from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from momentgen import runtime
+
 if _TYPE_CHECKING:
-    from ._derivation import Derivation, derive
-    from ._system import MomentSystem
+    from .algebra.derivation import Derivation, derive
+    from .algebra.identification import IdentificationReport, identification_report
+    from .algebra.system import MomentSystem
 
 __all__ = ["Derivation", "MomentSystem", "derive"]
 
-# Imported on first use: a fit whose kernel exists must not load sympy.
-_HOMES = {"Derivation": "_derivation", "derive": "_derivation", "MomentSystem": "_system"}
+_HOMES = {
+    ".algebra.derivation": "Derivation derive",
+    ".algebra.identification": "IdentificationReport identification_report",  # for ccrm.identify
+    ".algebra.system": "MomentSystem",
+}
+__getattr__ = runtime.lazy(__name__, _HOMES)
 
-
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_import_module(f".{_HOMES[name]}", __name__), name)
+# Where pickles and installed commands of version 0.1 look for things.
+runtime.forward(
+    {
+        "momentgen._cli": {"momentgen.cli": "main"},
+        "momentgen._derivation": {"momentgen": "Derivation"},
+        "momentgen._errors": {
+            "momentgen.runtime": "CCRMError CCRMWarning DataError IdentificationError SpecificationError"
+        },
+        "momentgen._identification": {"momentgen": "IdentificationReport"},
+        "momentgen._specification": {"momentgen.runtime": "Specification"},
+    }
+)
 
 
 def __dir__() -> list[str]:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import ccrm
 
 ROOT = Path(__file__).parent.parent
-DATA = ROOT / "tests" / "data"
+DATA = ROOT / "tests" / "samples"
 FORMULA = "y ~ x + z1 + z2"
 WAGES = "lweekinc ~ educ + exper + I(exper**2)"
 

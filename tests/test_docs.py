@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+from types import ModuleType
 
 import matplotlib.pyplot as plt
 import pytest
@@ -12,8 +13,8 @@ from numpy.testing import assert_allclose
 
 import ccrm
 import momentgen
-from ccrm._cli import main as ccrm_main
-from momentgen._cli import main as momentgen_main
+from ccrm.cli.main import main as ccrm_main
+from momentgen.cli import main as momentgen_main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = {"ccrm": ccrm_main, "momentgen": momentgen_main}
@@ -47,7 +48,8 @@ def test_all_that_is_public_is_documented():
             assert (
                 getattr(package, name) and f"`{name}`" in (ROOT / "docs/interface.md").read_text()
             )
-        assert {name for name in vars(package) if name[0] != "_"} <= {*package.__all__, "gmm"}
+        for name, value in vars(package).items():
+            assert name[0] == "_" or name in package.__all__ or isinstance(value, ModuleType)
     for name in dir(ccrm.Result):
         assert name[0] == "_" or re.search(rf"\b{name.removesuffix('_se')}\b", text), name
 

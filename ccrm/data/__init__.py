@@ -1,0 +1,1 @@
+"""Files, frames and formulas. Anything goes in, and a sample comes out."""

@@ -1,0 +1,138 @@
+"""From the user's arrays to a sample."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from ccrm.errors import DataError, choose
+
+from .sample import Layout, Rows, check_weights
+
+WEIGHT_TYPES = ("survey", "frequency")
+
+
+def from_arrays(
+    y: Any,
+    x: Any,
+    z: Any = None,
+    intercept: bool = True,
+    weights: Any = None,
+    weight_type: str = "survey",
+    cluster: Any = None,
+) -> Rows:
+    choose("weight_type", weight_type, WEIGHT_TYPES)
+    given = {"y": y, "x": x, "z": z, "weights": weights, "cluster": cluster}
+    require_same_index(given)
+    outcome, random = named_columns("y", y), named_columns("x", x)
+    if len(outcome) != 1 or not random:
+        raise DataError(
+            f"y must be one column and x at least one, but they have {len(outcome)} and "
+            f"{len(random)}. Put one observation in each row."
+        )
+    named = outcome + random + ([] if z is None else named_columns("z", z))
+    names, columns = zip(*named, strict=True)
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise DataError(f"{twice!r} is used twice. Give each variable one role and its own name.")
+    lengths = dict(zip(names, map(len, columns), strict=True))
+    if weights is not None:
+        weights = vector("weights", weights)
+        lengths["weights"] = len(weights)
+        check_weights(weights, weight_type)
+    codes = labels = None
+    if cluster is not None:
+        codes, labels = cluster_codes(cluster)
+        lengths["cluster"] = len(codes)
+    require_same_length(lengths)
+    kind = None if weights is None else weight_type
+    layout = Layout(names, len(random), bool(intercept), kind, cluster is not None)
+    return Rows(layout, columns, None, weights, codes, labels)
+
+
+def require_same_length(lengths: dict[str, int]) -> None:
+    first, expected = next(iter(lengths.items()))
+    for name, length in lengths.items():
+        if length != expected:
+            raise DataError(
+                f"Unequal lengths: {first!r} has {expected} rows and {name!r} has {length}. "
+                "Every input needs one row for each observation."
+            )
+
+
+def require_same_index(inputs: dict[str, Any]) -> None:
+    if (pandas := sys.modules.get("pandas")) is None:
+        return
+    kinds = (pandas.Series, pandas.DataFrame)
+    indexed = [(name, value.index) for name, value in inputs.items() if isinstance(value, kinds)]
+    for name, index in indexed[1:]:
+        if len(index) == len(indexed[0][1]) and not index.equals(indexed[0][1]):
+            raise DataError(
+                f"{indexed[0][0]} and {name} have different indexes, so their rows may not match. "
+                "Align them, or pass .to_numpy() if the order is right."
+            )
+
+
+def cluster_codes(cluster: Any) -> tuple[np.ndarray, np.ndarray]:
+    import pandas as pd
+
+    if np.ndim(cluster) != 1:
+        raise DataError("cluster must be one column of labels. Two-way clusters are not supported.")
+    codes, labels = pd.factorize(pd.Series(cluster))
+    if missing := np.count_nonzero(codes < 0):
+        raise DataError(
+            f"cluster has {missing} missing value(s). Drop those rows, or use ccrm.fit, which "
+            "drops and counts them."
+        )
+    return codes, np.asarray(labels, object)
+
+
+def vector(name: str, values: Any) -> np.ndarray:
+    columns = named_columns(name, values)
+    if len(columns) != 1:
+        raise DataError(f"{name} must be one column, not {len(columns)}.")
+    return columns[0][1]
+
+
+def named_columns(role: str, values: Any) -> list[tuple[str, np.ndarray]]:
+    if type(values) is not np.ndarray:
+        if (
+            labels := getattr(values, "column_names", getattr(values, "columns", None))
+        ) is not None:
+            if len(set(labels)) < len(labels):
+                raise DataError(f"{role} has two columns of the same name. Rename or drop one.")
+            names = [n if isinstance(n, str) else f"{role}{j}" for j, n in enumerate(labels, 1)]
+            return [(n, _floats(n, values[k])) for n, k in zip(names, labels, strict=True)]
+        if isinstance(label := getattr(values, "name", None), str) and label:
+            role = label
+    array = _floats(role, values)
+    if array.ndim == 1:
+        return [(role, array)]
+    if array.ndim != 2 or array.shape[1] > max(array.shape[0], 20):
+        raise DataError(
+            f"{role} has shape {array.shape}. It must be (n,) or (n, columns), with one "
+            "observation in each row."
+        )
+    width = array.shape[1]
+    return [(f"{role}{j + 1}" if width > 1 else role, array[:, j]) for j in range(width)]
+
+
+def _floats(name: str, values: Any) -> np.ndarray:
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.aligned:
+        return values
+    try:
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(float), np.nan)
+        elif hasattr(values, "isna") and values.dtype.kind in "biuf":
+            values = values.to_numpy(float, na_value=np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {array.dtype}")
+        return np.require(array, np.float64, "A")
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"{name!r} is not an array of real numbers ({error}). Convert it, or use ccrm.fit, "
+            "whose formulas turn categories into dummies."
+        ) from None

@@ -1,0 +1,122 @@
+"""The data as the estimators see them: numeric columns, in one piece or in many."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ccrm.errors import DataError
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_SLICE = 1 << 16
+
+
+class Layout(NamedTuple):
+    """`names` lists the outcome, the p random regressors, then the controls."""
+
+    names: tuple[str, ...]
+    p: int
+    intercept: bool
+    weight_type: str | None = None
+    clustered: bool = False
+    formula: str | None = None
+    encoding: dict[str, Any] | None = None  # what is needed to apply the formula to new data
+    trusted: bool = True  # False for a formula that was read from a file
+
+    @property
+    def random(self) -> tuple[str, ...]:
+        return self.names[1 : 1 + self.p]
+
+    @property
+    def controls(self) -> tuple[str, ...]:
+        return self.names[1 + self.p :]
+
+
+class Sample(Protocol):
+    @property
+    def layout(self) -> Layout: ...
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Add up function(rows, *arguments) over the pieces, in a fixed order."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A sample in memory. `columns` are float64 vectors of any stride, never copied.
+
+    With many dummy controls, those come last and are held in `dummies`.
+    """
+
+    layout: Layout
+    columns: Sequence[np.ndarray]
+    dummies: csr_array | None = None
+    weights: np.ndarray | None = None
+    clusters: np.ndarray | None = None  # positions in `cluster_labels`
+    cluster_labels: Any = None
+    dropped: int = 0
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(self, *arguments)
+
+    def take(self, index: np.ndarray | slice) -> Rows:
+        def part(values: Any) -> Any:
+            return None if values is None else values[index]
+
+        return replace(
+            self,
+            columns=[column[index] for column in self.columns],
+            dummies=part(self.dummies),
+            weights=part(self.weights),
+            clusters=part(self.clusters),
+        )
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        """The sum of coefficient * column over all columns."""
+        dense = len(self.columns)
+        total = np.zeros(len(self)) if self.dummies is None else self.dummies @ coefficients[dense:]
+        for coefficient, column in zip(coefficients, self.columns, strict=False):
+            total += coefficient * column
+        return total
+
+
+def explain_non_finite(name: str, values: np.ndarray) -> DataError | None:
+    for bad, what, remedy in [
+        (np.isnan, "missing (NaN)", "Drop those rows, or use ccrm.fit, which does it for you."),
+        (np.isinf, "infinite", "Drop or recode those rows; the log of zero is a common cause."),
+    ]:  # fmt: skip
+        if count := np.count_nonzero(bad(values)):
+            return DataError(f"{name!r} has {count} {what} value(s). {remedy}")
+    return None
+
+
+def check_weights(weights: np.ndarray, weight_type: str) -> None:
+    for start in range(0, len(weights), _SLICE):
+        part = weights[start : start + _SLICE]
+        if not np.isfinite(part).all():
+            raise explain_non_finite("weights", weights)  # type: ignore[misc]
+        if part.min() < 0:
+            raise DataError(f"A weight is negative ({part.min():g}). Weights must be 0 or more.")
+        if weight_type == "frequency" and (fractional := part[part != np.rint(part)]).size:
+            raise DataError(
+                f"Frequency weights count rows, but one is {fractional[0]:g}. "
+                'For sampling weights use weight_type="survey".'
+            )
+
+
+def require_one_kind(what: str, left: Any, right: Any) -> None:
+    """Labels from two pieces: one stray word makes a piece text, and then "7" would not be 7."""
+    if isinstance(left[0], str) != isinstance(right[0], str):
+        words = left if isinstance(left[0], str) else right
+        stray = next((word for word in words if not word.replace(".", "").isdigit()), words[0])
+        raise DataError(
+            f"{what} holds numbers in one piece of the data, and text such as {stray!r} in "
+            "another. Correct those cells, or mark them with missing= (--missing)."
+        )

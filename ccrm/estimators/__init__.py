@@ -1,0 +1,1 @@
+"""A sample goes in, and a record comes out. Start at `methods.py`."""

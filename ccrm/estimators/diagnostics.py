@@ -1,0 +1,220 @@
+"""Findings about a fit, in plain words."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from ccrm.errors import CCRMWarning
+from momentgen.runtime import Specification
+
+from .hypotheses import Diagnostic, TestResult
+from .starts import BOUND
+
+LEVEL = 0.05
+EMPTY = 1e-6
+NEARLY_EMPTY = 0.02
+_MERGED = 0.01  # as an effect on the outcome, in standard deviations of the residual
+_VAGUE = 0.125  # a probability's 95% interval is then about half the unit interval
+# Below these sizes, GMM's 5% tests on the paper's designs can reject over 20% of the time.
+_SMALL_SAMPLE, _SMALL_FOR_HIGH_POWERS = 5000, 100_000
+_SMALL_FOR_LIKELIHOOD = 1000
+_FEW_CLUSTERS = 50
+_WILD_KURTOSIS = 200
+_OVERSIZED_J = " At this order and sample size the test also rejects many true models."
+
+# With these the reported distribution is not an interior optimum.
+DEGENERATE = frozenset(
+    {
+        "merged_categories",
+        "empty_category",
+        "support_at_bound",
+        "probability_at_floor",
+        "singular",
+        "not_converged",
+    }
+)
+_WARNED = DEGENERATE | {"invalid_moments", "nearly_empty_category", "few_clusters"}
+
+
+def warn(diagnostics: Iterable[Diagnostic], prefix: str = "") -> None:
+    """Findings that void the numbers also warn, for those who never print a summary."""
+    if messages := [d.message for d in diagnostics if d.code in _WARNED]:
+        warnings.warn(prefix + " ".join(messages), CCRMWarning, stacklevel=3)
+
+
+def collapse(name: str, effects: list[float], shares: list[float]) -> Diagnostic | None:
+    """Whether a slope's distribution lies where its standard errors do not exist."""
+    advice = "Its points and probabilities have no standard errors. Fit a smaller K."
+    if min(shares) < EMPTY:
+        return Diagnostic("empty_category", f"A category of {name!r} is empty. {advice}")
+    if any(high - low < _MERGED for low, high in pairwise(effects)):
+        return Diagnostic(
+            "merged_categories",
+            f"Two categories of {name!r} have the same slope, so the split is arbitrary. {advice}",
+        )
+    if max(map(abs, effects)) > BOUND * (1 - 1e-9):
+        return Diagnostic(
+            "support_at_bound",
+            f"A rare category of {name!r} ran to the edge of the parameter space: it fits "
+            f"outliers or noise, not a group. {advice}",
+        )
+    return None
+
+
+def restrained(name: str, share: float, slope: float, floor: float) -> list[Diagnostic]:
+    return [
+        Diagnostic(
+            "nearly_empty_category",
+            f"Left free, a category of {name!r} thins out to probability {share:.2g}, with slope "
+            f"{slope:.4g}. That cannot be told from no category, so do not report it as a group.",
+        ),
+        Diagnostic(
+            "probability_at_floor",
+            f"The fit shown keeps every probability at {floor:.2g} or more. "
+            "Its points and probabilities are therefore not estimates to report, and have no "
+            "standard errors. Fit a smaller K, or try the likelihood method.",
+        ),
+    ]
+
+
+def fragility(
+    name: str, support: np.ndarray, shares: np.ndarray, support_cov: np.ndarray,
+    share_variances: np.ndarray, n: int,
+) -> Iterator[Diagnostic]:  # fmt: skip
+    """Whether an interior estimate is too thin or too imprecise to report."""
+    points, probabilities, cov = support.tolist(), shares.tolist(), support_cov.tolist()
+    for point, share in zip(points, probabilities, strict=True):
+        if share < NEARLY_EMPTY or share * n < 10:
+            yield Diagnostic(
+                "nearly_empty_category",
+                f"The category of {name!r} with slope {point:.4g} has probability {share:.2g}. A "
+                "few outliers can produce it, so do not report it as a group. Try a smaller K.",
+            )
+    errors = [abs(variance) ** 0.5 for variance in share_variances.tolist()]
+    reason = None
+    if max(errors) > _VAGUE:
+        reason = f"a probability has a standard error of {max(errors):.2g}"
+    elif any(share < 2 * error for share, error in zip(probabilities, errors, strict=True)):
+        reason = "a probability is within two standard errors of zero"
+    elif any(
+        (points[k] - points[k - 1]) ** 2 < 4 * (cov[k][k] + cov[k - 1][k - 1] - 2 * cov[k][k - 1])
+        for k in range(1, len(points))
+    ):
+        reason = "two slopes are within two standard errors of each other"
+    if reason:
+        yield Diagnostic(
+            "weak_identification",
+            f"The categories of {name!r} are weakly identified: {reason}. Normal intervals for "
+            "them are unreliable; the mean and standard deviation are better determined.",
+        )
+
+
+def homogeneity(name: str, test: TestResult) -> Iterator[Diagnostic]:
+    if test.pvalue > LEVEL:
+        yield Diagnostic(
+            "no_heterogeneity",
+            f"There is no evidence that the slope on {name!r} varies (p = {test.pvalue:.2f}). If "
+            "it does not, the categories are not identified; report K = 1.",
+        )
+
+
+def misspecification(test: TestResult, n: int = 0, order: int = 1) -> Iterator[Diagnostic]:
+    oversized = order > 3 and n < _SMALL_FOR_HIGH_POWERS
+    if test.pvalue < LEVEL:
+        yield Diagnostic(
+            "j_test_rejects",
+            f"The J test rejects the model ({test}): the conditions do not all hold, so the "
+            "estimates may be biased. Common causes are a nonlinear mean and errors whose spread "
+            "or skew depends on the regressors." + (_OVERSIZED_J if oversized else ""),
+        )
+
+
+def cluster_count(clusters: int | None) -> Iterator[Diagnostic]:
+    if clusters is not None and clusters < _FEW_CLUSTERS:
+        yield Diagnostic(
+            "few_clusters",
+            f"There are only {clusters} clusters. Standard errors are then too small and tests "
+            "reject too often.",
+        )
+
+
+def sample_size(n: int, spec: Specification, method: str) -> Iterator[Diagnostic]:
+    if max(spec.K) == 1:
+        return
+    if method == "likelihood":
+        enough, advice = _SMALL_FOR_LIKELIHOOD, ""
+    elif spec.order > 3 or (spec.S or 0) > 4:
+        enough = _SMALL_FOR_HIGH_POWERS
+        advice = " High powers of the data make this severe; the likelihood method avoids it."
+    else:
+        enough, advice = _SMALL_SAMPLE, " The likelihood method needs fewer."
+    if n < enough:
+        yield Diagnostic(
+            "small_sample",
+            f"With {n:,} observations, tests on the categories reject more often than their "
+            f"level says. Read the intervals as too narrow.{advice}",
+        )
+
+
+def tails(kurtosis: float) -> Iterator[Diagnostic]:
+    if kurtosis > _WILD_KURTOSIS:
+        yield Diagnostic(
+            "outliers",
+            f"The residual has a kurtosis of {kurtosis:,.0f}: a few rows dominate its higher "
+            "moments, and with them the estimates. Look for outliers, or take logs.",
+        )
+
+
+def invalid_moments(name: str, K: int) -> Diagnostic:
+    return Diagnostic(
+        "invalid_moments",
+        f"No distribution on {K} points has the estimated moments of the slope on {name!r}. The "
+        "nearest one found is shown. Fit a smaller K.",
+    )
+
+
+def empty_cells(names: Iterable[str], cells: np.ndarray) -> Diagnostic:
+    listed = ", ".join(str(tuple(cell)) for cell in (cells + 1).tolist())
+    return Diagnostic(
+        "empty_cells",
+        f"In the table of {' by '.join(map(repr, names))}, cell(s) {listed} are estimated at or "
+        "below zero: those slopes may never occur together. They have no standard errors, and "
+        "those of the other cells are approximate.",
+    )
+
+
+def joint_not_identified(order: int, needed: int) -> Diagnostic:
+    return Diagnostic(
+        "joint_not_identified",
+        f"Moments up to order {order} give the marginals and pairwise tables, but not the joint "
+        f"table. order={needed} would give it.",
+    )
+
+
+def lost_conditions(count: int) -> Diagnostic:
+    return Diagnostic(
+        "ill_conditioned",
+        f"{count} condition(s) were dropped because they are numerically indistinguishable from "
+        "the others. Outliers, a discrete outcome or a high order cause this; standard errors may "
+        "be poor.",
+    )
+
+
+NOT_CONVERGED = Diagnostic(
+    "not_converged",
+    "The optimiser did not converge, so these numbers are not the estimator. Fit a smaller model.",
+)
+SINGULAR = Diagnostic(
+    "singular",
+    "The parameters are not locally identified at the estimate, so they have no standard errors. "
+    "Fit a smaller model.",
+)
+NEGATIVE_ERROR_VARIANCE = Diagnostic(
+    "negative_error_variance",
+    "The estimated variance of u is negative: the residual's spread grows faster with the "
+    "regressor than random slopes allow. The model does not describe these data.",
+)

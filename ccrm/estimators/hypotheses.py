@@ -1,0 +1,80 @@
+"""Test results and findings."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccrm.gmm.weighting import whiten
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """A test of `null`. Where there is none, `stat` and `pvalue` are NaN and `reason` says why.
+
+    `df` is None for a statistic that is standard normal under the null.
+    """
+
+    __test__ = False  # not for pytest to collect
+
+    null: str
+    stat: float
+    pvalue: float
+    df: int | None = None
+    reason: str | None = None
+
+    def __str__(self) -> str:
+        if self.reason:
+            return f"not available: {self.reason}"
+        name = "z" if self.df is None else f"chi2({self.df})"
+        pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
+        return f"{name} = {self.stat:.2f}, {pvalue}"
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """A reason for care. `code` is stable, for programs; `message` is for people."""
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def unavailable(null: str, reason: str) -> TestResult:
+    return TestResult(null, math.nan, math.nan, None, reason)
+
+
+def upper_tail(z: float) -> float:
+    return 0.5 * math.erfc(z / math.sqrt(2))
+
+
+def chi_square(null: str, stat: float, df: int) -> TestResult:
+    """The tail is a finite sum for whole df, which spares the command line a slow import."""
+    half, tail = max(stat / 2, 1e-300), 2 * upper_tail(math.sqrt(stat)) * (df % 2)
+    for twice in range(df % 2, df, 2):
+        tail += math.exp(twice / 2 * math.log(half) - half - math.lgamma(twice / 2 + 1))
+    return TestResult(null, stat, min(tail, 1.0), df)
+
+
+def j_test(stat: float, df: int) -> TestResult:
+    null = "all moment conditions hold"
+    if df < 1:
+        return TestResult(null, math.nan, math.nan, 0, "there are no more conditions than unknowns")
+    return chi_square(null, stat, df)
+
+
+def wald(null: str, values: np.ndarray, cov: np.ndarray) -> TestResult:
+    """That `values` are zero. Restrictions that follow from earlier ones add no freedom."""
+    if not (np.isfinite(cov).all() and np.isfinite(values).all()):
+        return unavailable(null, "it involves an estimate that has no standard error")
+    whitener, kept = whiten(cov, 1e-10)
+    standardised = whitener @ values
+    implied = cov @ whitener.T @ standardised
+    slack = 1e-4 * np.sqrt(np.abs(cov.diagonal())) + 1e-12 + 1e-7 * np.abs(values)
+    if not len(kept) or (np.abs(values - implied) > slack).any():
+        return unavailable(null, "the restrictions contradict each other or have no variance")
+    return chi_square(null, float(standardised @ standardised), len(kept))

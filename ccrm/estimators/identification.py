@@ -1,0 +1,60 @@
+"""The identification report, with or without data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ccrm.data.arrays import named_columns
+from ccrm.data.sample import explain_non_finite
+from ccrm.errors import DataError
+from ccrm.sums.second_pass import evaluate_monomials
+from momentgen.runtime import monomials, specify
+
+from .moment_stage import describe_collinear
+
+if TYPE_CHECKING:
+    from momentgen import IdentificationReport
+
+_CHUNK_ROWS = 10_000
+
+
+def identify(
+    K: int | Sequence[int] = 2,
+    *,
+    p: int | None = None,
+    S: int | None = None,
+    order: int | None = None,
+    x: Any = None,
+) -> IdentificationReport:
+    """What a specification identifies. Print the report.
+
+    With `x`, an array or a table of the random regressors, it also checks the rank condition of
+    Theorems 1 and 6 in those data, and names the regressors that break it.
+    """
+    named = [] if x is None else named_columns("x", x)
+    spec = specify(K, len(named) or p, S, order)
+    from momentgen import identification_report
+
+    if not named:
+        return identification_report(spec)
+    for name, column in named:
+        if error := explain_non_finite(name, column):
+            raise error
+    names, values = tuple(name for name, _ in named), np.array([c for _, c in named])
+    if not values.size:
+        raise DataError("x has no rows. Give the data, or leave x out.")
+    values /= np.abs(values).max(axis=1, keepdims=True).clip(1e-300)
+    problems = []
+    for r in range(1, spec.order + 1):
+        exponents = [(0,) * spec.p, *monomials.of_degree(r, spec.p)]
+        gram = np.zeros((len(exponents),) * 2)
+        for start in range(0, values.shape[1], _CHUNK_ROWS):
+            terms = evaluate_monomials(values[:, start : start + _CHUNK_ROWS], np.array(exponents))
+            gram += terms @ terms.T
+        if problem := describe_collinear(gram, exponents, names):
+            problems.append(problem)
+    return replace(identification_report(spec), data_problems=tuple(problems))

@@ -1,0 +1,47 @@
+"""The sandwich covariance and the J statistic, both allowing for a first step."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import solver
+from .problem import Problem, Solution
+from .weighting import whiten
+
+
+class Inference(NamedTuple):
+    influence: np.ndarray  # (parameters, features): the estimate's response to the mean of f
+    cov: np.ndarray
+    unidentified: int  # directions in which the Jacobian is singular; they are held fixed
+    j_stat: float
+    j_df: int
+    misfit: float  # J plus the part of the objective that the constraints force
+
+
+def infer(problem: Problem, solution: Solution, test: bool = True) -> Inference:
+    """cov = (G'AG)^-1 G'A V A G (G'AG)^-1 / n, with V the covariance of the corrected scores.
+
+    The weights do not invert V, so the minimised objective is not chi-square. J instead measures
+    the conditions, projected off the Jacobian, against V projected in the same way.
+    """
+    n, scores = problem.features.n, problem.features.corrected_cov
+    conditions, basis, response, unidentified = solver.linearise(
+        problem.address, solution.theta, problem.rho, solution.whitener, problem.limits
+    )
+    whitened = solution.whitener.dot(solution.matrix)
+    influence = response.dot(whitened)
+    cov = influence.dot(scores).dot(influence.T) / n
+    if not test:
+        return Inference(influence, cov, unidentified, np.nan, 0, np.nan)
+
+    along = basis.T.dot(basis)
+    off = whitened - along.dot(whitened)
+    # Adding the projector makes the matrix invertible and changes nothing off the Jacobian.
+    whitener = whiten(off.dot(scores).dot(off.T) + along)[0]
+    forced = along.dot(conditions)
+    standardised = whitener.dot(conditions - forced)
+    stat = n * float(standardised.dot(standardised))
+    misfit = stat + n * float(forced.dot(forced))
+    return Inference(influence, cov, unidentified, stat, len(whitener) - len(basis), misfit)

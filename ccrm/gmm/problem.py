@@ -1,0 +1,111 @@
+"""A GMM problem, and its estimation by repeated weighting."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from typing import NamedTuple
+
+import numpy as np
+
+from . import solver
+from .weighting import instrumented_means, weigh
+
+# A minimisation has converged when the remaining step is shorter than this, in standard errors.
+TOLERANCE = 1e-3
+_ITERATIONS = 2000
+_SCREENING_ITERATIONS = 60
+_MOST_REWEIGHTINGS = 200
+_UNCONSTRAINED = np.array([[-np.inf], [np.inf], [-1.0], [1.0]])
+
+
+class Features(NamedTuple):
+    """The mean of f over n observations, and n times the covariance of that mean.
+
+    `cov` gives the weights. `corrected_cov` also allows for a first step, and gives inference.
+    """
+
+    n: float
+    mean: np.ndarray
+    cov: np.ndarray
+    corrected_cov: np.ndarray
+
+
+class Solution(NamedTuple):
+    """`whitener` is refreshed at `theta`, where C(theta) is `matrix`."""
+
+    theta: np.ndarray
+    matrix: np.ndarray
+    whitener: np.ndarray
+    converged: bool
+    stationary: bool  # the weaker test, for a singular Jacobian
+
+
+def unconstrained(size: int) -> np.ndarray:
+    """Limits, in the solver's layout, that constrain nothing."""
+    return _UNCONSTRAINED.repeat(size, axis=1)
+
+
+class Problem:
+    """`address` is the kernel's. C(theta) is a sum of loading * coefficient over `entries`.
+
+    Entries of theta past the last column of `limits` are constants.
+    """
+
+    def __init__(
+        self,
+        address: int,
+        entries: np.ndarray,
+        loadings: np.ndarray,
+        rho_shape: tuple[int, int],
+        features: Features,
+        limits: np.ndarray,
+    ) -> None:
+        self.address, self.entries, self.loadings = address, entries, loadings
+        self.features, self.limits = features, limits
+        self.rho = instrumented_means(entries, loadings, features.mean, *rho_shape)
+
+    def with_limits(self, limits: np.ndarray) -> Problem:
+        problem = copy(self)
+        problem.limits = limits
+        return problem
+
+    def weigh(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """C(theta), and the whitener of the centred conditions there, less redundant ones."""
+        return weigh(self.address, theta, self.rho, self.entries, self.loadings, self.features.cov)
+
+    def minimise(
+        self, start: np.ndarray, whitener: np.ndarray, iterations: int = _ITERATIONS
+    ) -> tuple:
+        n = self.features.n
+        return solver.minimise(self.address, start, self.rho, whitener, self.limits, n, iterations)
+
+
+def best_start(problem: Problem, starts: Sequence[np.ndarray], whitener: np.ndarray) -> np.ndarray:
+    """The lowest point reached by a short run from each start; the earlier one in a tie."""
+    if len(starts) == 1:
+        return starts[0]
+    runs = [problem.minimise(start, whitener, _SCREENING_ITERATIONS) for start in starts]
+    lowest = min(run[1] for run in runs)
+    return next(run[0] for run in runs if run[1] <= lowest * (1 + 1e-6))
+
+
+def estimate(
+    problem: Problem, start: np.ndarray, whitener: np.ndarray | None, steps: int | None
+) -> Solution:
+    """Minimise `steps` times, refreshing the weights after each; with None, until they settle."""
+    theta = start
+    if whitener is None:
+        whitener = problem.weigh(theta)[1]
+    settled = steps is not None
+    for step in range(steps or _MOST_REWEIGHTINGS):
+        if steps is None and step and problem.minimise(theta, whitener, 0)[2] < 1e-7:
+            settled = True
+            break
+        theta, _, distance, slope = problem.minimise(theta, whitener)
+        matrix, whitener = problem.weigh(theta)
+    if not settled:
+        settled = problem.minimise(theta, whitener, 0)[2] < TOLERANCE
+    return Solution(
+        theta, matrix, whitener, settled and distance < TOLERANCE, settled and slope < TOLERANCE
+    )

@@ -1,0 +1,91 @@
+"""Weight matrices, held as whiteners: W with W cov W' = I, so that the weight is W'W."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentgen.runtime import call, compiled, inner
+
+# A variable is redundant when those before it leave less than this share of its variance.
+RANK_TOLERANCE = 1e-11
+_CONDITION, _SLOT, _COEFFICIENT, _FEATURE = range(4)
+
+
+@inner
+def _inverse_factor(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    size = len(cov)
+    factor = np.zeros((size, size))
+    whitener = np.zeros((size, size))
+    kept = np.zeros(size, np.int64)
+    rank = 0
+    for i in range(size):
+        left = cov[i, i]
+        for a in range(rank):
+            total = cov[i, kept[a]]
+            for b in range(a):
+                total -= factor[rank, b] * factor[a, b]
+            factor[rank, a] = total / factor[a, a]
+            left -= factor[rank, a] ** 2
+        if not (left > tolerance * cov[i, i] and left > 0.0):
+            continue
+        factor[rank, rank] = root = np.sqrt(left)
+        whitener[rank, i] = 1.0 / root
+        for a in range(rank):
+            weight = factor[rank, a] / root
+            for j in range(i):
+                whitener[rank, j] -= weight * whitener[a, j]
+        kept[rank] = i
+        rank += 1
+    return whitener[:rank], kept[:rank]
+
+
+@compiled("the GMM driver")
+def _whiten(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    return _inverse_factor(cov, tolerance)
+
+
+def whiten(cov: np.ndarray, tolerance: float = RANK_TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse Cholesky factor (rank, size), and which variables it keeps.
+
+    Variables are taken in order, and the result does not depend on their units.
+    """
+    return _whiten(np.array(cov, float, order="C"), tolerance)
+
+
+@compiled("the GMM driver")
+def instrumented_means(
+    entries: np.ndarray, loadings: np.ndarray, mean: np.ndarray, n_conditions: int, n_slots: int
+) -> np.ndarray:
+    """rho: the mean of each condition's instrument times each monomial of its residual."""
+    rho = np.zeros((n_conditions, n_slots))
+    for k in range(len(entries)):
+        rho[entries[k, _CONDITION], entries[k, _SLOT]] += loadings[k] * mean[entries[k, _FEATURE]]
+    return rho
+
+
+@compiled("the GMM driver")
+def weigh(
+    address: int, theta: np.ndarray, rho: np.ndarray, entries: np.ndarray, loadings: np.ndarray,
+    cov: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """C(theta), and the whitener of C cov C'."""
+    rows, width = len(rho), len(cov)
+    values = np.zeros(rho.size)
+    call(address, (theta, rho, values, np.zeros(rows), np.zeros((rows, len(theta)))))
+    matrix, product = np.zeros((rows, width)), np.zeros((rows, rows))
+    for k in range(len(entries)):
+        addend = loadings[k] * values[entries[k, _COEFFICIENT]]
+        matrix[entries[k, _CONDITION], entries[k, _FEATURE]] += addend
+    for i in range(rows):
+        left = np.zeros(width)
+        for a in range(width):
+            weight = matrix[i, a]
+            if weight != 0.0:
+                for b in range(width):
+                    left[b] += weight * cov[a, b]
+        for j in range(i + 1):
+            total = 0.0
+            for b in range(width):
+                total += left[b] * matrix[j, b]
+            product[i, j] = total
+    return matrix, _inverse_factor(product, RANK_TOLERANCE)[0]

@@ -1,0 +1,1 @@
+"""`Result` and its kin: what users read off a record, and how it is saved."""

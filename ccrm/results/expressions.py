@@ -1,0 +1,97 @@
+"""Expressions in the parameters, read by a small interpreter that runs no code."""
+
+from __future__ import annotations
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ccrm.errors import SpecificationError, suggestion
+from ccrm.records import Estimates
+
+_OPERATORS: dict[type, Callable] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_FUNCTIONS: dict[str, Callable] = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt}
+_LONGEST = 2000
+
+
+def evaluate(texts: Sequence[str], labels: Sequence[str], estimates: Estimates) -> Estimates:
+    """Values and delta-method covariance. An equation stands for left - right."""
+    if not texts:
+        raise SpecificationError('Give at least one expression, such as "b_2 - b_1".')
+    used: list[int] = []
+    functions = [_parse(text, list(labels), used) for text in texts]
+    if not used:
+        raise SpecificationError(f"{texts[0]!r} holds no parameter. {suggestion('', labels)}")
+    cov = estimates.cov[np.ix_(used, used)]
+    undefined = np.isnan(cov.diagonal())
+
+    def all_of(values: np.ndarray) -> list:
+        return [function(values) for function in functions]
+
+    result = Estimates(estimates.values[used], np.nan_to_num(cov)).delta(all_of)
+    # A unit variance on the parameters that have none shows which expressions depend on them.
+    touched = Estimates(estimates.values[used], np.diag(undefined * 1.0)).delta(all_of).errors != 0
+    touched |= ~np.isfinite(result.values)
+    result.cov[touched] = result.cov[:, touched] = np.nan
+    return result
+
+
+def _parse(text: str, labels: list[str], used: list[int]) -> Callable[[np.ndarray], Any]:
+    invalid = SpecificationError(
+        f"Cannot read {str(text)[:80]!r}. Use parameter names, numbers, + - * / **, exp, log, sqrt "
+        f"and at most one '=', in at most {_LONGEST} characters. Put other names in backticks."
+    )
+    if not isinstance(text, str) or len(text) > _LONGEST:
+        raise invalid
+    aliases: dict[str, str] = {}
+
+    def alias(match: re.Match) -> str:
+        aliases[name := f"_quoted_{len(aliases)}"] = match[1]
+        return name
+
+    def build(node: ast.AST) -> Callable[[np.ndarray], Any]:
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                constant = np.float64(number)
+                return lambda values: constant
+            case ast.Name(id=name):
+                name = aliases.get(name, name)
+                if name not in labels:
+                    raise SpecificationError(f"No parameter {name!r}. {suggestion(name, labels)}")
+                if labels.index(name) not in used:
+                    used.append(labels.index(name))
+                return operator.itemgetter(used.index(labels.index(name)))
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], left, right)
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], operand)
+            case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
+                return apply(_FUNCTIONS[name], argument)
+        raise invalid
+
+    def apply(function: Callable, *nodes: ast.AST) -> Callable[[np.ndarray], Any]:
+        arguments = [build(node) for node in nodes]
+        return lambda values: function(*[argument(values) for argument in arguments])
+
+    sides = re.split("==?", re.sub(r"`([^`]*)`", alias, text).replace("^", "**"))
+    if len(sides) > 2:
+        raise invalid
+    try:
+        trees = [ast.parse(side.strip(), mode="eval").body for side in sides]
+        return build(trees[0]) if len(trees) == 1 else apply(operator.sub, *trees)
+    except SpecificationError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, OverflowError):
+        raise invalid from None

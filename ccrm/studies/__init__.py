@@ -1,0 +1,1 @@
+"""Many fits: groups, the bootstrap, the choice of K, designs and Monte Carlo."""

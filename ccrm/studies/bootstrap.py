@@ -1,0 +1,118 @@
+"""The nonparametric bootstrap, by row or by cluster."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccrm.api import checked, fit_sample
+from ccrm.data.request import Request, from_table
+from ccrm.data.sample import Rows
+from ccrm.errors import CCRMError, DataError
+from ccrm.estimators.diagnostics import DEGENERATE, warn
+from ccrm.progress import progress_bar
+from ccrm.results.parameters import check_alpha
+from ccrm.results.result import Result
+from ccrm.sums.threads import thread_count
+from momentgen.runtime import whole_number
+
+from .designs import generator
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """`draws` has a row for each replication, and a column for each of `result.params`.
+
+    Degenerate replications stay in it. Those that raised an error are NaN, and in `failures`.
+    """
+
+    result: Result
+    draws: pd.DataFrame
+    n_degenerate: int
+    failures: dict[int, str]
+
+    @property
+    def std_errors(self) -> pd.Series:
+        return self.draws.std()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals."""
+        check_alpha(alpha)
+        return self.draws.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(
+            ["lower", "upper"], axis=1
+        )
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        columns = pd.DataFrame({"estimate": self.result.params, "std_error": self.std_errors})
+        return columns.join(self.conf_int(alpha))
+
+    def __repr__(self) -> str:
+        unit = "row" if self.result.n_clusters is None else "cluster"
+        return (
+            f"Bootstrap by {unit}: {len(self.draws)} replications, {self.n_degenerate} degenerate, "
+            f"{len(self.failures)} failed\n{self.tidy().to_string(float_format='{:.4g}'.format)}"
+        )
+
+
+def _resample(rows: Rows, rng: np.random.Generator) -> Rows:
+    if rows.clusters is not None:
+        # A cluster that is drawn twice is two clusters.
+        sizes = np.bincount(rows.clusters)
+        drawn = rng.integers(len(sizes), size=len(sizes))
+        codes = np.arange(len(drawn)).repeat(sizes[drawn])
+        first, offset = sizes.cumsum() - sizes, sizes[drawn].cumsum() - sizes[drawn]
+        positions = (first[drawn] - offset)[codes] + np.arange(len(codes))
+        return replace(rows.take(rows.clusters.argsort(kind="stable")[positions]), clusters=codes)
+    if rows.weights is not None and rows.layout.weight_type == "frequency":
+        total = rows.weights.sum()
+        return replace(rows, weights=rng.multinomial(round(total), rows.weights / total) * 1.0)
+    return rows.take(rng.integers(len(rows), size=len(rows)))
+
+
+def bootstrap(
+    formula: str,
+    data: Any,
+    random: str | Sequence[str],
+    *,
+    replications: int = 499,
+    seed: int = 0,
+    progress: bool | None = None,
+    K: int | Sequence[int] = 2,
+    S: int | None = None,
+    order: int | None = None,
+    method: str = "gmm",
+    weights: Any = None,
+    weight_type: str = "survey",
+    cluster: Any = None,
+    threads: int | None = None,
+) -> Bootstrap:
+    """Refit, first step included, on resamples of the rows, or of the clusters if there are any."""
+    request = Request(formula, random, weights, weight_type, cluster)
+    spec, count = checked(K, len(request.random_names), S, order, method), thread_count(threads)
+    replications = whole_number("replications", replications, 2)
+    rows = from_table(request, data)
+    result = fit_sample(rows, spec, method, count)
+    warn(result.diagnostics)
+    labels = result._parameters[0]
+    draws, degenerate, failures = np.full((replications, len(labels)), np.nan), 0, {}
+    with progress_bar(replications, "bootstrap", progress) as bar:
+        for i in range(replications):
+            sample = _resample(rows, generator(seed, i))
+            try:
+                refit = fit_sample(sample, spec, method, count)
+            except CCRMError as error:
+                failures[i] = str(error)
+            else:
+                draws[i] = refit._parameters[1].values
+                degenerate += any(finding.code in DEGENERATE for finding in refit.diagnostics)
+            bar.update()
+    if len(failures) > replications / 2:
+        raise DataError(
+            f"{len(failures)} of {replications} resamples could not be fitted. The first said: "
+            f"{next(iter(failures.values()))} Merge rare categories, or use the analytic errors."
+        )
+    return Bootstrap(result, pd.DataFrame(draws, columns=labels), degenerate, failures)

@@ -1,0 +1,116 @@
+"""One fit for each group of rows."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ccrm.api import checked, fit_sample
+from ccrm.data import frames
+from ccrm.data.request import Request, build, gather
+from ccrm.errors import CCRMError, CCRMWarning, DataError
+from ccrm.estimators.diagnostics import warn
+from ccrm.reports.tables import table
+from ccrm.results.result import Result
+from ccrm.results.storage import groups_to_json, write_file
+from ccrm.sums.threads import thread_count
+
+MOST_GROUPS = 5000
+
+
+class GroupResults(Mapping[Any, Result]):
+    """Results by group, in sorted order.
+
+    `failures` maps each group that could not be fitted to the reason. `n_ungrouped` counts the
+    rows whose group is missing.
+    """
+
+    def __init__(
+        self, results: dict[Any, Result], failures: dict[Any, str], n_ungrouped: int
+    ) -> None:
+        self._results, self.failures, self.n_ungrouped = results, failures, n_ungrouped
+
+    def __getitem__(self, group: Any) -> Result:
+        return self._results[group]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        return groups_to_json(self)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write all the results as JSON, atomically. `ccrm.load` reads them."""
+        write_file(path, self.to_json() + "\n")
+
+    def __repr__(self) -> str:
+        return str(table(self))
+
+    def _repr_html_(self) -> str:
+        return table(self).to_html()
+
+
+def fit_groups(
+    formula: str,
+    data: Any,
+    random: str | Sequence[str],
+    *,
+    by: str | Sequence[str],
+    K: int | Sequence[int] = 2,
+    S: int | None = None,
+    order: int | None = None,
+    method: str = "gmm",
+    weights: Any = None,
+    weight_type: str = "survey",
+    cluster: Any = None,
+    threads: int | None = None,
+) -> GroupResults:
+    """`fit` within each value of the column, or each combination of the columns, `by`."""
+    request = Request(formula, random, weights, weight_type, cluster)
+    spec, count = checked(K, len(request.random_names), S, order, method), thread_count(threads)
+    source = frames.as_table(data)
+    columns = gather(request, source)
+    members, ungrouped = _members(source, [by] if isinstance(by, str) else list(by))
+    results, failures = {}, {}
+    for group, rows in members.items():
+        try:
+            sample = build(request, {name: column.iloc[rows] for name, column in columns.items()})
+            results[group] = fit_sample(sample, spec, method, count)
+        except CCRMError as error:
+            failures[group] = str(error)
+    if not results:
+        raise DataError(
+            f"No group could be fitted. The first said: {next(iter(failures.values()))}"
+        )
+    for group, result in results.items():
+        warn(result.diagnostics, prefix=f"Group {group!r}: ")
+    for group, reason in failures.items():
+        warnings.warn(f"Group {group!r} could not be fitted: {reason}", CCRMWarning, stacklevel=2)
+    return GroupResults(results, failures, ungrouped)
+
+
+def _members(source: Any, by: list[str]) -> tuple[dict[Any, np.ndarray], int]:
+    keys = frames.take_columns(source, by)
+    complete = np.flatnonzero(np.all([key.notna().to_numpy() for key in keys.values()], axis=0))
+    if not by or not len(complete):
+        raise DataError("by must name a column that has values. Check the column.")
+    labelled = pd.DataFrame({name: frames.labels(key.iloc[complete]) for name, key in keys.items()})
+    grouped = labelled.groupby(list(keys), observed=True)
+    if grouped.ngroups > MOST_GROUPS:
+        raise DataError(
+            f"by gives {grouped.ngroups:,} groups, and the limit is {MOST_GROUPS:,}. Bin it."
+        )
+    members = {}
+    for values, part in grouped:
+        key = tuple(value.item() if isinstance(value, np.generic) else value for value in values)
+        members[key[0] if len(key) == 1 else key] = complete[part.index]
+    return members, len(source) - len(complete)

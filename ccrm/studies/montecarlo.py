@@ -1,0 +1,229 @@
+"""Monte Carlo experiments: bias, RMSE, size and power."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cache, partial, reduce
+from pathlib import Path
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ccrm.api import checked, fit_sample
+from ccrm.data.arrays import from_arrays
+from ccrm.errors import CCRMError, DataError, choose
+from ccrm.estimators.diagnostics import DEGENERATE
+from ccrm.records import Distribution, Estimates
+from ccrm.results import quantities as derived
+from ccrm.results.parameters import check_alpha
+from ccrm.results.summary import Summary
+from momentgen.runtime import Specification, whole_number
+
+from .designs import Design, generator, require_design
+from .replications import replicate
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MonteCarlo:
+    """One row for each replication in `estimates`, `std_errors`, `pvalues` and `codes`.
+
+    A replication that raised an error is all NaN, with the code "failed" and its message in
+    `failures`. A degenerate one keeps its estimate, and so counts in the bias and the RMSE.
+    """
+
+    description: str
+    truth: pd.Series
+    estimates: pd.DataFrame
+    std_errors: pd.DataFrame
+    pvalues: pd.DataFrame
+    codes: tuple[tuple[str, ...], ...]
+    failures: dict[int, str]
+
+    @property
+    def n_degenerate(self) -> int:
+        """Replications that ended on a boundary or did not converge."""
+        return sum(not DEGENERATE.isdisjoint(codes) for codes in self.codes)
+
+    def _rejections(self, parameter: str, value: float, alpha: float) -> pd.Series:
+        check_alpha(alpha)
+        errors = self.std_errors[parameter]
+        gaps = (self.estimates[parameter] - value).abs()
+        return (gaps > NormalDist().inv_cdf(1 - alpha / 2) * errors)[errors > 0]
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Bias, RMSE and size with their simulation errors.
+
+        Size is taken over the replications that have a standard error; `no_se` counts the rest.
+        """
+        import pandas as pd
+
+        errors = self.estimates - self.truth
+        root, rmse = np.sqrt(errors.count()), np.sqrt((errors**2).mean())
+        tests = {name: self._rejections(name, value, alpha) for name, value in self.truth.items()}
+        size = pd.Series({name: test.mean() for name, test in tests.items()}, dtype=float)
+        tested = pd.Series({name: len(test) for name, test in tests.items()})
+        columns = {
+            "true": self.truth,
+            "bias": errors.mean(),
+            "bias_se": errors.std() / root,
+            "rmse": rmse,
+            "rmse_se": (errors**2).std() / root / (2 * rmse),
+            "size": size,
+            "size_se": np.sqrt(size * (1 - size) / tested),
+            "no_se": len(errors) - tested,
+        }
+        return pd.DataFrame(columns).dropna(subset="true")
+
+    def rejection_rates(self, alpha: float = 0.05) -> pd.Series:
+        """How often the J, homogeneity and independence tests reject, where they exist."""
+        check_alpha(alpha)
+        return ((self.pvalues < alpha).sum() / self.pvalues.count()).dropna()
+
+    def power(
+        self, parameter: str, values: Sequence[float] | None = None, alpha: float = 0.05
+    ) -> pd.Series:
+        """How often the test of parameter = value rejects; by default within 5 errors of truth."""
+        import pandas as pd
+
+        choose("parameter", parameter, list(self.truth.dropna().index))
+        if values is None:
+            reach = 5 * self.std_errors[parameter].median()
+            values = list(self.truth[parameter] + np.linspace(-reach, reach, 81))
+        rates = [self._rejections(parameter, value, alpha).mean() for value in values]
+        return pd.Series(rates, list(values), name=parameter)
+
+    def plot_power(self, parameters: Sequence[str] | None = None, alpha: float = 0.05) -> Any:
+        """A matplotlib figure of power curves; by default for the probabilities and slopes."""
+        from ccrm.reports.plots import plot_power
+
+        return plot_power(self, parameters, alpha)
+
+    def summary(self) -> Summary:
+        counts = Counter(code for codes in self.codes for code in set(codes))
+        rates = ", ".join(f"{name} {rate:.3f}" for name, rate in self.rejection_rates().items())
+        lines = [
+            self.description,
+            f"{len(self.codes):,} replications: {self.n_degenerate} degenerate, "
+            f"{len(self.failures)} failed",
+            "",
+            self.table().to_string(float_format="{:.4f}".format, na_rep="n/a"),
+            "",
+            f"Rejections at 5%: {rates or 'no test applies'}",
+            "Diagnostics: " + (", ".join(f"{c} {k}" for c, k in sorted(counts.items())) or "none"),
+            *(f"First failure: {message}" for message in list(self.failures.values())[:1]),
+        ]
+        return Summary("\n".join(lines))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def _replication(
+    design: Design, n: int, spec: Specification, method: str, seed: int, i: int
+) -> Any:
+    """(estimates, standard errors, p-values, codes), or the message of an error."""
+    y, x, z, _ = design._draw(n, generator(seed, i))
+    try:
+        record = fit_sample(from_arrays(y, x, z), spec, method, 1)._record
+    except CCRMError as error:
+        return str(error)
+    parts = [derived.parameters(record)[1], derived.raw_moments(record)]
+    slopes = slice(1, 1 + spec.p)
+    values = np.concatenate([*(part.values for part in parts), record.least_squares.values[slopes]])
+    errors = np.concatenate([*(part.errors for part in parts), record.least_squares.errors[slopes]])
+    tests = [record.j_test, derived.homogeneity_test(record), derived.independence_test(record)]
+    codes = [finding.code for finding in record.diagnostics]
+    return values.tolist(), errors.tolist(), [test.pvalue for test in tests], codes
+
+
+def _truth(design: Design, spec: Specification, joint: bool) -> dict[str, float]:
+    """True values in the order of `_replication`; NaN for categories if K is not the design's."""
+    table, support = design.probabilities, design.support
+    values = np.concatenate([table.ravel(), *support])
+    true = Distribution(table.shape, True, Estimates(values, np.zeros(0)), ())
+    truth: dict[str, float] = {}
+    for axes in derived.reported_tables(spec.K, joint):
+        labels = derived.table_labels(spec.K, axes)
+        cells = true.table(axes).ravel() if table.shape == spec.K else [np.nan] * len(labels)
+        truth.update(zip(labels, cells, strict=True))
+    points = np.concatenate(support) if table.shape == spec.K else [np.nan] * sum(spec.K)
+    truth.update(zip(derived.support_labels(spec.K), points, strict=True))
+    truth[derived.INTERCEPT] = design.intercept
+    truth |= {f"gamma_{k}": value for k, value in enumerate(design.gamma, 1)}
+    for q in spec.moment_exponents:
+        truth[derived.label("m", *q)] = (
+            table * reduce(np.multiply.outer, map(np.power, support, q))
+        ).sum()
+    return truth | {f"ols_{j + 1}": true.mean(j, values) for j in range(spec.p)}
+
+
+@cache
+def _code_digest() -> bytes:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
+
+
+def montecarlo(
+    design: Design,
+    n: int,
+    replications: int = 1000,
+    *,
+    K: int | Sequence[int] | None = None,
+    S: int | None = None,
+    order: int | None = None,
+    method: str = "gmm",
+    seed: int = 0,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool | None = None,
+) -> MonteCarlo:
+    """Fit many samples of n rows from a design. K defaults to the design's.
+
+    It runs on `workers` processes (default: all cores) or on your `executor`, with the same
+    results either way. With a `checkpoint` folder, an interrupted run resumes where it stopped.
+    """
+    import pandas as pd
+
+    require_design(design)
+    n, replications = whole_number("n", n), whole_number("replications", replications)
+    spec = checked(
+        design.probabilities.shape if K is None else K, len(design.support), S, order, method
+    )
+    truth = pd.Series(_truth(design, spec, spec.identifies_joint or method != "gmm"), dtype=float)
+    folder = None
+    if checkpoint is not None:
+        # Functions cannot be compared, so the design is known by its first sample.
+        sample = b"".join(part.tobytes() for part in design._draw(n, generator(seed)))
+        key = hashlib.sha256(
+            sample + repr((spec, method, seed, list(truth))).encode() + _code_digest()
+        )
+        folder = Path(checkpoint) / key.hexdigest()[:20]
+    task = partial(_replication, design, n, spec, method, seed)
+    runs = replicate(task, replications, f"n = {n:,}", workers, executor, folder, progress)
+
+    failures = {i: run for i, run in enumerate(runs) if isinstance(run, str)}
+    if len(failures) == replications:
+        raise DataError(f"Every replication failed. The first said: {runs[0]}")
+    blank = [np.nan] * len(truth), [np.nan] * len(truth), [np.nan] * 3, ["failed"]
+    values, errors, pvalues, codes = zip(
+        *(blank if i in failures else run for i, run in enumerate(runs)), strict=True
+    )
+    return MonteCarlo(
+        f"Monte Carlo of {method}: n = {n:,}, {spec}, seed {seed}",
+        truth,
+        pd.DataFrame(values, columns=truth.index),
+        pd.DataFrame(errors, columns=truth.index),
+        pd.DataFrame(pvalues, columns=["j_test", "homogeneity_test", "independence_test"]),
+        tuple(map(tuple, codes)),
+        failures,
+    )

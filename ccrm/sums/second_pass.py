@@ -1,0 +1,179 @@
+"""The second pass over the data: sums of monomials, which add up over pieces of a sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ccrm.data.sample import Rows, require_one_kind
+from momentgen.runtime import Kernel
+
+from . import blocks
+from .first_step import FirstStep
+
+_CHUNK_FLOATS = 1 << 20
+
+
+@dataclass(frozen=True)
+class ClusterTotals:
+    """One row for each cluster: weighted totals of the features, then of the scores (1, t, z) e.
+
+    The scores of dummy controls are sparse, and so neither centred nor scaled.
+    """
+
+    labels: np.ndarray
+    dense: np.ndarray
+    dummies: Any
+
+    def __add__(self, other: ClusterTotals) -> ClusterTotals:
+        import pandas as pd
+        from scipy import sparse
+
+        if not (len(self.labels) and len(other.labels)):
+            return self if len(self.labels) else other
+        require_one_kind("The cluster column", self.labels, other.labels)
+        codes, labels = pd.factorize(np.concatenate([self.labels, other.labels]))
+        merge = indicator(codes, len(labels))
+        return ClusterTotals(
+            labels,
+            merge @ np.vstack([self.dense, other.dense]),
+            None if self.dummies is None else merge @ sparse.vstack([self.dummies, other.dummies]),
+        )
+
+
+@dataclass(frozen=True)
+class Sums:
+    """The output of `blocks.power_sums`, under the weights and under their squares."""
+
+    plain: np.ndarray
+    squared: np.ndarray | None
+    clusters: ClusterTotals | None
+
+    def __add__(self, other: Sums) -> Sums:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Sums(*(None if a is None else a + b for a, b in pairs))  # type: ignore[arg-type]
+
+
+def indicator(codes: np.ndarray, groups: int, weights: np.ndarray | None = None) -> Any:
+    """The sparse (groups, rows) matrix that adds rows up by group."""
+    from scipy.sparse import csc_array
+
+    values = np.ones(len(codes)) if weights is None else weights
+    return csc_array((values, codes, np.arange(len(codes) + 1)), (groups, len(codes))).tocsr()
+
+
+def power_sums(rows: Rows, first: FirstStep, kernel: Kernel, threads: int) -> Sums:
+    layout = rows.layout
+    transform = np.zeros((3, len(first.shift)))
+    transform[0], transform[1], transform[2, 1:] = first.shift, 1 / first.scale, first.loadings
+    sums = _dense_sums if rows.dummies is None else _sums_with_dummies
+    survey = layout.weight_type == "survey" and not layout.clustered
+    return Sums(
+        sums(rows, transform, first.weight_factor, False, kernel, threads),
+        sums(rows, transform, first.weight_factor, True, kernel, threads) if survey else None,
+        _cluster_totals(rows, transform, first.weight_factor, kernel) if layout.clustered else None,
+    )
+
+
+def _dense_sums(
+    rows: Rows, transform: np.ndarray, factor: float, squared: bool, kernel: Kernel, threads: int
+) -> np.ndarray:
+    has_controls = len(rows.columns) > kernel.n_variables
+    description = (
+        kernel.address("power_sums"),
+        kernel.address("control_sums") if has_controls else 0,
+        kernel.n_variables,
+        kernel.module.WORK_ROWS,
+        len(kernel.sums),
+        len(kernel.control_sums),
+    )
+    return blocks.power_sums(
+        rows.columns, rows.weights, transform, factor, squared, description, threads
+    )
+
+
+def _working_chunks(
+    rows: Rows, transform: np.ndarray, factor: float, width: int
+) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
+    """Short runs of rows, with their dense columns in working units and their weights."""
+    shift, inverse_scale, loadings = transform
+    dense, size = len(rows.columns), max(256, _CHUNK_FLOATS // width)
+    for start in range(0, len(rows), size):
+        part = rows.take(slice(start, start + size))
+        values = (np.array(part.columns) - shift[:dense, None]) * inverse_scale[:dense, None]
+        values[0] -= np.einsum("j,ji->i", loadings[1:dense], values[1:])
+        if part.dummies is not None:
+            effects = (loadings * inverse_scale)[dense:]
+            values[0] -= part.dummies @ effects - shift[dense:] @ effects
+        yield part, values, np.ones(len(part)) if part.weights is None else part.weights * factor
+
+
+def evaluate_monomials(values: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """(monomials, rows), from the first rows of `values`."""
+    result = np.ones((len(exponents), values.shape[1]))
+    for variable, wanted in zip(values, exponents.T, strict=False):
+        power = np.ones_like(variable)
+        for k in range(1, wanted.max() + 1):
+            power *= variable
+            for row in np.flatnonzero(wanted == k):
+                result[row] *= power
+    return result
+
+
+def _sums_with_dummies(
+    rows: Rows, transform: np.ndarray, factor: float, squared: bool, kernel: Kernel, threads: int
+) -> np.ndarray:
+    """The same output as `_dense_sums`, with the controls' share done by sparse products."""
+    from scipy import sparse
+
+    variables, dense = kernel.n_variables, len(rows.columns)
+    size = 1 + transform.shape[1] - variables
+    unchanged = np.array([[0.0], [1.0], [0.0]]).repeat(variables, axis=1)
+    sums = np.zeros(len(kernel.sums))
+    controls, meat = np.zeros((size, len(kernel.control_sums))), np.zeros((size, size))
+    for part, values, weights in _working_chunks(rows, transform, factor, controls.shape[1]):
+        own = Rows(rows.layout, list(values[:variables]), weights=weights)
+        sums += _dense_sums(own, unchanged, 1.0, squared, kernel, threads)
+        leading = sparse.csr_array(np.vstack([np.ones(len(part)), values[variables:]]).T)
+        design = sparse.hstack([leading, part.dummies], format="csr")
+        weighted = design.T.multiply(weights**2 if squared else weights).tocsr()
+        controls += weighted @ evaluate_monomials(values, kernel.control_sums).T
+        meat += (weighted.multiply(values[0] ** 2) @ design).toarray()
+    working = sparse.csr_array(dummy_standardiser(size, transform[0, dense:], transform[1, dense:]))
+    meat = (working @ (working @ meat).T)[1:, 1:]
+    return np.concatenate([sums, (working @ controls)[1:].ravel(), meat.ravel()])
+
+
+def dummy_standardiser(
+    size: int, shift: np.ndarray, inverse_scale: np.ndarray, constant: int = 0
+) -> np.ndarray:
+    """Centres and scales the last entries of a vector, using its entry `constant` as the one."""
+    matrix, last = np.eye(size), np.arange(size - len(shift), size)
+    matrix[last, last], matrix[last, constant] = inverse_scale, -shift * inverse_scale
+    return matrix
+
+
+def _cluster_totals(
+    rows: Rows, transform: np.ndarray, factor: float, kernel: Kernel
+) -> ClusterTotals:
+    from scipy import sparse
+
+    groups, width = len(rows.cluster_labels), len(kernel.features) + len(rows.columns)
+    dense, residuals = np.zeros((groups, width)), [np.zeros(0)]
+    for part, values, weights in _working_chunks(rows, transform, factor, width):
+        assert part.clusters is not None
+        present, codes = np.unique(part.clusters, return_inverse=True)
+        both = np.vstack(
+            [evaluate_monomials(values, kernel.features), values[0], values[1:] * values[0]]
+        )
+        dense[present] += indicator(codes, len(present), weights) @ both.T
+        if rows.dummies is not None:
+            residuals.append(weights * values[0])
+    dummies = None
+    if rows.dummies is not None and rows.clusters is not None:
+        by_cluster = indicator(rows.clusters, groups, np.concatenate(residuals))
+        dummies = sparse.csr_array(by_cluster @ rows.dummies)
+    return ClusterTotals(rows.cluster_labels, dense, dummies)

@@ -1,0 +1,182 @@
+"""From a sample to all that GMM needs of it: two passes, and no work on rows after them."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ccrm.data.sample import Layout, Sample
+from ccrm.errors import DataError
+from ccrm.gmm.problem import Features, Problem
+from momentgen.runtime import Kernel, locate
+
+from .first_step import FirstStep, least_squares, measure, require_rows, standardise
+from .second_pass import ClusterTotals, Sums, dummy_standardiser, power_sums
+
+
+class Statistics(NamedTuple):
+    first: FirstStep
+    features: Features
+    second_moments: np.ndarray  # the mean of f f'
+    with_first_step: np.ndarray  # n cov(corrected f, least-squares coefficients)
+    first_step_cov: np.ndarray
+    clusters: int | None
+    loadings: np.ndarray  # the kernel's pieces, for these data
+
+    def problem(self, kernel: Kernel, entry: str, limits: np.ndarray) -> Problem:
+        loadings = self.loadings[kernel.entry_piece]
+        address = kernel.address(entry)
+        return Problem(address, kernel.entries, loadings, kernel.rho_shape, self.features, limits)
+
+    def joint_cov(self, influence: np.ndarray, cov: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """The covariance of GMM parameters and the `chosen` least-squares coefficients."""
+        size = len(cov)
+        joint = np.empty((size + len(chosen),) * 2)
+        joint[:size, :size] = cov
+        joint[:size, size:] = influence.dot(self.with_first_step.take(chosen, 1)) / self.features.n
+        joint[size:, :size] = joint[:size, size:].T
+        joint[size:, size:] = self.first_step_cov.take(chosen, 0).take(chosen, 1)
+        return joint
+
+
+@lru_cache(maxsize=16)
+def _positions(kernel: Kernel, controls: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where the sums hold the products among (f, scores), and (1, z) times each df/de."""
+    size, n_sums, width = kernel.n_variables, len(kernel.sums), len(kernel.control_sums)
+    e = np.eye(size, dtype=int)[0]
+    scores = e + np.vstack([0 * e, np.eye(size, dtype=int)[1:]])
+    chosen = np.concatenate(
+        [np.arange(len(kernel.features)), locate(scores, kernel.module.FEATURES)]
+    )
+    starts, k = n_sums + width * np.arange(controls), np.arange(controls)
+    cross = locate(kernel.features[chosen] + e, kernel.module.CONTROL_SUMS)[:, None] + starts
+    meat = n_sums + width * controls + np.maximum.outer(k, k) * controls + np.minimum.outer(k, k)
+    lowered = np.where(kernel.features[:, :1] > 0, kernel.features - e, 0)
+    derivatives = [
+        locate(lowered, kernel.module.SUMS),
+        locate(lowered, kernel.module.CONTROL_SUMS)[:, None] + starts,
+    ]
+    products = np.block([[kernel.products[np.ix_(chosen, chosen)], cross], [cross.T, meat]])
+    return products, np.column_stack(derivatives)
+
+
+def summarise(sample: Sample, kernel: Kernel, threads: int, user_units: bool = False) -> Statistics:
+    """Least squares, then the power sums of its residual.
+
+    The corrected features are f + (d mean f / d gamma) (influence of a row on gamma). The
+    built-in conditions are in working units, and their free sigma_1 absorbs the intercept's part.
+    A researcher's are in `user_units` and may restrict sigma_1, so they get that part too.
+    """
+    layout = sample.layout
+    spread = sample.total(measure, threads)
+    require_rows(spread, layout, len(layout.names) + kernel.n_conditions)
+    first = least_squares(spread, layout)
+    products, derivatives = _positions(kernel, len(layout.controls))
+    m, p, n = len(kernel.features), layout.p, float(first.n)
+
+    sums = sample.total(power_sums, first, kernel, threads)
+    size = math.sqrt(sums.plain[products[m, m]] / n)
+    if not abs(size - 1) < 1e-8:
+        level = math.sqrt(spread.products[0, 0] / spread.weight + spread.mean[0] ** 2)
+        if size * first.scale[0] < 1e-13 * level:
+            raise DataError(
+                f"The regressors explain {layout.names[0]!r} exactly, so nothing is random. "
+                "Check that the outcome is not computed from them."
+            )
+        if not abs(size - 1) < 1e-6:
+            first = first.rescaled(size)
+            sums = sample.total(power_sums, first, kernel, threads)
+
+    plain = sums.plain / n
+    mean = plain[products[0, :m]]
+    cov, clusters = _mean_covariance(sums, products, mean, first, kernel)
+
+    centre, to_units = first.centre, first.to_units()
+    slope = plain[derivatives] * kernel.features[:, :1]
+    response = np.zeros((m, len(to_units)))
+    response[:, 1 + p :] = slope[:, 1:]
+    if user_units and layout.intercept:
+        response[:, : 1 + p] = np.outer(slope[:, 0], [1.0, *-centre[:p]])
+    elif not layout.intercept:
+        response[:, 1 + p :] += np.outer(slope[:, 0], centre[p:])
+    correction, to_coefficients = response.dot(first.bread), to_units.dot(first.bread)
+    corrected = cov[:m] - correction.dot(cov[m:])
+    with_scores = corrected[:, m:]
+
+    units = np.ones(2 * (p + 1))
+    units[0], units[1 : p + 1] = 0.0, centre[:p]
+    if user_units:
+        units *= np.tile(first.scale[: p + 1], 2)
+    return Statistics(
+        first,
+        Features(n, mean, cov[:m, :m].copy(), corrected[:, :m] - with_scores.dot(correction.T)),
+        plain[kernel.products],
+        with_scores.dot(to_coefficients.T),
+        to_coefficients.dot(cov[m:, m:]).dot(to_coefficients.T) / n,
+        clusters,
+        kernel.loadings(units),
+    )
+
+
+def summarise_plain(sample: Sample, kernel: Kernel, threads: int) -> Statistics:
+    """For a system with no first step. Every variable is centred and scaled."""
+    spread = sample.total(measure, threads)
+    require_rows(spread, sample.layout, kernel.n_conditions + 1)
+    sd, constant = standardise(spread)
+    n, size, nothing = spread.observations(sample.layout), len(sd), np.zeros((0, 0))
+    scale, zeros = np.where(constant, np.inf, sd), np.zeros(size)
+    first = FirstStep(
+        n, spread.dropped, n / spread.weight, spread.mean, scale, zeros[1:], zeros, nothing
+    )
+    sums = sample.total(power_sums, first, kernel, threads)
+    second = sums.plain[kernel.products] / n
+    mean = second[0].copy()
+    cov, clusters = _mean_covariance(sums, kernel.products, mean, first, kernel)
+    loadings = kernel.loadings(np.concatenate([spread.mean, np.where(constant, 0.0, sd)]))
+    return Statistics(
+        first, Features(float(n), mean, cov, cov), second, nothing, nothing, clusters, loadings
+    )
+
+
+def _mean_covariance(
+    sums: Sums, products: np.ndarray, mean: np.ndarray, first: FirstStep, kernel: Kernel
+) -> tuple[np.ndarray, int | None]:
+    """n times the covariance of the mean of (f, scores), and the number of clusters."""
+    clusters = None
+    if sums.clusters is None:
+        second = (sums.plain if sums.squared is None else sums.squared)[products]
+    else:
+        clusters = int(np.count_nonzero(sums.clusters.dense[:, 0]))
+        if clusters <= kernel.n_conditions:
+            raise DataError(
+                f"Too few clusters: {clusters}. Weighting {kernel.n_conditions} conditions needs "
+                "more clusters than conditions. Cluster at a finer level."
+            )
+        second = _cluster_products(sums.clusters, first, len(mean))[
+            : len(products), : len(products)
+        ]
+    if not math.isfinite(second.trace()):
+        raise DataError("Powers of the data overflow. Remove extreme outliers, or lower K or S.")
+    # Feature 0 is the constant, so taking it out of rows and columns centres under any weights.
+    second[: len(mean)] -= mean[:, None] * second[0]
+    second[:, : len(mean)] -= second[:, :1] * mean
+    return second / first.n, clusters
+
+
+def _cluster_products(totals: ClusterTotals, first: FirstStep, n_features: int) -> np.ndarray:
+    own = totals.dense.T @ totals.dense
+    if totals.dummies is None:
+        return own
+    cross, count = totals.dummies.T @ totals.dense, totals.dummies.shape[1]
+    second = np.block([[own, cross.T], [cross, (totals.dummies.T @ totals.dummies).toarray()]])
+    shift, scale = first.shift[-count:], first.scale[-count:]
+    working = dummy_standardiser(len(second), shift, 1 / scale, constant=n_features)
+    return working @ second @ working.T
+
+
+def gamma_positions(layout: Layout) -> np.ndarray:
+    """Where the intercept and the controls stand among the least-squares coefficients."""
+    return np.array([0] * layout.intercept + list(range(1 + layout.p, len(layout.names))), int)

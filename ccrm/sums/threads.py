@@ -1,0 +1,67 @@
+"""Running compiled, GIL-free work on threads.
+
+numba's own parallel layer aborts under a thread pool or after a fork. A plain pool survives both.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from momentgen.runtime import whole_number
+
+CLAIMED, FINISHED = range(2)
+_SPINS = 30_000
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count(threads: int | None) -> int:
+    return cores() if threads is None else whole_number("threads", threads)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max_workers=64, thread_name_prefix="ccrm")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> None:
+    """Call work(progress, spins) here and on other threads, until all tasks are finished.
+
+    Each call claims tasks by counting up progress[CLAIMED], and counts progress[FINISHED], so a
+    thread that wakes late just does less. Waking a thread can take as long as a task, so this one
+    polls for the last task `spins` times before it sleeps.
+    """
+    progress = np.zeros(2, np.int64)
+    futures = [_pool().submit(work, progress, 0) for _ in range(threads - 1)]
+    try:
+        work(progress, _SPINS if futures else 0)
+    finally:
+        # The others read the caller's arrays by address, so they must be done before it goes on.
+        if progress[FINISHED] < tasks:
+            for future in futures:
+                future.result()
+
+
+def in_parallel(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list:
+    """function(item) for each item, in order."""
+    size = -(-len(items) // threads)
+
+    def run(start: int) -> list:
+        return [function(item) for item in items[start : start + size]]
+
+    futures = [_pool().submit(run, start) for start in range(size, len(items), size)]
+    return [*run(0), *(value for f in futures for value in f.result())]

@@ -1,0 +1,1 @@
+"""The derivation, moment systems and identification, in sympy."""

@@ -1,0 +1,58 @@
+"""Writing and checking the committed kernels."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from momentgen.algebra.derivation import Derivation
+from momentgen.codegen.generate import model_source
+from momentgen.codegen.print_likelihood import likelihood_formulas, likelihood_source
+from momentgen.runtime.files import write_atomically
+from momentgen.runtime.specification import specify
+
+_SPECIFICATIONS = (
+    specify(1),
+    specify(2, S=4),
+    specify(2, S=5),
+    specify(2, S=6),
+    specify(3, S=6),
+    specify(2, p=2),
+)
+
+
+def _expected_files() -> dict[str, str]:
+    files = {"likelihood.py": likelihood_source(), "likelihood.md": likelihood_formulas()}
+    for spec in _SPECIFICATIONS:
+        files[f"{spec.name}.py"] = model_source(spec)
+        files[f"{spec.name}.md"] = Derivation(spec).render("markdown")
+    return files
+
+
+def _read(path: Path) -> str:
+    return path.read_text(encoding="utf-8", errors="replace")
+
+
+def check(folder: Path) -> list[str]:
+    """How the folder differs from a fresh build."""
+    expected = _expected_files()
+    present = {path.name for path in folder.glob("[!.]*") if path.is_file()}
+    return [
+        *(f"missing: {name}" for name in sorted(expected.keys() - present)),
+        *(f"not generated: {name}" for name in sorted(present - expected.keys())),
+        *(
+            f"differs: {name}"
+            for name in sorted(present & expected.keys())
+            if _read(folder / name) != expected[name]
+        ),
+    ]
+
+
+def build(folder: Path) -> list[str]:
+    """Write the files that are missing or differ, and return their names."""
+    folder.mkdir(parents=True, exist_ok=True)
+    written = []
+    for name, text in _expected_files().items():
+        if not (folder / name).is_file() or _read(folder / name) != text:
+            write_atomically(folder / name, text)
+            written.append(name)
+    return written

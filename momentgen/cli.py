@@ -1,0 +1,64 @@
+"""The `momentgen` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from momentgen.runtime.errors import CCRMError
+from momentgen.runtime.flags import add_specification_flags
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="momentgen", description="Derive moment equations and generate their kernels."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    show = commands.add_parser("show", help="print the formulas of a specification")
+    add_specification_flags(show)
+    show.add_argument("-p", type=int, help="number of random slopes (default: 1)")
+    show.add_argument("--format", choices=["text", "latex", "markdown", "python"], default="text")
+    for name, summary in [
+        ("build", "regenerate the committed kernels"),
+        ("check", "fail if the committed kernels differ from a fresh build"),
+    ]:
+        command = commands.add_parser(name, help=summary)
+        command.add_argument("--folder", type=Path, help="default: the project's generated/")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        return _run(arguments)
+    except BrokenPipeError:
+        return 0
+    except (CCRMError, OSError) as error:
+        print(f"momentgen: error: {error}", file=sys.stderr)
+        return 2
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    if arguments.command == "show":
+        from momentgen.runtime.specification import specify
+
+        # Checked before sympy is imported, so that a refusal is quick.
+        spec = specify(arguments.K, arguments.p, arguments.S, arguments.order)
+        spec.require_enough_conditions()
+        from momentgen.algebra.derivation import Derivation
+
+        print(Derivation(spec).render(arguments.format), end="")
+        return 0
+
+    from momentgen import build
+    from momentgen.runtime import cache
+
+    folder = arguments.folder or cache.COMMITTED
+    if arguments.command == "build":
+        print("\n".join(f"wrote {name}" for name in build.build(folder)) or "up to date")
+        return 0
+    drift = build.check(folder)
+    print("\n".join([*drift, "Run `momentgen build`."]) if drift else "up to date")
+    return 1 if drift else 0

@@ -1,0 +1,89 @@
+"""Lines of Python source from sympy expressions."""
+
+from __future__ import annotations
+
+import keyword
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+
+import sympy as sp
+from sympy.printing.numpy import NumPyPrinter
+
+from momentgen.runtime.errors import SpecificationError
+
+WIDTH = 100
+_RESERVED = re.compile(
+    r"theta|rho|c|g|i|jacobian|numpy|range|abs|builtins|functools|(c|t|rho|symbol)_?\d+"
+)
+
+
+class _Printer(NumPyPrinter):
+    def _print_Integer(self, number: sp.Integer) -> str:
+        return str(number) if abs(number) < 2**53 else repr(float(number))
+
+    def _print_Float(self, number: sp.Float) -> str:
+        return repr(float(number))
+
+
+def code(expression: sp.Expr) -> str:
+    try:
+        return _Printer({"strict": True}).doprint(expression)
+    except (NotImplementedError, ValueError) as error:
+        raise SpecificationError(
+            f"{expression} cannot be compiled. Write the conditions with arithmetic and "
+            "elementary functions of the parameters, such as exp, log and sqrt."
+        ) from error
+
+
+def identifiers(symbols: Sequence[sp.Symbol]) -> list[str]:
+    """Each symbol's own name where that is safe in code, else a numbered stand-in."""
+
+    def safe(name: str) -> bool:
+        plain = re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,30}", name)
+        return bool(plain) and not keyword.iskeyword(name) and not _RESERVED.fullmatch(name)
+
+    return [s.name if safe(s.name) else f"symbol_{i}" for i, s in enumerate(symbols)]
+
+
+def assign(target: str, value: str, comment: str = "", depth: int = 1) -> list[str]:
+    """`target = value`, wrapped in parentheses when it is too long for a line."""
+    margin = "    " * depth
+    note = f"  # {comment}" if comment else ""
+    if len(line := f"{margin}{target} = {value}{note}") <= WIDTH:
+        return [line]
+    return [f"{margin}{target} = ({note}", *fill(value, depth + 1), f"{margin})"]
+
+
+def fill(text: str, depth: int) -> list[str]:
+    margin = "    " * depth
+    # A sign stays with the term that follows it, and a tuple stays whole.
+    glued = re.sub(r"(?<= [+-]) |(?<=\d,) (?=\d)", "\0", text)
+    lines = textwrap.wrap(
+        glued,
+        WIDTH,
+        initial_indent=margin,
+        subsequent_indent=margin,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return [line.replace("\0", " ") for line in lines]
+
+
+def table(name: str, rows: Iterable[object]) -> list[str]:
+    items = " ".join(f"{row!r}," for row in rows)
+    if len(line := f"{name} = ({items})") <= WIDTH:
+        return [line.replace(",)", ")") if items.count(",") > 1 and "(" not in items else line]
+    return [f"{name} = (", *fill(items, 1), ")"]
+
+
+def shared_terms(expressions: Sequence[sp.Expr], depth: int = 1) -> tuple[list[str], list[str]]:
+    """Lines that compute the common subexpressions, and each expression in terms of them."""
+    shared, reduced = sp.cse(list(expressions), symbols=sp.numbered_symbols("t"))
+    lines = [line for name, value in shared for line in assign(str(name), code(value), "", depth)]
+    return lines, [code(expression) for expression in reduced]
+
+
+def operations(lines: Iterable[str]) -> int:
+    """Arithmetic operators in the lines, comments aside."""
+    return sum(len(re.findall(r"\*\*|[*/]| [+-]=? ", line.split("#")[0])) for line in lines)

@@ -1,0 +1,20 @@
+"""Specifications, and compiling, loading and caching kernels. None of it needs sympy."""
+
+from typing import TYPE_CHECKING
+
+from . import monomials
+from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, SpecificationError
+from .exports import forward, lazy
+from .files import write_atomically
+from .flags import add_specification_flags
+from .specification import Specification, specify, whole_number
+
+if TYPE_CHECKING:
+    from .jit import BLOCK, aligned_rows, call, compiled, fetch_add, inner, pointer
+    from .kernel import Kernel, likelihood_kernel, locate, model_kernel, system_kernel
+
+_HOMES = {
+    ".jit": "BLOCK aligned_rows call compiled fetch_add inner pointer",
+    ".kernel": "Kernel likelihood_kernel locate model_kernel system_kernel",
+}
+__getattr__ = lazy(__name__, _HOMES)

@@ -1,0 +1,123 @@
+"""A generated module made ready for use: compiled entry points and index tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cache, cached_property
+from math import comb, prod
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import monomials
+from .cache import cached_module, committed_module, digest
+from .jit import entry_point
+from .specification import Specification
+
+if TYPE_CHECKING:
+    from momentgen.algebra.system import MomentSystem
+
+
+class Kernel:
+    """Everything about a moment system that does not depend on the data."""
+
+    def __init__(self, module: ModuleType, description: str, spec: Specification | None) -> None:
+        self.module, self.description, self.spec = module, description, spec
+        self.n_variables = len(module.VARIABLES)
+        self.features = np.array(module.FEATURES)
+        self.sums = np.array(module.SUMS)
+        self.control_sums = np.array(module.CONTROL_SUMS, int).reshape(-1, self.n_variables)
+        self.n_conditions = sum(map(len, module.INSTRUMENTS))
+        self._entries: dict[str, Any] = {}
+        self._expand()
+
+    def __reduce__(self) -> tuple:
+        # Another process, perhaps on another machine, finds or generates its own copy.
+        return model_kernel, (self.spec,)
+
+    def address(self, name: str) -> int:
+        """The address of a generated function, compiled on first use."""
+        if name not in self._entries:
+            what = f"{name.removesuffix('_entry').replace('_', ' ')} for {self.description}"
+            self._entries.setdefault(name, entry_point(getattr(self.module, name), what))
+        return self._entries[name].address
+
+    def _expand(self) -> None:
+        """Write each residual's monomials in the centred variables, by the binomial theorem."""
+        position = {q: i for i, q in enumerate(self.module.FEATURES)}
+        pieces: list[tuple[int, ...]] = []
+        entries, own = [], []
+        row = term = 0
+        for raw, instruments in zip(self.module.RESIDUALS, self.module.INSTRUMENTS, strict=True):
+            for slot, q in enumerate(raw):
+                for part in monomials.divisors(q, self.module.CENTRED):
+                    for i, s in enumerate(instruments):
+                        feature = position[monomials.times(part, s)]
+                        entries.append((row + i, slot, term + slot, feature, len(pieces)))
+                    own.append((term + slot, position[part]))
+                    pieces.append((prod(map(comb, q, part)), *monomials.over(q, part), *part))
+            row, term = row + len(instruments), term + len(raw)
+        table, piece_table = np.array(entries), np.array(pieces, float)
+        # One row for each addend of C(theta): condition, slot in rho, coefficient, feature.
+        self.entries = np.ascontiguousarray(table[:, :4])
+        self.entry_piece = table[:, 4].copy()
+        # For each piece, the coefficient and the feature, with no instrument.
+        self.pieces = np.array(own)
+        self._binomials, self._powers = piece_table[:, 0], piece_table[:, 1:]
+        self.term_starts = np.cumsum([0, *map(len, self.module.RESIDUALS)])
+        self.rho_shape = self.n_conditions, max(map(len, self.module.RESIDUALS))
+
+    def loadings(self, centre_and_scale: np.ndarray) -> np.ndarray:
+        """The number in each piece when variable j is centre[j] + scale[j] * its centred form."""
+        return self._binomials * (centre_and_scale**self._powers).prod(axis=1)
+
+    @cached_property
+    def products(self) -> np.ndarray:
+        """Where the product of two features stands in `sums`."""
+        return locate(self.features[:, None] + self.features, self.module.SUMS)
+
+    @cached_property
+    def recursion(self) -> np.ndarray:
+        return np.array(self.module.RECURSION)
+
+
+def locate(wanted: np.ndarray, among: Iterable[tuple[int, ...]]) -> np.ndarray:
+    """The position in `among` of each monomial along the last axis of `wanted`."""
+    position = {q: i for i, q in enumerate(among)}
+    rows = map(tuple, wanted.reshape(-1, wanted.shape[-1]).tolist())
+    return np.array([position[q] for q in rows], np.int64).reshape(wanted.shape[:-1])
+
+
+@cache
+def model_kernel(spec: Specification) -> Kernel:
+    def generate() -> str:
+        from momentgen.codegen.generate import model_source
+
+        return model_source(spec)
+
+    module = committed_module(spec.name)
+    return Kernel(module or cached_module(spec.name, str(spec), generate), str(spec), spec)
+
+
+@cache
+def likelihood_kernel() -> Any:
+    """The compiled `posterior` of generated/likelihood.py."""
+    module = committed_module("likelihood")
+    if module is None:
+        raise FileNotFoundError("generated/likelihood.py is missing. Run `momentgen build`.")
+    return entry_point(module.posterior, "the likelihood")
+
+
+def system_kernel(system: MomentSystem) -> Kernel:
+    from momentgen.codegen.generate import system_source
+
+    return _kernel_from_source(system_source(system))
+
+
+@cache
+def _kernel_from_source(text: str) -> Kernel:
+    key = digest(text)[:24]
+    description = f"custom system {key[:6]}"
+    module = cached_module(f"custom_{key}", description, lambda: text)
+    return Kernel(module, description, None)
