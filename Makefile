@@ -12,6 +12,7 @@ lint: .venv/.ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports --no-logo
 
 bench: .venv/.ready
 	.venv/bin/python benchmarks/speed.py

@@ -5,9 +5,10 @@ from functools import partial
 import numpy as np
 
 import ccrm
-from ccrm.api import checked, fit_sample
 from ccrm.data.arrays import from_arrays
 from ccrm.estimators.likelihood.refine import climb, report
+from ccrm.estimators.paper import fit_gmm
+from ccrm.options import Options
 from ccrm.studies.designs import generator
 from ccrm.studies.replications import replicate
 
@@ -16,9 +17,9 @@ KINDS = ("information", "outer", "sandwich", "envelope")
 
 def rejections(design: ccrm.Design, n: int, replication: int) -> list:
     rows = from_arrays(*design._draw(n, generator(0, replication))[:3])
-    gmm = fit_sample(rows, checked(2, 1, None, None, "gmm"), "gmm", 1)._record
+    gmm = fit_gmm(rows, Options(threads=1))
     found, truth = climb(rows, gmm, 1), [design.probabilities[0], *design.support[0]]
-    fits = [report(gmm, *found, kind)._parameters[1] for kind in KINDS]
+    fits = [report(gmm, *found, kind).distribution.estimates for kind in KINDS]
     chosen = [0, 2, 3]
     return [(np.abs(f.values[chosen] - truth) > 1.959964 * f.errors[chosen]).tolist() for f in fits]
 

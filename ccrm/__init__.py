@@ -9,79 +9,50 @@ from ccrm import legacy as _legacy
 from momentgen.runtime import lazy as _lazy
 
 if _TYPE_CHECKING:
-    from .api import fit, fit_arrays
+    from .api import fit, fit_arrays, fit_system
     from .data.files import read, scan
     from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, SpecificationError
-    from .estimators.hypotheses import Diagnostic, TestResult
     from .estimators.identification import identify
     from .estimators.inversion import invert_moments, joint_probabilities
-    from .estimators.systems import SystemResult, fit_system
+    from .records import Diagnostic, TestResult
     from .reports.plots import plot_distribution, plot_fit, plot_groups, plot_joint
     from .reports.tables import Table, table
     from .results.result import Result
-    from .results.storage import load
+    from .results.system import SystemResult
     from .studies.bootstrap import Bootstrap, bootstrap
     from .studies.designs import Design, paper_design, simulate
     from .studies.groups import GroupResults, fit_groups
+    from .studies.loading import load
     from .studies.montecarlo import MonteCarlo, montecarlo
     from .studies.selection import Selection, select_k
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "Bootstrap",
-    "CCRMError",
-    "CCRMWarning",
-    "DataError",
-    "Design",
-    "Diagnostic",
-    "GroupResults",
-    "IdentificationError",
-    "MonteCarlo",
-    "Result",
-    "Selection",
-    "SpecificationError",
-    "SystemResult",
-    "Table",
-    "TestResult",
-    "bootstrap",
-    "fit",
-    "fit_arrays",
-    "fit_groups",
-    "fit_system",
-    "identify",
-    "invert_moments",
-    "joint_probabilities",
-    "load",
-    "montecarlo",
-    "paper_design",
-    "plot_distribution",
-    "plot_fit",
-    "plot_groups",
-    "plot_joint",
-    "read",
-    "scan",
-    "select_k",
-    "simulate",
-    "table",
-]
+    "Bootstrap", "CCRMError", "CCRMWarning", "DataError", "Design", "Diagnostic", "GroupResults",
+    "IdentificationError", "MonteCarlo", "Result", "Selection", "SpecificationError",
+    "SystemResult", "Table", "TestResult", "bootstrap", "fit", "fit_arrays", "fit_groups",
+    "fit_system", "identify", "invert_moments", "joint_probabilities", "load", "montecarlo",
+    "paper_design", "plot_distribution", "plot_fit", "plot_groups", "plot_joint", "read", "scan",
+    "select_k", "simulate", "table",
+]  # fmt: skip
 
 
 _HOMES = {
-    ".api": "fit fit_arrays",
+    ".api": "fit fit_arrays fit_system",
     ".data.files": "read scan",
     ".errors": "CCRMError CCRMWarning DataError IdentificationError SpecificationError",
-    ".estimators.hypotheses": "Diagnostic TestResult",
     ".estimators.identification": "identify",
     ".estimators.inversion": "invert_moments joint_probabilities",
-    ".estimators.systems": "SystemResult fit_system",
+    ".records": "Diagnostic TestResult",
     ".reports.plots": "plot_distribution plot_fit plot_groups plot_joint",
     ".reports.tables": "Table table",
     ".results.result": "Result",
-    ".results.storage": "load",
+    ".results.system": "SystemResult",
     ".studies.bootstrap": "Bootstrap bootstrap",
     ".studies.designs": "Design paper_design simulate",
     ".studies.groups": "GroupResults fit_groups",
+    ".studies.loading": "load",
     ".studies.montecarlo": "MonteCarlo montecarlo",
     ".studies.selection": "Selection select_k",
 }

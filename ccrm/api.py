@@ -1,46 +1,24 @@
-"""The public entry points for a fit."""
+"""The public entry points for a fit: check the request, load, estimate, wrap.
+
+Modules that need pandas are imported on use, so that `fit_arrays` does without it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from ccrm.data.arrays import from_arrays
-from ccrm.data.sample import Rows, Sample
-from ccrm.errors import choose
+from ccrm.errors import SpecificationError
 from ccrm.estimators.diagnostics import warn
-from ccrm.estimators.paper import fit_gmm
+from ccrm.estimators.methods import METHODS, checked, estimate
+from ccrm.estimators.systems import estimate_system
 from ccrm.results.result import Result
-from ccrm.sums.threads import thread_count
-from momentgen.runtime import Specification, specify
+from ccrm.results.system import SystemResult
+from momentgen.runtime import whole_number
 
-METHODS = ("gmm", "likelihood")
-
-
-def checked(K: Any, p: int, S: int | None, order: int | None, method: str) -> Specification:
-    choose("method", method, METHODS)
-    usual = all(value is None or type(value) is int for value in (K, S, order))
-    return (_remembered if usual else _specify)(K, p, S, order)
-
-
-def _specify(K: Any, p: int, S: int | None, order: int | None) -> Specification:
-    spec = specify(K, p, S, order)
-    spec.require_enough_conditions()
-    return spec
-
-
-_remembered = lru_cache(maxsize=256)(_specify)
-
-
-def fit_sample(sample: Sample, spec: Specification, method: str, threads: int) -> Result:
-    result = fit_gmm(sample, spec, threads)
-    if method == "gmm":
-        return result
-    from ccrm.estimators.likelihood.refine import refine
-
-    assert isinstance(sample, Rows)
-    return refine(sample, result, threads)
+if TYPE_CHECKING:
+    from momentgen import MomentSystem
 
 
 def fit(
@@ -73,14 +51,14 @@ def fit(
     threads: by default, all cores. The result does not depend on it.
     """
     from ccrm.data.partitions import sample_of
-    from ccrm.data.request import Request
+    from ccrm.data.request import Request, term_list
 
-    request = Request(formula, random, weights, weight_type, cluster)
-    spec = checked(K, len(request.random_names), S, order, method)
-    count = thread_count(threads)
-    result = fit_sample(sample_of(request, data, method), spec, method, count)
-    warn(result.diagnostics)
-    return result
+    terms = term_list(random)
+    options = checked(locals(), len(terms))
+    sample = sample_of(Request(formula, terms, options), data, METHODS[method].streams)
+    record = estimate(sample, options)
+    warn(record.diagnostics)
+    return Result(record)
 
 
 def fit_arrays(
@@ -103,7 +81,48 @@ def fit_arrays(
     float64 input is read in place, in any memory order. Missing values are an error.
     """
     rows = from_arrays(y, x, z, intercept, weights, weight_type, cluster)
-    spec = checked(K, rows.layout.p, S, order, method)
-    result = fit_sample(rows, spec, method, thread_count(threads))
-    warn(result.diagnostics)
-    return result
+    record = estimate(rows, checked(locals(), rows.layout.p))
+    warn(record.diagnostics)
+    return Result(record)
+
+
+def fit_system(
+    system: MomentSystem,
+    data: Any,
+    *,
+    start: Mapping[Any, float] | None = None,
+    formula: str | None = None,
+    random: str | Sequence[str] | None = None,
+    steps: int | None = None,
+    weights: Any = None,
+    weight_type: str = "survey",
+    cluster: Any = None,
+    threads: int | None = None,
+) -> SystemResult:
+    """Estimate a `momentgen.MomentSystem` by GMM.
+
+    A system of your own reads each data symbol from the column of the same name. One that comes
+    from `momentgen.derive(...).system()` needs `formula` and `random`, as in `fit`.
+
+    start: values by symbol or name. The default is zero, or the unrestricted fit.
+    steps: the number of minimisations; the first is weighted at `start`. By default the weights
+        are iterated until they settle, so that the result does not depend on `start`.
+    """
+    from ccrm.data.request import Request, from_columns, from_table, term_list
+    from momentgen import MomentSystem
+
+    if not isinstance(system, MomentSystem):
+        raise SpecificationError("system must be a momentgen.MomentSystem. For a formula, use fit.")
+    options = checked(locals(), 1)
+    steps = None if steps is None else whole_number("steps", steps)
+    if (system._model is None) != (formula is None) or (formula is None) != (random is None):
+        raise SpecificationError(
+            "Give formula= and random= if, and only if, the system comes from momentgen.derive."
+        )
+    if formula is None:
+        rows = from_columns([symbol.name for symbol in system.data], data, options)
+    else:
+        rows = from_table(Request(formula, term_list(random), options), data)
+    record = estimate_system(system, rows, options, start or {}, steps)
+    warn(record.diagnostics)
+    return SystemResult(*record)

@@ -1,7 +1,5 @@
 """The exceptions, and wording that several messages share."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType

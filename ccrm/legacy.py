@@ -15,7 +15,7 @@ forward(
             "ccrm.studies.designs": "Design _baseline_u _categorical_u _categorical_x "
             "_heteroskedastic_u _idiosyncratic_u"
         },
-        "ccrm._storage": {"ccrm.results.storage": "from_json"},
+        "ccrm._storage": {"ccrm.results.result": "from_json"},
         "ccrm._summary": {"ccrm.results.summary": "Summary"},
         "ccrm._system_fit": {"ccrm": "SystemResult"},
         "ccrm._tables": {"ccrm.reports.tables": "Table _Label"},

@@ -1,18 +1,65 @@
-"""What a fit stores: a few vectors with their covariances, in the user's units."""
+"""The plain values that estimators return: estimates with their covariances, tests, findings."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
+from itertools import combinations
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccrm.estimators import diagnostics
-from ccrm.estimators.distribution_stage import table_axes
-from ccrm.estimators.hypotheses import Diagnostic
+from ccrm.data.sample import Layout
+from momentgen.runtime import Specification
+
+EMPTY = 1e-6  # a probability below this has no standard error
+# With these the reported distribution is not an interior optimum.
+DEGENERATE = frozenset(
+    {
+        "merged_categories",
+        "empty_category",
+        "support_at_bound",
+        "probability_at_floor",
+        "singular",
+        "not_converged",
+    }
+)
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """A test of `null`. Where there is none, `stat` and `pvalue` are NaN and `reason` says why.
+
+    `df` is None for a statistic that is standard normal under the null.
+    """
+
+    __test__ = False  # not for pytest to collect
+
+    null: str
+    stat: float
+    pvalue: float
+    df: int | None = None
+    reason: str | None = None
+
+    def __str__(self) -> str:
+        if self.reason:
+            return f"not available: {self.reason}"
+        name = "z" if self.df is None else f"chi2({self.df})"
+        pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
+        return f"{name} = {self.stat:.2f}, {pvalue}"
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """A reason for care. `code` is stable, for programs; `message` is for people."""
+
+    code: str
+    message: str
+
+    def __str__(self) -> str:
+        return self.message
 
 
 class Estimates(NamedTuple):
@@ -28,17 +75,33 @@ class Estimates(NamedTuple):
             derivative = np.array(moved).T / steps
             return Estimates(np.ravel(function(values)), derivative @ cov @ derivative.T)
 
+    def part(self, span: slice) -> Estimates:
+        return Estimates(self.values[span], self.cov[span, span])
+
     @property
     def errors(self) -> np.ndarray:
         return np.sqrt(np.abs(self.cov.diagonal()))
 
 
-class Places(NamedTuple):
-    """Where things stand in the vector (tables, supports, gamma)."""
+def grid_moment(table: np.ndarray, support: Sequence[np.ndarray], q: Sequence[int]) -> Any:
+    """E(prod beta_j^q_j) under a table of probabilities."""
+    return (table * reduce(np.multiply.outer, map(np.power, support, q))).sum()
 
-    support: list[slice]
-    marginals: list[np.ndarray]  # matrices that sum the tables
-    size: int  # all but gamma
+
+class Places(NamedTuple):
+    """Where things stand in a vector of the tables, the supports, then other parameters."""
+
+    tables: slice
+    points: slice
+    size: int  # of those two together
+    support: list[slice]  # for each slope
+    marginals: list[np.ndarray]  # for each slope, the matrix that sums the tables
+
+
+def table_axes(K: tuple[int, ...], joint: bool) -> list[tuple[int, ...]]:
+    """The slopes that each stored table covers."""
+    slopes = range(len(K))
+    return [tuple(slopes)] if joint else [*combinations(slopes, 1), *combinations(slopes, 2)]
 
 
 @lru_cache(maxsize=256)
@@ -56,7 +119,8 @@ def table_matrix(K: tuple[int, ...], joint: bool, axes: tuple[int, ...]) -> np.n
 def places(K: tuple[int, ...], joint: bool) -> Places:
     marginals = [table_matrix(K, joint, (j,)) for j in range(len(K))]
     edges = [marginals[0].shape[1] + sum(K[:j]) for j in range(len(K) + 1)]
-    return Places(list(map(slice, edges, edges[1:])), marginals, edges[-1])
+    support = list(map(slice, edges, edges[1:]))
+    return Places(slice(edges[0]), slice(edges[0], edges[-1]), edges[-1], support, marginals)
 
 
 @dataclass(frozen=True)
@@ -86,7 +150,7 @@ class Distribution:
         size, table = matrix.shape[1], self.table(axes)
         variances = (matrix.dot(self.estimates.cov[:size, :size]) * matrix).sum(axis=1)
         errors = np.sqrt(np.abs(variances)).reshape(table.shape)
-        errors[(table < diagnostics.EMPTY) | any(self.collapsed[j] for j in axes)] = np.nan
+        errors[(table < EMPTY) | any(self.collapsed[j] for j in axes)] = np.nan
         return errors
 
     def support(self, j: int, values: np.ndarray | None = None) -> np.ndarray:
@@ -101,6 +165,15 @@ class Distribution:
             return self.table((j,), values) @ first**2
         return first @ self.table((j, k), values) @ second
 
+    def sd(self, j: int, values: np.ndarray) -> Any:
+        return np.sqrt(self.covariance(j, j, values)) if self.K[j] > 1 else 0 * values[0]
+
+    def ratio(self, j: int, values: np.ndarray) -> Any:
+        return self.support(j, values)[-1] / self.support(j, values)[0]
+
+    def correlation(self, j: int, k: int, values: np.ndarray) -> Any:
+        return self.covariance(j, k, values) / (self.sd(j, values) * self.sd(k, values))
+
     def dependence(self, values: np.ndarray) -> list:
         """Central cross moments less the products of their factors: all zero if and only if the
         slopes are independent. A Wald test on them holds its level better than one on the cells.
@@ -112,7 +185,7 @@ class Distribution:
             )
             centred = [self.support(j, values) - self.mean(j, values) for j in axes]
             gaps += [
-                (excess * reduce(np.multiply.outer, map(np.power, centred, q))).sum()
+                grid_moment(excess, centred, q)
                 for q in np.ndindex(excess.shape)
                 if np.count_nonzero(q) > 1
             ]
@@ -120,48 +193,6 @@ class Distribution:
 
     def delta(self, function: Callable[[np.ndarray], Any]) -> Estimates:
         return self.estimates.delta(function, self.places.size)
-
-
-def assess(
-    K: tuple[int, ...],
-    joint: bool,
-    estimates: Estimates,
-    effects: np.ndarray,
-    singular: bool,
-    names: tuple[str, ...],
-    n: int,
-    restrained: Sequence[Diagnostic] = (),
-) -> tuple[Distribution, list[Diagnostic]]:
-    """Judge an estimated distribution. `effects` holds the supports in residual deviations."""
-    where, (values, cov) = places(K, joint), estimates
-    cells = where.support[0].start
-    findings = list(restrained)
-    collapsed = []
-    for name, points, matrix in zip(names, where.support, where.marginals, strict=True):
-        shares = matrix.dot(values[:cells])
-        own = effects[points.start - cells : points.stop - cells]
-        collapse = diagnostics.collapse(name, own.tolist(), shares.tolist())
-        collapsed.append(collapse is not None or bool(restrained))
-        if collapse:
-            findings.append(collapse)
-        elif len(shares) > 1 and not restrained:
-            variances = matrix.dot(cov[:cells, :cells]).dot(matrix.T).diagonal()
-            findings += diagnostics.fragility(
-                name, values[points], shares, cov[points, points], variances, n
-            )
-    if singular and not any(collapsed):
-        findings.append(diagnostics.SINGULAR)
-        collapsed = [True] * len(K)
-    distribution = Distribution(K, joint, estimates, tuple(collapsed))
-    return distribution, findings + list(_empty_cells(distribution, names))
-
-
-def _empty_cells(distribution: Distribution, names: tuple[str, ...]) -> Iterator[Diagnostic]:
-    for axes in table_axes(distribution.K, distribution.joint):
-        if len(axes) > 1 and not any(distribution.collapsed[j] for j in axes):
-            cells = np.argwhere(distribution.table(axes) < diagnostics.EMPTY)
-            if len(cells):
-                yield diagnostics.empty_cells([names[j] for j in axes], cells)
 
 
 class Mixture(NamedTuple):
@@ -173,3 +204,38 @@ class Mixture(NamedTuple):
     loglik: float
     n_parameters: int
     lowest_bic: float  # over the numbers of components that were tried
+
+
+class Record(NamedTuple):
+    """All that a fit found. None of it grows with the number of rows."""
+
+    method: str
+    spec: Specification
+    layout: Layout
+    nobs: int
+    dropped: int
+    clusters: int | None
+    distribution: Distribution
+    least_squares: Estimates  # the intercept (zero if there is none), then every slope
+    residual_sd: float
+    slope_units: np.ndarray
+    moments: Estimates  # of (beta - least-squares slope) / slope_units
+    errors: Estimates  # raw moments of (u + a constant) / residual_sd
+    j_test: TestResult
+    misfit: float
+    homogeneity_tests: tuple[TestResult, ...]
+    diagnostics: tuple[Diagnostic, ...]
+    mixture: Mixture | None = None
+    gmm: Record | None = None
+
+
+class SystemRecord(NamedTuple):
+    """What the fit of a researcher's own conditions found."""
+
+    labels: tuple[str, ...]
+    estimates: Estimates
+    nobs: int
+    dropped: int
+    clusters: int | None
+    j_test: TestResult
+    diagnostics: tuple[Diagnostic, ...]

@@ -24,7 +24,8 @@ runtime.forward(
         "momentgen._cli": {"momentgen.cli": "main"},
         "momentgen._derivation": {"momentgen": "Derivation"},
         "momentgen._errors": {
-            "momentgen.runtime": "CCRMError CCRMWarning DataError IdentificationError SpecificationError"
+            "momentgen.runtime": "CCRMError CCRMWarning DataError "
+            "IdentificationError SpecificationError"
         },
         "momentgen._identification": {"momentgen": "IdentificationReport"},
         "momentgen._specification": {"momentgen.runtime": "Specification"},

@@ -1,7 +1,5 @@
 """Writing and checking the committed kernels."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from momentgen.algebra.derivation import Derivation

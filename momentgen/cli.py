@@ -1,14 +1,13 @@
 """The `momentgen` command."""
 
-from __future__ import annotations
-
 import argparse
-import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
-from momentgen.runtime.errors import CCRMError
-from momentgen.runtime.flags import add_specification_flags
+from momentgen.runtime.cache import COMMITTED
+from momentgen.runtime.commands import add_specification_flags, run_command
+from momentgen.runtime.specification import specify
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -30,20 +29,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
-    try:
-        return _run(arguments)
-    except BrokenPipeError:
-        return 0
-    except (CCRMError, OSError) as error:
-        print(f"momentgen: error: {error}", file=sys.stderr)
-        return 2
+    return run_command("momentgen", partial(_run, _parser().parse_args(argv)))
 
 
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.command == "show":
-        from momentgen.runtime.specification import specify
-
         # Checked before sympy is imported, so that a refusal is quick.
         spec = specify(arguments.K, arguments.p, arguments.S, arguments.order)
         spec.require_enough_conditions()
@@ -53,9 +43,8 @@ def _run(arguments: argparse.Namespace) -> int:
         return 0
 
     from momentgen import build
-    from momentgen.runtime import cache
 
-    folder = arguments.folder or cache.COMMITTED
+    folder = arguments.folder or COMMITTED
     if arguments.command == "build":
         print("\n".join(f"wrote {name}" for name in build.build(folder)) or "up to date")
         return 0

@@ -3,7 +3,6 @@
 import re
 import runpy
 import shlex
-from types import ModuleType
 
 import matplotlib.pyplot as plt
 import pytest
@@ -16,7 +15,7 @@ import momentgen
 from ccrm.cli.main import main as ccrm_main
 from momentgen.cli import main as momentgen_main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 COMMANDS = {"ccrm": ccrm_main, "momentgen": momentgen_main}
 
 
@@ -48,8 +47,7 @@ def test_all_that_is_public_is_documented():
             assert (
                 getattr(package, name) and f"`{name}`" in (ROOT / "docs/interface.md").read_text()
             )
-        for name, value in vars(package).items():
-            assert name[0] == "_" or name in package.__all__ or isinstance(value, ModuleType)
+        assert dir(package) == sorted(package.__all__)
     for name in dir(ccrm.Result):
         assert name[0] == "_" or re.search(rf"\b{name.removesuffix('_se')}\b", text), name
 

@@ -12,6 +12,8 @@ from typing import Any
 
 import ccrm
 from ccrm.errors import DataError, SpecificationError, optional
+from ccrm.estimators.methods import METHODS, checked
+from ccrm.options import keywords_in
 
 _FIGURES = (".png", ".pdf", ".svg")
 
@@ -22,10 +24,6 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 def _reading(arguments: Namespace) -> dict[str, Any]:
     return _pick(arguments, "sep", "decimal", "encoding", "header", "sheet", "missing")
-
-
-def _fitting(arguments: Namespace) -> dict[str, Any]:
-    return _pick(arguments, "random", "S", "method", "weights", "weight_type", "cluster", "threads")
 
 
 def _check_target(
@@ -46,19 +44,18 @@ def _check_target(
 
 
 def fit(arguments: Namespace) -> None:
-    from ccrm.api import checked
     from ccrm.data.files import open_for_fit
     from ccrm.reports.tables import FORMATS
 
     _check_target("--output", arguments.output, [".json", *FORMATS], arguments.file)
     _check_target("--plot", arguments.plot, _FIGURES, arguments.file)
-    checked(arguments.K, len(arguments.random), arguments.S, arguments.order, arguments.method)
+    checked(vars(arguments), len(arguments.random))
     if arguments.stream:
         data = ccrm.scan(arguments.file, **_reading(arguments))
     else:
-        may_stream = arguments.method == "gmm" and not arguments.by
+        may_stream = METHODS[arguments.method].streams and not arguments.by
         data = open_for_fit(arguments.file, may_stream, **_reading(arguments))
-    options = _fitting(arguments) | _pick(arguments, "K", "order")
+    options = keywords_in(vars(arguments)) | {"random": arguments.random}
     results: Any
     if arguments.by:
         results = ccrm.fit_groups(arguments.formula, data, by=arguments.by, **options)
@@ -77,7 +74,8 @@ def fit(arguments: Namespace) -> None:
 
 def select(arguments: Namespace) -> None:
     data = ccrm.read(arguments.file, **_reading(arguments))
-    print(ccrm.select_k(arguments.formula, data, K_max=arguments.K_max, **_fitting(arguments)))
+    options = keywords_in(vars(arguments)) | _pick(arguments, "random", "K_max")
+    print(ccrm.select_k(arguments.formula, data, **options))
 
 
 def demo(arguments: Namespace) -> None:
@@ -119,13 +117,14 @@ def simulate(arguments: Namespace) -> None:
 
 def _running(arguments: Namespace) -> dict[str, Any]:
     _check_target("--output", arguments.output, [".csv"])
-    return _pick(arguments, "replications", "method", "seed", "workers", "checkpoint")
+    return keywords_in(vars(arguments)) | _pick(
+        arguments, "replications", "seed", "workers", "checkpoint"
+    )
 
 
 def montecarlo(arguments: Namespace) -> None:
     _check_target("--plot", arguments.plot, _FIGURES)
-    options = _running(arguments) | _pick(arguments, "K", "S", "order")
-    experiment = ccrm.montecarlo(_design(arguments), arguments.n, **options)
+    experiment = ccrm.montecarlo(_design(arguments), arguments.n, **_running(arguments))
     print(experiment)
     if arguments.output:
         experiment.table().to_csv(arguments.output, index_label="parameter")

@@ -1,17 +1,13 @@
 """From the user's arrays to a sample."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 
 import numpy as np
 
-from ccrm.errors import DataError, choose
+from ccrm.errors import DataError
 
 from .sample import Layout, Rows, check_weights
-
-WEIGHT_TYPES = ("survey", "frequency")
 
 
 def from_arrays(
@@ -23,7 +19,6 @@ def from_arrays(
     weight_type: str = "survey",
     cluster: Any = None,
 ) -> Rows:
-    choose("weight_type", weight_type, WEIGHT_TYPES)
     given = {"y": y, "x": x, "z": z, "weights": weights, "cluster": cluster}
     require_same_index(given)
     outcome, random = named_columns("y", y), named_columns("x", x)

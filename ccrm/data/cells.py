@@ -1,7 +1,5 @@
 """Cells as people type them: finding the header, missing values, and numbers written as text."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 import warnings

@@ -1,7 +1,5 @@
 """Delimited text: work out how a file is written from its start, then let pandas parse it."""
 
-from __future__ import annotations
-
 import bz2
 import codecs
 import csv
@@ -20,7 +18,8 @@ from typing import IO, Any
 
 import pandas as pd
 
-from ccrm.errors import CCRMWarning, DataError
+from ccrm.errors import CCRMWarning, DataError, SpecificationError
+from momentgen.runtime import whole_number
 
 from . import cells
 
@@ -35,16 +34,30 @@ _MARKS = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class ReadOptions:
-    """None means: detect it. See `ccrm.read`."""
+    """The options of `ccrm.read`, checked. None means: detect it."""
 
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     header: int | None = None
     sheet: str | int | None = None
-    missing: tuple[str, ...] = cells.MISSING
+    missing: Any = ()
+
+    def __post_init__(self) -> None:
+        self.sep = "\t" if self.sep in ("\\t", "tab") else self.sep
+        if self.sep is not None and len(self.sep) != 1:
+            raise SpecificationError(f"sep must be one character, or 'tab', not {self.sep!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise SpecificationError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        try:
+            codecs.lookup(name := self.encoding or "utf-8")
+        except LookupError:
+            raise SpecificationError(f"Unknown encoding {name!r}. Try utf-8 or cp1252.") from None
+        self.header = None if self.header is None else whole_number("header", self.header)
+        extra = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
+        self.missing = (*cells.MISSING, *map(str, extra))
 
 
 @dataclass(frozen=True)

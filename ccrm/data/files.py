@@ -1,10 +1,7 @@
 """Reading data files, whole or in pieces. Python and the command line both come through here."""
 
-from __future__ import annotations
-
-import codecs
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +9,12 @@ from typing import Any
 
 import pandas as pd
 
-from ccrm.errors import CCRMError, DataError, SpecificationError, optional, quoted, suggestion
+from ccrm.errors import CCRMError, DataError, optional, quoted, suggestion
 from ccrm.progress import progress_bar
-from momentgen.runtime import whole_number
 
 from . import cells
 from .delimited import ReadOptions, read_csv
-from .frames import find_column
+from .frames import find_column, is_partitioned
 
 _STREAM_FROM_BYTES = 500 << 20
 _CHUNK_CELLS = 2_000_000
@@ -34,28 +30,6 @@ _FORMATS = {
 def _format(path: Path) -> str | None:
     suffixes = [s for s in map(str.lower, path.suffixes) if s not in (".gz", ".bz2", ".xz", ".zip")]
     return _FORMATS.get(suffixes[-1]) if suffixes else None
-
-
-def _options(
-    sep: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    header: int | None = None,
-    sheet: str | int | None = None,
-    missing: str | Sequence[str] = (),
-) -> ReadOptions:
-    sep = "\t" if sep in ("\\t", "tab") else sep
-    if sep is not None and len(sep) != 1:
-        raise SpecificationError(f"sep must be one character, or 'tab', not {sep!r}.")
-    if decimal not in (None, ".", ","):
-        raise SpecificationError(f"decimal must be '.' or ',', not {decimal!r}.")
-    try:
-        codecs.lookup(encoding or "utf-8")
-    except LookupError:
-        raise SpecificationError(f"Unknown encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    header = None if header is None else whole_number("header", header)
-    extra = [missing] if isinstance(missing, str | int | float) else missing
-    return ReadOptions(sep, decimal, encoding, header, sheet, (*cells.MISSING, *map(str, extra)))
 
 
 def _existing(path: str | os.PathLike) -> Path:
@@ -116,7 +90,7 @@ def read(
     The separator, decimal mark, encoding and header row (counted from 1) are detected unless
     given. `sheet` is a name, or a number from 1. `missing` lists further missing-value codes.
     """
-    options = _options(sep, decimal, encoding, header, sheet, missing)
+    options = ReadOptions(sep, decimal, encoding, header, sheet, missing)
     tables = []
     for file in _files_in(_existing(path)):
         with _reading(file):
@@ -180,7 +154,7 @@ def _read_spreadsheet(path: Path, options: ReadOptions) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class _Scan:
+class Scan:
     """Files to be read piece by piece."""
 
     files: tuple[Path, ...]
@@ -225,7 +199,7 @@ def scan(path: str | os.PathLike, *, progress: bool | None = None, **options: An
     files = _files_in(_existing(path))
     if _format(files[0]) not in (None, "text", "parquet"):
         raise DataError(f"Only CSV and Parquet files can be streamed. Load {path} with ccrm.read.")
-    return _Scan(tuple(files), _options(**options), progress)
+    return Scan(tuple(files), ReadOptions(**options), progress)
 
 
 def open_for_fit(path: str | os.PathLike, may_stream: bool, **options: Any) -> Any:
@@ -237,3 +211,27 @@ def open_for_fit(path: str | os.PathLike, may_stream: bool, **options: Any) -> A
         if may_stream and (found.is_dir() or large)
         else read(found, **options)
     )
+
+
+def as_table(data: Any) -> Any:
+    """A table in memory whose columns can be looked up by name."""
+    if isinstance(data, str | os.PathLike):
+        return read(data)
+    if is_partitioned(data):
+        raise DataError(
+            "This needs the data in memory, and only a plain GMM fit can stream. Load the columns "
+            "that you need first, with ccrm.read(path) or the Dask frame's .compute()."
+        )
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"The columns do not form a table: {error}.") from None
+    if type(data).__name__ == "LazyFrame":
+        return data.collect()
+    if not (hasattr(data, "columns") or hasattr(data, "column_names")):
+        raise DataError(
+            f"data must be a pandas, polars or Arrow table, or a path, not {type(data).__name__}. "
+            "For arrays, use ccrm.fit_arrays."
+        )
+    return data

@@ -1,7 +1,5 @@
 """Reading a formula: its terms, the columns that it uses, and the mistakes that it may hide."""
 
-from __future__ import annotations
-
 import ast
 import re
 from collections.abc import Iterator

@@ -1,41 +1,12 @@
 """Taking columns out of pandas, polars and Arrow tables, and deciding what kind each is."""
 
-from __future__ import annotations
-
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ccrm.errors import DataError, quoted, suggestion
-
-
-def as_table(data: Any) -> Any:
-    """A table in memory whose columns can be looked up by name."""
-    if isinstance(data, str | os.PathLike):
-        from .files import read
-
-        return read(data)
-    if is_partitioned(data):
-        raise DataError(
-            "This needs the data in memory, and only a plain GMM fit can stream. Load the columns "
-            "that you need first, with ccrm.read(path) or the Dask frame's .compute()."
-        )
-    if isinstance(data, Mapping):
-        try:
-            return pd.DataFrame(data)
-        except ValueError as error:
-            raise DataError(f"The columns do not form a table: {error}.") from None
-    if type(data).__name__ == "LazyFrame":
-        return data.collect()
-    if not (hasattr(data, "columns") or hasattr(data, "column_names")):
-        raise DataError(
-            f"data must be a pandas, polars or Arrow table, or a path, not {type(data).__name__}. "
-            "For arrays, use ccrm.fit_arrays."
-        )
-    return data
 
 
 def is_partitioned(data: Any) -> bool:

@@ -3,8 +3,6 @@
 Terms that are plain numeric columns are used where they lie. formulaic builds only the rest.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping, Sequence
 from math import prod
@@ -61,13 +59,9 @@ class ModelMatrix:
         sizes = {}
         for term in terms:
             if gives_dummies(term, kinds):
-                counts = [len(levels[factor]) for factor in term.factors if factor in levels] or [
-                    len(pd.unique(self.values[name]))
-                    for name in {
-                        *term.labelled,
-                        *(n for n in term.looked_up if kinds[n] != "number"),
-                    }
-                ]
+                names = {*term.labelled, *(n for n in term.looked_up if kinds[n] != "number")}
+                known = [len(levels[factor]) for factor in term.factors if factor in levels]
+                counts = known or [len(pd.unique(self.values[name])) for name in names]
                 sizes[term.name] = prod(counts)
         if sum(sizes.values()) > MOST_COLUMNS:
             largest = max(sizes, key=lambda name: sizes[name])

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import operator
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Protocol
+from functools import partial, reduce
+from typing import Any
 
 from ccrm.errors import DataError, SpecificationError, quoted
 
 from . import frames
+from .files import Scan, open_for_fit
 from .formula import parse
 from .model_matrix import ModelMatrix, gives_dummies
 from .request import Request, build, column_kinds, complete_rows, from_table, gather
@@ -19,46 +21,33 @@ from .sample import Layout, Sample, require_one_kind
 _DASK_FAN_IN = 8
 
 
-class _Pieces(Protocol):
+def _add(parts: Iterable[Any]) -> Any:
+    return reduce(operator.add, parts)
+
+
+class _Pieces:
+    """The columns that a fit needs, from a scan or a Dask frame."""
+
+    def __init__(self, source: Any, columns: list[str]) -> None:
+        if not isinstance(source, Scan):
+            available = list(source.columns)
+            source = source[list(dict.fromkeys(frames.find_column(c, available) for c in columns))]
+        self.source, self.columns, self.passes = source, columns, 0
+
     def leading(self) -> Iterator[Any]:
         """The pieces as tables, one at a time."""
+        if isinstance(self.source, Scan):
+            return self.source._chunks(self.columns, None)
+        return (self.source.partitions[i].compute() for i in range(self.source.npartitions))
 
     def reduce(self, function: Callable[[Any], Any]) -> Any:
         """The sum of function(piece), in a fixed order."""
-
-
-def _add(parts: Iterable[Any]) -> Any:
-    iterator = iter(parts)
-    total = next(iterator)
-    for part in iterator:
-        total = total + part
-    return total
-
-
-class _FilePieces:
-    def __init__(self, scan: Any, columns: list[str]) -> None:
-        self.scan, self.columns, self.passes = scan, columns, 0
-
-    def leading(self) -> Iterator[Any]:
-        return self.scan._chunks(self.columns, None)
-
-    def reduce(self, function: Callable[[Any], Any]) -> Any:
-        self.passes += 1
-        return _add(map(function, self.scan._chunks(self.columns, f"pass {self.passes}")))
-
-
-class _DaskPieces:
-    def __init__(self, frame: Any, columns: list[str]) -> None:
-        available = list(frame.columns)
-        self.frame = frame[list(dict.fromkeys(frames.find_column(c, available) for c in columns))]
-
-    def leading(self) -> Iterator[Any]:
-        return (self.frame.partitions[i].compute() for i in range(self.frame.npartitions))
-
-    def reduce(self, function: Callable[[Any], Any]) -> Any:
+        if isinstance(self.source, Scan):
+            self.passes += 1
+            return _add(map(function, self.source._chunks(self.columns, f"pass {self.passes}")))
         from dask import delayed
 
-        level = [delayed(function)(piece) for piece in self.frame.to_delayed()]
+        level = [delayed(function)(piece) for piece in self.source.to_delayed()]
         while len(level) > 1:
             starts = range(0, len(level), _DASK_FAN_IN)
             level = [delayed(_add)(level[i : i + _DASK_FAN_IN]) for i in starts]
@@ -110,7 +99,7 @@ def _levels(request: Request, kinds: dict[str, str], table: Any) -> _Levels:
 
 
 def _layout(pieces: _Pieces, request: Request) -> Layout:
-    formula = parse(request.formula)
+    formula, options = parse(request.formula), request.options
     for table in pieces.leading():
         columns = gather(request, table)
         kinds = column_kinds(formula, columns)
@@ -122,22 +111,22 @@ def _layout(pieces: _Pieces, request: Request) -> Layout:
     levels = {}
     if any(gives_dummies(term, kinds) for term in formula.terms):
         levels = pieces.reduce(partial(_levels, request, kinds)).of
-    kind = None if request.weights is None else request.weight_type
+    kind = None if options.weights is None else options.weight_type
     matrix = ModelMatrix(formula, values, _encoding(kinds, levels))
-    return matrix.layout(request.random_names, kind, request.cluster is not None, whole=False)
+    return matrix.layout(request.random, kind, options.cluster is not None, whole=False)
 
 
-def sample_of(request: Request, data: Any, method: str) -> Sample:
+def sample_of(request: Request, data: Any, streams: bool) -> Sample:
+    """The rows in memory; or, for a method that `streams`, large data in pieces."""
+    options = request.options
     if isinstance(data, str | os.PathLike):
-        from .files import open_for_fit
-
-        data = open_for_fit(data, may_stream=method == "gmm")
+        data = open_for_fit(data, streams)
     if not frames.is_partitioned(data):
         return from_table(request, data)
-    if method != "gmm":
+    if not streams:
         raise SpecificationError(
-            "The likelihood method reads the rows many times, so it needs the data in memory. Use "
-            'method="gmm", or load the columns with ccrm.read(path) or Dask\'s .compute().'
+            f"The {options.method} method reads the rows many times, so it needs the data in "
+            'memory. Use method="gmm", or load the columns with ccrm.read(path) or .compute().'
         )
     if functions := parse(request.formula).functions:
         raise SpecificationError(
@@ -145,10 +134,7 @@ def sample_of(request: Request, data: Any, method: str) -> Sample:
             "by piece. Compute that column beforehand, write the constants out, as in I(x - 12), "
             "or load the data into memory."
         )
-    if not all(
-        given is None or isinstance(given, str) for given in (request.weights, request.cluster)
-    ):
+    if not all(isinstance(given, str | None) for given in (options.weights, options.cluster)):
         raise SpecificationError("With streamed data, give weights and cluster as column names.")
-    kind = _DaskPieces if hasattr(data, "npartitions") else _FilePieces
-    pieces: _Pieces = kind(data, request.columns)
+    pieces = _Pieces(data, request.columns)
     return _Partitioned(pieces, request, _layout(pieces, request))

@@ -1,7 +1,5 @@
 """From a formula and a table to a sample."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccrm.errors import DataError, SpecificationError, choose, quoted
+from ccrm.errors import DataError, SpecificationError, quoted
+from ccrm.options import Options
 
 from . import frames
-from .arrays import WEIGHT_TYPES, require_same_index, require_same_length
+from .arrays import require_same_index, require_same_length
+from .files import as_table
 from .formula import STATEFUL, ParsedFormula, parse
 from .model_matrix import ModelMatrix
 from .sample import Layout, Rows, check_weights
@@ -20,40 +20,35 @@ from .sample import Layout, Rows, check_weights
 _WEIGHTS, _CLUSTER = "\0weights", "\0cluster"
 
 
+def term_list(random: object) -> list[str]:
+    names = [random] if isinstance(random, str) else random
+    if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
+        raise SpecificationError('random must name one or more terms, as in random="educ".')
+    return list(names)
+
+
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for. `weights` and `cluster` are column names, vectors or None."""
+    """What the user asked for."""
 
     formula: str
-    random: str | Sequence[str]
-    weights: Any = None
-    weight_type: str = "survey"
-    cluster: Any = None
+    random: Sequence[str]
+    options: Options
 
     @property
     def columns(self) -> list[str]:
-        extras = [name for name in (self.weights, self.cluster) if isinstance(name, str)]
+        extras = [n for n in (self.options.weights, self.options.cluster) if isinstance(n, str)]
         return list(dict.fromkeys([*parse(self.formula).columns, *extras]))
-
-    @property
-    def random_names(self) -> list[str]:
-        names = [self.random] if isinstance(self.random, str) else self.random
-        if not (
-            isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)
-        ):
-            raise SpecificationError('random must name one or more terms, as in random="educ".')
-        return list(names)
 
 
 def gather(request: Request, table: Any) -> dict[str, pd.Series]:
     """The columns that a request uses."""
-    choose("weight_type", request.weight_type, WEIGHT_TYPES)
-    return _gather(parse(request.formula).columns, table, request.weights, request.cluster)
+    return _gather(parse(request.formula).columns, table, request.options)
 
 
-def _gather(names: Sequence[str], table: Any, weights: Any, cluster: Any) -> dict[str, pd.Series]:
+def _gather(names: Sequence[str], table: Any, options: Options) -> dict[str, pd.Series]:
     columns = frames.take_columns(table, names)
-    for key, given in ((_WEIGHTS, weights), (_CLUSTER, cluster)):
+    for key, given in ((_WEIGHTS, options.weights), (_CLUSTER, options.cluster)):
         if isinstance(given, str):
             columns[key] = frames.take_columns(table, [given])[given]
         elif given is not None:
@@ -117,7 +112,7 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
             f"Too few rows: none is left after dropping {dropped} with missing values.{cause}"
         )
 
-    weights, codes, labels = _weights_and_clusters(values, request.weight_type)
+    weights, codes, labels = _weights_and_clusters(values, request.options.weight_type)
     if not n and layout is not None:
         return Rows(
             layout, [np.zeros(0)] * len(layout.names), None, weights, codes, labels, dropped
@@ -125,15 +120,15 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
 
     design = ModelMatrix(formula, values, known or {"kinds": kinds, "levels": {}, "state": {}})
     if layout is None:
-        kind = None if weights is None else request.weight_type
-        layout = design.layout(request.random_names, kind, codes is not None)
+        kind = None if weights is None else request.options.weight_type
+        layout = design.layout(request.random, kind, codes is not None)
     dense, dummies = design.arrange(layout)
     return Rows(layout, dense, dummies, weights, codes, labels, dropped)
 
 
 def from_table(request: Request, data: Any) -> Rows:
     parse(request.formula)
-    return build(request, gather(request, frames.as_table(data)))
+    return build(request, gather(request, as_table(data)))
 
 
 def apply_layout(layout: Layout, table: Any, weights: Any) -> tuple[Rows, np.ndarray | None]:
@@ -145,19 +140,17 @@ def apply_layout(layout: Layout, table: Any, weights: Any) -> tuple[Rows, np.nda
             f"This result was read from a file, and its formula uses {quoted(sorted(unknown))}, "
             "which could run any code. If you trust it, fit that formula again."
         )
-    request = Request(layout.formula, layout.random, weights)
+    request = Request(layout.formula, layout.random, Options(weights=weights))
     columns = gather(request, table)
     return build(request, columns, layout), complete_rows(columns, layout.encoding["kinds"])[1]
 
 
-def from_columns(
-    names: Sequence[str], data: Any, weights: Any, weight_type: str, cluster: Any
-) -> Rows:
+def from_columns(names: Sequence[str], data: Any, options: Options) -> Rows:
     """A sample of numeric columns, with no formula."""
-    columns = _gather(names, frames.as_table(data), weights, cluster)
+    columns = _gather(names, as_table(data), options)
     values, keep = complete_rows(columns, dict.fromkeys(names, "number"))
-    weights, codes, labels = _weights_and_clusters(values, weight_type)
-    kind = None if weights is None else weight_type
+    weights, codes, labels = _weights_and_clusters(values, options.weight_type)
+    kind = None if weights is None else options.weight_type
     layout = Layout(tuple(names), len(names) - 1, True, kind, codes is not None)
     dropped = 0 if keep is None else int((~keep).sum())
     return Rows(layout, list(values.values()), None, weights, codes, labels, dropped)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -35,6 +35,11 @@ class Layout(NamedTuple):
     @property
     def controls(self) -> tuple[str, ...]:
         return self.names[1 + self.p :]
+
+    @property
+    def gamma_positions(self) -> list[int]:
+        """Where the intercept and the controls stand among the least-squares coefficients."""
+        return [0] * self.intercept + list(range(1 + self.p, len(self.names)))
 
 
 class Sample(Protocol):
@@ -87,21 +92,21 @@ class Rows:
         return total
 
 
-def explain_non_finite(name: str, values: np.ndarray) -> DataError | None:
-    for bad, what, remedy in [
-        (np.isnan, "missing (NaN)", "Drop those rows, or use ccrm.fit, which does it for you."),
-        (np.isinf, "infinite", "Drop or recode those rows; the log of zero is a common cause."),
-    ]:  # fmt: skip
-        if count := np.count_nonzero(bad(values)):
-            return DataError(f"{name!r} has {count} {what} value(s). {remedy}")
-    return None
+def require_finite(names: Iterable[str], columns: Iterable[np.ndarray]) -> None:
+    for name, values in zip(names, columns, strict=False):
+        for bad, what, remedy in [
+            (np.isnan, "missing (NaN)", "Drop those rows, or use ccrm.fit, which does it for you."),
+            (np.isinf, "infinite", "Drop or recode those rows; the log of zero is a common cause."),
+        ]:
+            if count := np.count_nonzero(bad(values)):
+                raise DataError(f"{name!r} has {count} {what} value(s). {remedy}")
 
 
 def check_weights(weights: np.ndarray, weight_type: str) -> None:
     for start in range(0, len(weights), _SLICE):
         part = weights[start : start + _SLICE]
         if not np.isfinite(part).all():
-            raise explain_non_finite("weights", weights)  # type: ignore[misc]
+            require_finite(["weights"], [weights])
         if part.min() < 0:
             raise DataError(f"A weight is negative ({part.min():g}). Weights must be 0 or more.")
         if weight_type == "frequency" and (fractional := part[part != np.rint(part)]).size:

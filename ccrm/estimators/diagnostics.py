@@ -1,24 +1,14 @@
 """Findings about a fit, in plain words."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
-
-import numpy as np
 
 from ccrm.errors import CCRMWarning
+from ccrm.records import DEGENERATE, Diagnostic, TestResult
 from momentgen.runtime import Specification
 
-from .hypotheses import Diagnostic, TestResult
-from .starts import BOUND
-
 LEVEL = 0.05
-EMPTY = 1e-6
 NEARLY_EMPTY = 0.02
-_MERGED = 0.01  # as an effect on the outcome, in standard deviations of the residual
-_VAGUE = 0.125  # a probability's 95% interval is then about half the unit interval
 # Below these sizes, GMM's 5% tests on the paper's designs can reject over 20% of the time.
 _SMALL_SAMPLE, _SMALL_FOR_HIGH_POWERS = 5000, 100_000
 _SMALL_FOR_LIKELIHOOD = 1000
@@ -26,17 +16,6 @@ _FEW_CLUSTERS = 50
 _WILD_KURTOSIS = 200
 _OVERSIZED_J = " At this order and sample size the test also rejects many true models."
 
-# With these the reported distribution is not an interior optimum.
-DEGENERATE = frozenset(
-    {
-        "merged_categories",
-        "empty_category",
-        "support_at_bound",
-        "probability_at_floor",
-        "singular",
-        "not_converged",
-    }
-)
 _WARNED = DEGENERATE | {"invalid_moments", "nearly_empty_category", "few_clusters"}
 
 
@@ -44,25 +23,6 @@ def warn(diagnostics: Iterable[Diagnostic], prefix: str = "") -> None:
     """Findings that void the numbers also warn, for those who never print a summary."""
     if messages := [d.message for d in diagnostics if d.code in _WARNED]:
         warnings.warn(prefix + " ".join(messages), CCRMWarning, stacklevel=3)
-
-
-def collapse(name: str, effects: list[float], shares: list[float]) -> Diagnostic | None:
-    """Whether a slope's distribution lies where its standard errors do not exist."""
-    advice = "Its points and probabilities have no standard errors. Fit a smaller K."
-    if min(shares) < EMPTY:
-        return Diagnostic("empty_category", f"A category of {name!r} is empty. {advice}")
-    if any(high - low < _MERGED for low, high in pairwise(effects)):
-        return Diagnostic(
-            "merged_categories",
-            f"Two categories of {name!r} have the same slope, so the split is arbitrary. {advice}",
-        )
-    if max(map(abs, effects)) > BOUND * (1 - 1e-9):
-        return Diagnostic(
-            "support_at_bound",
-            f"A rare category of {name!r} ran to the edge of the parameter space: it fits "
-            f"outliers or noise, not a group. {advice}",
-        )
-    return None
 
 
 def restrained(name: str, share: float, slope: float, floor: float) -> list[Diagnostic]:
@@ -79,38 +39,6 @@ def restrained(name: str, share: float, slope: float, floor: float) -> list[Diag
             "standard errors. Fit a smaller K, or try the likelihood method.",
         ),
     ]
-
-
-def fragility(
-    name: str, support: np.ndarray, shares: np.ndarray, support_cov: np.ndarray,
-    share_variances: np.ndarray, n: int,
-) -> Iterator[Diagnostic]:  # fmt: skip
-    """Whether an interior estimate is too thin or too imprecise to report."""
-    points, probabilities, cov = support.tolist(), shares.tolist(), support_cov.tolist()
-    for point, share in zip(points, probabilities, strict=True):
-        if share < NEARLY_EMPTY or share * n < 10:
-            yield Diagnostic(
-                "nearly_empty_category",
-                f"The category of {name!r} with slope {point:.4g} has probability {share:.2g}. A "
-                "few outliers can produce it, so do not report it as a group. Try a smaller K.",
-            )
-    errors = [abs(variance) ** 0.5 for variance in share_variances.tolist()]
-    reason = None
-    if max(errors) > _VAGUE:
-        reason = f"a probability has a standard error of {max(errors):.2g}"
-    elif any(share < 2 * error for share, error in zip(probabilities, errors, strict=True)):
-        reason = "a probability is within two standard errors of zero"
-    elif any(
-        (points[k] - points[k - 1]) ** 2 < 4 * (cov[k][k] + cov[k - 1][k - 1] - 2 * cov[k][k - 1])
-        for k in range(1, len(points))
-    ):
-        reason = "two slopes are within two standard errors of each other"
-    if reason:
-        yield Diagnostic(
-            "weak_identification",
-            f"The categories of {name!r} are weakly identified: {reason}. Normal intervals for "
-            "them are unreliable; the mean and standard deviation are better determined.",
-        )
 
 
 def homogeneity(name: str, test: TestResult) -> Iterator[Diagnostic]:
@@ -174,16 +102,6 @@ def invalid_moments(name: str, K: int) -> Diagnostic:
         "invalid_moments",
         f"No distribution on {K} points has the estimated moments of the slope on {name!r}. The "
         "nearest one found is shown. Fit a smaller K.",
-    )
-
-
-def empty_cells(names: Iterable[str], cells: np.ndarray) -> Diagnostic:
-    listed = ", ".join(str(tuple(cell)) for cell in (cells + 1).tolist())
-    return Diagnostic(
-        "empty_cells",
-        f"In the table of {' by '.join(map(repr, names))}, cell(s) {listed} are estimated at or "
-        "below zero: those slopes may never occur together. They have no standard errors, and "
-        "those of the other cells are approximate.",
     )
 
 

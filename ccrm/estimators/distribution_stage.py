@@ -1,19 +1,15 @@
 """From the moment stage to a distribution: categorical GMM, or the delta method."""
 
-from __future__ import annotations
-
-from functools import reduce
-from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Layout
 from ccrm.gmm.inference import Inference, infer
 from ccrm.gmm.problem import Problem, Solution, best_start, estimate
 from ccrm.gmm.solver import GROUP, LOWER, UPPER
+from ccrm.records import places, table_axes
 from ccrm.sums.statistics import Statistics
-from momentgen.runtime import Kernel, Specification
+from momentgen.runtime import Specification
 
 from .inversion import quadrature, solve_table
 from .moment_stage import MomentStage, sigma_limits
@@ -37,12 +33,6 @@ class DistributionStage(NamedTuple):
     runaway: tuple[float, float] | None = None  # the probability and slope that were restrained
 
 
-def table_axes(K: tuple[int, ...], joint: bool) -> list[tuple[int, ...]]:
-    """The slopes that each stored table covers."""
-    slopes = range(len(K))
-    return [tuple(slopes)] if joint else [*combinations(slopes, 1), *combinations(slopes, 2)]
-
-
 def _invert(moments: np.ndarray, spec: Specification) -> list[Marginal]:
     values = moments.tolist()
     return [
@@ -52,12 +42,7 @@ def _invert(moments: np.ndarray, spec: Specification) -> list[Marginal]:
 
 
 def estimate_distribution(
-    statistics: Statistics,
-    kernel: Kernel,
-    spec: Specification,
-    layout: Layout,
-    stage: MomentStage,
-    rms: np.ndarray,
+    statistics: Statistics, spec: Specification, stage: MomentStage
 ) -> DistributionStage:
     moments = stage.solution.theta
     marginals = _invert(moments, spec)
@@ -65,24 +50,22 @@ def estimate_distribution(
     if not spec.identifies_joint:
         return _by_delta_method(stage, spec, invertible)
 
-    cells, points = spec.n_cells, sum(spec.K)
-    limits = sigma_limits(cells + points + spec.order, spec, layout)
-    limits[LOWER, :cells] = limits[GROUP, :cells] = 0.0
-    limits[UPPER, cells : cells + points] = reach = (BOUND / rms).repeat(spec.K)
-    limits[LOWER, cells : cells + points] = -reach
-    problem = statistics.problem(kernel, "distribution_moments_entry", limits)
+    rms, where, whitener = statistics.rms, places(spec.K, True), stage.solution.whitener
+    limits = sigma_limits(where.size + spec.order, spec, statistics.layout)
+    limits[LOWER, where.tables] = limits[GROUP, where.tables] = 0.0
+    limits[UPPER, where.points] = reach = (BOUND / rms).repeat(spec.K)
+    limits[LOWER, where.points] = -reach
+    problem = statistics.problem("distribution_moments_entry", limits)
 
     starts = []
     if all(invertible):
         support = [b for b, _ in marginals]
         table = marginals[0][1] if spec.p == 1 else feasible_table(support, moments, spec)
         starts.append(np.concatenate([table.ravel(), *support, moments[-spec.order :]]))
-    if not starts or (np.abs(starts[0][cells : cells + points]) > reach).any():
+    if not starts or (np.abs(starts[0][where.points]) > reach).any():
         for support, table in fallback_starts(marginals, spec.K, rms):
             starts.append(np.concatenate([table.ravel(), *support, moments[-spec.order :]]))
         starts = [start.clip(limits[LOWER], limits[UPPER]) for start in starts]
-
-    whitener = stage.solution.whitener
     start = best_start(problem, starts, whitener)
     if max(spec.K) > 2:
         start = problem.minimise(start, whitener)[0]
@@ -92,10 +75,10 @@ def estimate_distribution(
     # With no evidence of any heterogeneity, a thin category is noise however well it fits.
     allowed = np.inf if stage.homogeneity[0].pvalue > 0.05 else _ACCEPTED_RISE
     if spec.p == 1 and (
-        restrained := _restrain(problem, solution, inference, starts, cells, allowed)
+        restrained := _restrain(problem, solution, inference, starts, spec.K[0], allowed)
     ):
-        thinnest = solution.theta[:cells].argmin()
-        runaway = solution.theta[thinnest], solution.theta[cells + thinnest]
+        thinnest = solution.theta[where.tables].argmin()
+        runaway = solution.theta[thinnest], solution.theta[where.points][thinnest]
         solution, inference = restrained, infer(problem, restrained)
     theta = solution.theta
     order = ascending(theta, spec.K)
@@ -144,15 +127,13 @@ def _restrain(
 
 def ascending(theta: np.ndarray, K: tuple[int, ...]) -> np.ndarray | None:
     """The reordering of (table, supports, ..) that sorts each support; None if they are sorted."""
-    cells = reduce(int.__mul__, K)
-    edges = [cells + sum(K[:j]) for j in range(len(K) + 1)]
-    values = theta.tolist()
-    if all(values[a:b] == sorted(values[a:b]) for a, b in pairwise(edges)):
+    where, values = places(K, True), theta.tolist()
+    if all(values[points] == sorted(values[points]) for points in where.support):
         return None
-    orders = [np.argsort(theta[a:b], kind="stable") for a, b in pairwise(edges)]
-    table = np.arange(cells).reshape(K)[np.ix_(*orders)].ravel()
-    supports = [edge + order for edge, order in zip(edges, orders, strict=False)]
-    return np.concatenate([table, *supports, np.arange(edges[-1], len(theta))])
+    orders = [np.argsort(theta[points], kind="stable") for points in where.support]
+    table = np.arange(where.tables.stop).reshape(K)[np.ix_(*orders)].ravel()
+    supports = [points.start + order for points, order in zip(where.support, orders, strict=True)]
+    return np.concatenate([table, *supports, np.arange(where.size, len(theta))])
 
 
 def _tables_from_moments(moments: np.ndarray, spec: Specification, sizes: list[int]) -> np.ndarray:

@@ -1,47 +1,11 @@
-"""Test results and findings."""
-
-from __future__ import annotations
+"""Test statistics and their p-values."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from ccrm.gmm.weighting import whiten
-
-
-@dataclass(frozen=True)
-class TestResult:
-    """A test of `null`. Where there is none, `stat` and `pvalue` are NaN and `reason` says why.
-
-    `df` is None for a statistic that is standard normal under the null.
-    """
-
-    __test__ = False  # not for pytest to collect
-
-    null: str
-    stat: float
-    pvalue: float
-    df: int | None = None
-    reason: str | None = None
-
-    def __str__(self) -> str:
-        if self.reason:
-            return f"not available: {self.reason}"
-        name = "z" if self.df is None else f"chi2({self.df})"
-        pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
-        return f"{name} = {self.stat:.2f}, {pvalue}"
-
-
-@dataclass(frozen=True)
-class Diagnostic:
-    """A reason for care. `code` is stable, for programs; `message` is for people."""
-
-    code: str
-    message: str
-
-    def __str__(self) -> str:
-        return self.message
+from ccrm.records import TestResult
 
 
 def unavailable(null: str, reason: str) -> TestResult:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ccrm.data.arrays import named_columns
-from ccrm.data.sample import explain_non_finite
+from ccrm.data.sample import require_finite
 from ccrm.errors import DataError
 from ccrm.sums.second_pass import evaluate_monomials
-from momentgen.runtime import monomials, specify
+from momentgen.runtime import of_degree, specify
 
 from .moment_stage import describe_collinear
 
@@ -41,16 +41,14 @@ def identify(
 
     if not named:
         return identification_report(spec)
-    for name, column in named:
-        if error := explain_non_finite(name, column):
-            raise error
     names, values = tuple(name for name, _ in named), np.array([c for _, c in named])
+    require_finite(names, values)
     if not values.size:
         raise DataError("x has no rows. Give the data, or leave x out.")
     values /= np.abs(values).max(axis=1, keepdims=True).clip(1e-300)
     problems = []
     for r in range(1, spec.order + 1):
-        exponents = [(0,) * spec.p, *monomials.of_degree(r, spec.p)]
+        exponents = [(0,) * spec.p, *of_degree(r, spec.p)]
         gram = np.zeros((len(exponents),) * 2)
         for start in range(0, values.shape[1], _CHUNK_ROWS):
             terms = evaluate_monomials(values[:, start : start + _CHUNK_ROWS], np.array(exponents))

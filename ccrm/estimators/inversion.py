@@ -1,7 +1,5 @@
 """From moments to distributions: the Hankel pencil for one slope, B pi = lambda for several."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from math import comb
 from typing import Any

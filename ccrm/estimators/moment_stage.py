@@ -1,7 +1,5 @@
 """GMM over the free moments of beta and u, started from the recursive solution."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,10 +12,18 @@ from ccrm.gmm.inference import Inference, infer
 from ccrm.gmm.problem import Problem, Solution, estimate, unconstrained
 from ccrm.gmm.solver import LOWER, UPPER
 from ccrm.gmm.weighting import RANK_TOLERANCE, whiten
+from ccrm.records import TestResult
 from ccrm.sums.statistics import Statistics
-from momentgen.runtime import Kernel, Specification, call, compiled, locate, monomials
+from momentgen.runtime import (
+    Kernel,
+    Specification,
+    call,
+    compiled,
+    locate,
+    monomial_text,
+)
 
-from .hypotheses import TestResult, unavailable, upper_tail
+from .hypotheses import unavailable, upper_tail
 
 
 class MomentStage(NamedTuple):
@@ -38,12 +44,11 @@ def sigma_limits(size: int, spec: Specification, layout: Layout) -> np.ndarray:
     return limits
 
 
-def estimate_moments(
-    statistics: Statistics, kernel: Kernel, spec: Specification, layout: Layout
-) -> MomentStage:
+def estimate_moments(statistics: Statistics, spec: Specification) -> MomentStage:
+    kernel, layout = statistics.kernel, statistics.layout
     limits = sigma_limits(len(spec.moment_exponents) + spec.order, spec, layout)
-    problem = statistics.problem(kernel, "moments_entry", limits)
-    start = recursive_solution(statistics, problem, kernel, layout)
+    problem = statistics.problem("moments_entry", limits)
+    start = recursive_solution(statistics, problem)
     solution = estimate(problem, start, None, steps=2)
     inference = infer(problem, solution, test=not spec.identifies_joint)
     if inference.unidentified:
@@ -86,10 +91,9 @@ def _sets(kernel: Kernel) -> list[np.ndarray]:
     return [locate(np.array(s), kernel.module.FEATURES) for s in kernel.module.INSTRUMENTS]
 
 
-def recursive_solution(
-    statistics: Statistics, problem: Problem, kernel: Kernel, layout: Layout
-) -> np.ndarray:
+def recursive_solution(statistics: Statistics, problem: Problem) -> np.ndarray:
     """Theorems 1 and 6: for r = 2, 3, .., make residual r orthogonal to (1, tau_r(x))."""
+    kernel = statistics.kernel
     expansion = np.zeros((kernel.term_starts[-1], len(kernel.features)))
     expansion[kernel.pieces[:, 0], kernel.pieces[:, 1]] = statistics.loadings
     gram = expansion.dot(statistics.second_moments).dot(expansion.T)
@@ -98,7 +102,7 @@ def recursive_solution(
         problem.address, theta, problem.rho, gram, kernel.recursion, kernel.term_starts
     )
     if failed:
-        raise IdentificationError(_rank_failure(gram, failed, kernel, layout))
+        raise IdentificationError(_rank_failure(gram, failed, kernel, statistics.layout))
     return theta
 
 
@@ -159,11 +163,11 @@ def describe_collinear(
         exponents[k] for k in np.flatnonzero(weights > 1e-6 * np.sqrt(gram[redundant, redundant]))
     ]
     guilty = [n for j, n in enumerate(names) if any(q[j] for q in [exponents[redundant], *used])]
-    others = ", ".join(monomials.text(q, names) for q in used)
+    others = ", ".join(monomial_text(q, names) for q in used)
     relation = f"a linear combination of {others}" if used else "zero"
     return (
         f"The values of {quoted(guilty)} cannot identify the moments of order "
-        f"{sum(exponents[redundant])}: in these data {monomials.text(exponents[redundant], names)} "
+        f"{sum(exponents[redundant])}: in these data {monomial_text(exponents[redundant], names)} "
         f"is {relation}, which breaks the rank condition. Give a random slope to fewer regressors, "
         "or to ones that take more values; a lone binary regressor must be coded 0/1."
     )

@@ -1,7 +1,5 @@
 """Deterministic starting values for a distribution, in working units."""
 
-from __future__ import annotations
-
 from functools import reduce
 
 import numpy as np

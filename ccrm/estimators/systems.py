@@ -3,123 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccrm.data.arrays import WEIGHT_TYPES
-from ccrm.data.request import Request, from_columns, from_table
-from ccrm.errors import IdentificationError, SpecificationError, choose, quoted, suggestion
+from ccrm.data.sample import Rows
+from ccrm.errors import IdentificationError, SpecificationError, quoted, suggestion
 from ccrm.gmm.inference import infer
 from ccrm.gmm.problem import Problem, estimate, unconstrained
 from ccrm.gmm.solver import GROUP, LOWER, SHARE, UPPER
-from ccrm.records import Estimates
-from ccrm.results import summary
-from ccrm.results.parameters import Parameters
-from ccrm.results.result import Record
+from ccrm.options import Options
+from ccrm.records import Diagnostic, Estimates, Record, SystemRecord, TestResult
 from ccrm.sums.statistics import summarise, summarise_plain
-from ccrm.sums.threads import thread_count
-from momentgen.runtime import Kernel, system_kernel, whole_number
+from momentgen.runtime import Kernel, system_kernel
 
 from . import diagnostics
-from .hypotheses import Diagnostic, TestResult, j_test
+from .hypotheses import j_test
 from .paper import fit_gmm
 
 if TYPE_CHECKING:
     from momentgen import MomentSystem
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class SystemResult(Parameters):
-    """The fit of a `momentgen.MomentSystem`. Parameters are labelled by their symbols' names."""
-
-    _labels: tuple[str, ...]
-    _estimates: Estimates
-    nobs: int
-    n_dropped: int
-    n_clusters: int | None
-    j_test: TestResult
-    diagnostics: tuple[Diagnostic, ...]
-
-    @property
-    def _parameters(self) -> tuple[Sequence[str], Estimates]:
-        return self._labels, self._estimates
-
-    def summary(self) -> summary.Summary:
-        pairs = zip(self._labels, self._estimates.values, self._estimates.errors, strict=True)
-        rows = [(label, summary.estimate_cells(value, error)) for label, value, error in pairs]
-        lines = ["GMM on a custom moment system", "=" * summary.WIDTH]
-        lines.append(f"Observations:  {self.nobs:,} ({self.n_dropped:,} dropped)")
-        lines += summary.block("Parameters", summary.HEADINGS, rows)
-        lines += ["", f"J test: {self.j_test}", *summary.findings(self.diagnostics)]
-        return summary.Summary("\n".join(lines))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-
-def fit_system(
-    system: MomentSystem,
-    data: Any,
-    *,
-    start: Mapping[Any, float] | None = None,
-    formula: str | None = None,
-    random: str | Sequence[str] | None = None,
-    steps: int | None = None,
-    weights: Any = None,
-    weight_type: str = "survey",
-    cluster: Any = None,
-    threads: int | None = None,
-) -> SystemResult:
-    """Estimate a `momentgen.MomentSystem` by GMM.
-
-    A system of your own reads each data symbol from the column of the same name. One that comes
-    from `momentgen.derive(...).system()` needs `formula` and `random`, as in `fit`.
-
-    start: values by symbol or name. The default is zero, or the unrestricted fit.
-    steps: the number of minimisations; the first is weighted at `start`. By default the weights
-        are iterated until they settle, so that the result does not depend on `start`.
-    """
-    from momentgen import MomentSystem
-
-    if not isinstance(system, MomentSystem):
-        raise SpecificationError("system must be a momentgen.MomentSystem. For a formula, use fit.")
-    choose("weight_type", weight_type, WEIGHT_TYPES)
-    steps = None if steps is None else whole_number("steps", steps)
-    count, model = thread_count(threads), system._model
-    if (model is None) != (formula is None) or (formula is None) != (random is None):
-        raise SpecificationError(
-            "Give formula= and random= if, and only if, the system comes from momentgen.derive."
-        )
-    limits, kernel = _limits(system), system_kernel(system)
-    defaults: dict[str, float] = {}
-    constants = np.zeros(0)
+def estimate_system(
+    system: MomentSystem, rows: Rows, options: Options, start: Mapping, steps: int | None
+) -> SystemRecord:
+    limits, kernel, model = _limits(system), system_kernel(system), system._model
     if model is None:
-        names = [symbol.name for symbol in system.data]
-        rows = from_columns(names, data, weights, weight_type, cluster)
-        statistics = summarise_plain(rows, kernel, count)
+        statistics = summarise_plain(rows, kernel, options.n_threads)
+        defaults, constants = {}, np.zeros(0)
     else:
-        rows = from_table(Request(str(formula), random or "", weights, weight_type, cluster), data)
         if rows.layout.p != model.p:
             raise SpecificationError(f"The system has {model.p} random slope(s); random must too.")
-        statistics = summarise(rows, kernel, count, user_units=True)
+        statistics = summarise(rows, kernel, options.n_threads, user_units=True)
         constants = statistics.first.coefficients[1 : 1 + model.p]
-        defaults = _unrestricted(fit_gmm(rows, model._spec, count)._record, model)
+        unrestricted = replace(options, p=model.p, K=model.K, S=model.S, order=model.order)
+        defaults = _unrestricted(fit_gmm(rows, unrestricted), model)
         if not rows.layout.intercept and model.sigma[1] in system.parameters:
             limits[[LOWER, UPPER], list(system.parameters).index(model.sigma[1])] = 0.0
 
     labels = tuple(symbol.name for symbol in system.parameters)
-    theta = np.concatenate([_start(system, defaults, start or {}, limits), constants])
-    problem = statistics.problem(kernel, "moments_entry", limits)
+    theta = np.concatenate([_start(system, defaults, start, limits), constants])
+    problem = statistics.problem("moments_entry", limits)
     estimates, test, findings = _solve(problem, kernel, theta, labels, steps)
     n, clusters = statistics.first.n, statistics.clusters
     findings += diagnostics.cluster_count(clusters)
-    diagnostics.warn(findings)
-    return SystemResult(labels, estimates, n, rows.dropped, clusters, test, tuple(findings))
+    return SystemRecord(labels, estimates, n, rows.dropped, clusters, test, tuple(findings))
 
 
 def _solve(

@@ -1,7 +1,5 @@
 """The sandwich covariance and the J statistic, both allowing for a first step."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

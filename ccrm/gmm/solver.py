@@ -5,8 +5,6 @@ a group keep sum(share * parameter) at its starting value: the largest member, t
 the others' moves. Matrices with a row for each parameter are transposed Jacobians.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from momentgen.runtime import call, compiled, inner

@@ -1,7 +1,5 @@
 """Weight matrices, held as whiteners: W with W cov W' = I, so that the weight is W'W."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from momentgen.runtime import call, compiled, inner

@@ -1,7 +1,5 @@
 """Keeping the user's text as text in each output format."""
 
-from __future__ import annotations
-
 import re
 
 _LATEX = {

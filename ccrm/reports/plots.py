@@ -1,26 +1,25 @@
 """Figures. Each function returns a matplotlib Figure; call `savefig` on it, or show it."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Sequence
+from itertools import product
 from math import comb
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ccrm.errors import SpecificationError, choose, optional
+from ccrm.estimators.methods import METHODS
+from ccrm.results.prediction import net_of_controls, rows_for
 from ccrm.results.result import Result
 from momentgen.runtime import whole_number
 
 from .markup import plot_text
 from .tables import has_categories, named_results
 
-if TYPE_CHECKING:
-    from ccrm.studies.montecarlo import MonteCarlo
-
 _Z = 1.959964
 _BLUE, _ORANGE, _GREY = "#1f5f9f", "#d9730d", "#666666"
+_SMALL = {"ha": "center", "fontsize": 8}
 
 
 def _figure(panels: int, width: float = 4.6, height: float = 3.6) -> tuple[Any, Sequence[Any]]:
@@ -50,12 +49,10 @@ def _slope(result: Result, name: str | None) -> int:
 def plot_distribution(result: Result) -> Any:
     """Each slope's values and probabilities, with 95% intervals, by each method in the result."""
     figure, axes = _figure(len(result.K))
-    fits = [(result, "GMM", _BLUE)]
-    if result.gmm is not None:
-        fits = [(result, "likelihood", _BLUE), (result.gmm, "GMM", _ORANGE)]
+    fits = [(result, _BLUE)] + ([(result.gmm, _ORANGE)] if result.gmm else [])
     for j, ax in enumerate(axes):
-        for fit, label, colour in fits:
-            points, shares = fit.support[j], fit.marginals[j]
+        for fit, colour in fits:
+            points, shares, label = fit.support[j], fit.marginals[j], METHODS[fit.method].label
             ax.vlines(points, 0, shares, colour, linewidth=7, alpha=0.2)
             margins = _Z * fit.marginals_se[j], _Z * fit.support_se[j]
             ax.errorbar(points, shares, *margins, "o", color=colour, capsize=3, label=label)
@@ -80,14 +77,7 @@ def plot_groups(results: Any, random: str | None = None) -> Any:
             result.mean[j], row + 0.2, None, _Z * result.mean_se[j], "D", color=_GREY, markersize=4
         )
         if not has_categories(result, j):
-            ax.text(
-                result.mean[j],
-                row,
-                "categories not identified",
-                ha="center",
-                fontsize=8,
-                color=_GREY,
-            )
+            ax.text(result.mean[j], row, "categories not identified", color=_GREY, **_SMALL)
             continue
         points, shares = result.support[j], result.marginals[j]
         heights = row - 0.1 * (np.arange(len(points)) % 2)
@@ -96,14 +86,7 @@ def plot_groups(results: Any, random: str | None = None) -> Any:
         )
         ax.scatter(points, heights, 12 + 150 * shares, _BLUE)
         for point, height, share in zip(points, heights, shares, strict=True):
-            ax.annotate(
-                f"{share:.2g}",
-                (point, height),
-                (0, 8),
-                textcoords="offset points",
-                ha="center",
-                fontsize=8,
-            )
+            ax.annotate(f"{share:.2g}", (point, height), (0, 8), "data", "offset points", **_SMALL)
     ax.set_yticks(range(len(named)), [plot_text(name) for name in named])
     ax.set(xlabel=f"slope on {plot_text(result.random[j])}", ylim=(len(named) - 0.5, -0.6))
     _caption(
@@ -137,39 +120,22 @@ def plot_joint(result: Result, pair: tuple[str, str] | None = None) -> Any:
 
 def conditional_moments(result: Result, rows: Any) -> dict[int, tuple[Any, Any]]:
     """For r = 1, 2, ..: each row's residual to the power r, and its expectation given x."""
-    from ccrm.results.prediction import net_of_controls
-
     record, d = result._record, result._record.distribution
-    x, axes = np.array(rows.columns[1 : 1 + len(d.K)]), tuple(range(len(d.K)))
+    x = np.array(rows.columns[1 : 1 + len(d.K)])
     residual = net_of_controls(record, rows) - result.mean @ x
     # GMM's sigma_1 moves the least-squares intercept; the likelihood's intercept includes it.
-    if result.gmm is None:
+    if record.mixture is None:
         residual = residual - record.errors.values[0] * record.residual_sd
     sigma = [1.0, 0.0, *result.error_moments]
-    table = d.table(axes) if d.joint else None
-    if table is None:
+    if (table := result.probabilities) is None:
         raise SpecificationError("This plot needs the joint table. Refit with a higher order.")
-    spreads = [
-        (
-            share,
-            sum(
-                (d.support(j)[k] - mean) * x[j]
-                for j, k, mean in zip(axes, cell, result.mean, strict=True)
-            ),
-        )
-        for cell, share in np.ndenumerate(table)
-    ]
-    return {
-        r: (
-            residual**r,
-            sum(
-                share * comb(r, q) * sigma[q] * v ** (r - q)
-                for share, v in spreads
-                for q in range(r + 1)
-            ),
-        )
-        for r in range(1, min(result.order, 3) + 1)
-    }
+    gaps = [d.support(j) - mean for j, mean in enumerate(result.mean)]
+    spreads = np.array(list(product(*gaps))) @ x  # a row for each cell
+
+    def fitted(r: int) -> np.ndarray:
+        return table.ravel() @ sum(comb(r, q) * sigma[q] * spreads ** (r - q) for q in range(r + 1))
+
+    return {r: (residual**r, fitted(r)) for r in range(1, min(result.order, 3) + 1)}
 
 
 def plot_fit(
@@ -180,8 +146,6 @@ def plot_fit(
 
     Pass `data` after `fit`, or `y`, `x` and `z` after `fit_arrays`; and `weights` if it had any.
     """
-    from ccrm.results.prediction import rows_for
-
     j, bins = _slope(result, random), whole_number("bins", bins, 2)
     if result._record.layout.weight_type and weights is None:
         raise SpecificationError("The fit was weighted, so pass the same weights= here.")
@@ -215,23 +179,14 @@ def plot_fit(
     return figure
 
 
-def plot_power(experiment: MonteCarlo, parameters: Sequence[str] | None, alpha: float) -> Any:
-    if parameters is None:
-        known = experiment.truth.dropna().index
-        parameters = [
-            n for n in known if n.startswith(("pi_", "b_")) and experiment.std_errors[n].max() > 0
-        ]
-        parameters = [n for n in parameters if n != "pi_2" or "pi_3" in known][:6] or ["m_1"]
-    curves = [
-        experiment.power(name, alpha=alpha)
-        for name in ([parameters] if isinstance(parameters, str) else parameters)
-    ]
+def plot_power(curves: Sequence[Any], truth: Any, alpha: float, description: str) -> Any:
+    """Each curve is a Series of rejection rates, named by its parameter."""
     figure, axes = _figure(len(curves), 3.2)
     for ax, curve in zip(axes, curves, strict=True):
         ax.plot(curve.index, curve, color=_BLUE)
         ax.axhline(alpha, color=_GREY, linestyle=":")
-        ax.axvline(experiment.truth[curve.name], color=_GREY, linestyle=":")
+        ax.axvline(truth[curve.name], color=_GREY, linestyle=":")
         ax.set(xlabel=f"{curve.name} under the null", ylim=(0, 1.02))
     axes[0].set_ylabel("rejection rate")
-    _caption(figure, f"{experiment.description}. Dotted lines mark the truth and the level.")
+    _caption(figure, f"{description}. Dotted lines mark the truth and the level.")
     return figure

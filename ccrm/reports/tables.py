@@ -1,7 +1,5 @@
 """Several fits side by side, in the form of the paper's returns-to-education table."""
 
-from __future__ import annotations
-
 import csv
 import html
 import io
@@ -15,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ccrm.errors import SpecificationError
-from ccrm.results import quantities as derived
+from ccrm.estimators.methods import METHODS
 from ccrm.results.result import Result
 from ccrm.results.storage import write_file
 from ccrm.results.summary import number
@@ -75,9 +73,7 @@ def has_categories(result: Result, j: int) -> bool:
 
 def _entries(result: Result, controls: bool) -> Iterator[tuple[tuple, _Label, float, float]]:
     """(sort key, label, estimate, standard error) for each row."""
-    record, several = result._record, len(result.K) > 1
-    shares, points = derived.marginals(record), derived.support(record)
-    ratio, mean, sd = derived.ratio(record), derived.mean(record), derived.sd(record)
+    several = len(result.K) > 1
     for j, (name, K) in enumerate(zip(result.random, result.K, strict=True)):
         of, shown = name * several, 1.0 if has_categories(result, j) else math.nan
         marks = "LH" if K == 2 else [str(k + 1) for k in range(K)]
@@ -86,23 +82,27 @@ def _entries(result: Result, controls: bool) -> Iterator[tuple[tuple, _Label, fl
                 label = (
                     _Label("pi", r"\pi", of) if K == 2 else _Label(f"pi_{mark}", rf"\pi_{mark}", of)
                 )
-                yield (j, 0, mark), label, shares[0][j][k] * shown, shares[1][j][k]
+                yield (j, 0, mark), label, result.marginals[j][k] * shown, result.marginals_se[j][k]
             label = _Label(f"b_{mark}", f"b_{mark}", of)
-            yield (j, 1, K > 2, k), label, points[0][j][k] * shown, points[1][j][k]
+            yield (j, 1, K > 2, k), label, result.support[j][k] * shown, result.support_se[j][k]
         if K > 1:
             text = f"b_{marks[-1]} / b_{marks[0]}"
-            yield (j, 2, K), _Label(text, text, of), ratio[0][j] * shown, ratio[1][j]
-        yield (j, 3), _Label("mean", r"\mathrm{E}(\beta)", of), mean[0][j], mean[1][j]
+            yield (j, 2, K), _Label(text, text, of), result.ratio[j] * shown, result.ratio_se[j]
+        yield (j, 3), _Label("mean", r"\mathrm{E}(\beta)", of), result.mean[j], result.mean_se[j]
         if K > 1:
-            yield (j, 4), _Label("s.d.", r"\mathrm{s.d.}(\beta)", of), sd[0][j] * shown, sd[1][j]
-    value, error = derived.correlation(record)
+            yield (
+                (j, 4),
+                _Label("s.d.", r"\mathrm{s.d.}(\beta)", of),
+                result.sd[j] * shown,
+                result.sd_se[j],
+            )
+    value, error = result.correlation, result.correlation_se
     for a, b in result.pairwise:
         usable = all(has_categories(result, result.random.index(name)) for name in (a, b))
         label = _Label("correlation", "", f"{a}, {b}")
         yield (100,), label, value.loc[a, b] if usable else math.nan, error.loc[a, b]
     if controls:
-        gamma, gamma_se = derived.gamma(record)
-        for (name, estimate), se in zip(gamma.items(), gamma_se, strict=True):
+        for (name, estimate), se in zip(result.gamma.items(), result.gamma_se, strict=True):
             yield (101,), _Label("", "", str(name)), estimate, se
 
 
@@ -233,7 +233,7 @@ def table(results: Any, *, digits: int = 4, controls: bool = False) -> Table:
             _Label("J test, p-value"),
             tuple(f"{r.j_test.pvalue:.3f}".replace("nan", "n/a") for r in fits),
         ),
-        (_Label("method"), tuple("GMM" if r.gmm is None else "likelihood" for r in fits)),
+        (_Label("method"), tuple(METHODS[r.method].label for r in fits)),
     )
     notes = ["Standard errors are in parentheses; n/a means not identified, or too thin to report."]
     for name, result in named.items():

@@ -1,7 +1,5 @@
 """Expressions in the parameters, read by a small interpreter that runs no code."""
 
-from __future__ import annotations
-
 import ast
 import operator
 import re

@@ -4,22 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ccrm.errors import SpecificationError
-from ccrm.estimators.hypotheses import TestResult, upper_tail
-from ccrm.records import Estimates
+from ccrm.estimators.hypotheses import upper_tail, wald
+from ccrm.records import Estimates, TestResult
+
+from .expressions import evaluate
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def series(values: np.ndarray, labels: Sequence[str]) -> pd.Series:
-    import pandas as pd
+class Labelled(NamedTuple):
+    labels: Sequence[str]
+    estimates: Estimates
 
-    return pd.Series(values, list(labels), dtype=float, copy=True)
+    def _series(self, values: np.ndarray) -> pd.Series:
+        import pandas as pd
+
+        return pd.Series(values, list(self.labels), dtype=float, copy=True)
+
+    @property
+    def values(self) -> pd.Series:
+        return self._series(self.estimates.values)
+
+    @property
+    def errors(self) -> pd.Series:
+        return self._series(self.estimates.errors)
 
 
 def check_alpha(alpha: float) -> None:
@@ -49,18 +63,16 @@ class Parameters:
     """Each pandas object is a fresh copy, so changing one never changes the fit."""
 
     @property
-    def _parameters(self) -> tuple[Sequence[str], Estimates]:
+    def _parameters(self) -> Labelled:
         raise NotImplementedError
 
     @property
     def params(self) -> pd.Series:
-        labels, estimates = self._parameters
-        return series(estimates.values, labels)
+        return self._parameters.values
 
     @property
     def std_errors(self) -> pd.Series:
-        labels, estimates = self._parameters
-        return series(estimates.errors, labels)
+        return self._parameters.errors
 
     @property
     def pvalues(self) -> pd.Series:
@@ -84,16 +96,10 @@ class Parameters:
 
     def delta_method(self, expressions: str | Sequence[str], alpha: float = 0.05) -> pd.DataFrame:
         """`tidy` for expressions in the parameters, such as "b_2 / b_1"."""
-        from .expressions import evaluate
-
         texts = [expressions] if isinstance(expressions, str) else list(expressions)
         return tidy_table(texts, evaluate(texts, *self._parameters), alpha)
 
     def wald_test(self, restrictions: str | Sequence[str]) -> TestResult:
         """Test equations in the parameters jointly, such as ["pi_1 = 0.5", "b_2 = 2 * b_1"]."""
-        from ccrm.estimators.hypotheses import wald
-
-        from .expressions import evaluate
-
         texts = [restrictions] if isinstance(restrictions, str) else list(restrictions)
         return wald(", ".join(texts), *evaluate(texts, *self._parameters))

@@ -1,21 +1,18 @@
 """Applying a fit to rows: residuals, posterior probabilities and the density of the error."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ccrm.data.arrays import from_arrays
-from ccrm.data.sample import Rows, explain_non_finite
+from ccrm.data.files import as_table
+from ccrm.data.request import apply_layout
+from ccrm.data.sample import Rows, require_finite
 from ccrm.errors import DataError, SpecificationError, quoted
-from ccrm.records import Mixture
+from ccrm.records import Mixture, Record
 
-from .quantities import table_labels
-
-if TYPE_CHECKING:
-    from .result import Record
+from .labels import table_labels
 
 
 def rows_for(
@@ -38,14 +35,9 @@ def rows_for(
             raise DataError(f"Pass the columns in the order of the fit: {quoted(layout.names)}.")
         source, keep = y, None
     else:
-        from ccrm.data.frames import as_table
-        from ccrm.data.request import apply_layout
-
         source = as_table(data)
         rows, keep = apply_layout(layout, source, weights)
-    for name, column in zip(layout.names, rows.columns, strict=False):
-        if error := explain_non_finite(name, column):
-            raise error
+    require_finite(layout.names, rows.columns)
     labelled = isinstance(source, pd.DataFrame | pd.Series)
     index = source.index if labelled else pd.RangeIndex(len(rows) + rows.dropped)
     return rows, index, slice(None) if keep is None else keep

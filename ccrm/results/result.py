@@ -3,112 +3,103 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccrm.data.sample import Layout
-from ccrm.estimators.hypotheses import Diagnostic, TestResult
-from ccrm.records import Distribution, Estimates, Mixture
-from momentgen.runtime import Specification
+from ccrm.records import Diagnostic, TestResult
 
-from . import quantities as derived
-from .maketables import MakeTables
-from .parameters import Parameters
+from .quantities import Quantities
+from .storage import FORMAT, described, reading, record_of, to_json, write_file
+from .summary import Summary, summary_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .summary import Summary
-
-
-class Record(NamedTuple):
-    """All that a result holds. None of it grows with the number of rows."""
-
-    spec: Specification
-    layout: Layout
-    nobs: int
-    dropped: int
-    clusters: int | None
-    distribution: Distribution
-    least_squares: Estimates  # the intercept (zero if there is none), then every slope
-    residual_sd: float
-    slope_units: np.ndarray
-    moments: Estimates  # of (beta - least-squares slope) / slope_units
-    errors: Estimates  # raw moments of (u + a constant) / residual_sd
-    j_test: TestResult
-    misfit: float
-    homogeneity_tests: tuple[TestResult, ...]
-    diagnostics: tuple[Diagnostic, ...]
-    mixture: Mixture | None = None
-    gmm: Record | None = None
-
-
-def _pair(compute: Callable[[Record], tuple[Any, Any]]) -> tuple[Any, Any]:
-    """Properties for a quantity and for its standard errors."""
-    return (
-        property(lambda self: compute(self._record)[0], doc=compute.__doc__),
-        property(lambda self: compute(self._record)[1], doc="Standard errors; NaN if none exist."),
-    )
-
-
-def _field(read: Callable[[Record], Any], doc: str) -> Any:
-    return property(lambda self: read(self._record), doc=doc)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Parameters, MakeTables):
+class Result(Quantities):
     """An estimated distribution of slopes. Immutable: every array that it hands out is a copy.
 
     Made by `fit`, `fit_arrays` and `load`. See docs/interface.md for all attributes.
     """
 
-    _record: Record
+    @property
+    def K(self) -> tuple[int, ...]:
+        """The number of categories of each random slope."""
+        return self._record.spec.K
 
-    K = _field(lambda r: r.spec.K, "The number of categories of each random slope.")
-    S = _field(lambda r: r.spec.S, "The highest degree of a condition; None for s = 0..r.")
-    order = _field(lambda r: r.spec.order, "The highest power of the outcome.")
-    method = _field(lambda r: "gmm" if r.gmm is None else "likelihood", "The estimator.")
-    formula = _field(lambda r: r.layout.formula, "The formula; None after `fit_arrays`.")
-    outcome = _field(lambda r: r.layout.names[0], "The name of the outcome.")
-    random = _field(lambda r: r.layout.random, "The names of the regressors with random slopes.")
-    nobs = _field(lambda r: r.nobs, "Observations used; their total under frequency weights.")
-    n_dropped = _field(lambda r: r.dropped, "Rows dropped for missing values.")
-    n_clusters = _field(lambda r: r.clusters, "The number of clusters, or None.")
-    diagnostics = _field(lambda r: r.diagnostics, "Reasons for care; empty when all is well.")
-    j_test = _field(lambda r: r.j_test, "The test of the overidentifying moment conditions.")
-    homogeneity_tests = _field(lambda r: r.homogeneity_tests, "One-sided, for each slope.")
-    homogeneity_test = _field(derived.homogeneity_test, "That no slope varies.")
-    independence_test = _field(derived.independence_test, "That the slopes are independent.")
-    gmm = _field(lambda r: r.gmm and Result(r.gmm), "The GMM start of a likelihood fit, or None.")
-    loglik = _field(lambda r: r.mixture and r.mixture.loglik, "The log-likelihood, or None.")
+    @property
+    def S(self) -> int | None:
+        """The highest degree of a condition; None for s = 0..r."""
+        return self._record.spec.S
 
-    support, support_se = _pair(derived.support)
-    marginals, marginals_se = _pair(derived.marginals)
-    probabilities, probabilities_se = _pair(derived.probabilities)
-    pairwise, pairwise_se = _pair(derived.pairwise)
-    mean, mean_se = _pair(derived.mean)
-    sd, sd_se = _pair(derived.sd)
-    ratio, ratio_se = _pair(derived.ratio)
-    correlation, correlation_se = _pair(derived.correlation)
-    moments, moments_se = _pair(derived.moments)
-    kappa2, kappa2_se = _pair(derived.kappa2)
-    error_moments, error_moments_se = _pair(derived.error_moments)
-    gamma, gamma_se = _pair(derived.gamma)
-    ols, ols_se = _pair(derived.ols)
+    @property
+    def order(self) -> int:
+        """The highest power of the outcome."""
+        return self._record.spec.order
 
-    @cached_property
-    def _parameters(self) -> tuple[list[str], Estimates]:
-        return derived.parameters(self._record)
+    @property
+    def method(self) -> str:
+        return self._record.method
+
+    @property
+    def formula(self) -> str | None:
+        """None after `fit_arrays`."""
+        return self._record.layout.formula
+
+    @property
+    def outcome(self) -> str:
+        return self._record.layout.names[0]
+
+    @property
+    def random(self) -> tuple[str, ...]:
+        """The names of the regressors with random slopes."""
+        return self._record.layout.random
+
+    @property
+    def nobs(self) -> int:
+        """Observations used; their total under frequency weights."""
+        return self._record.nobs
+
+    @property
+    def n_dropped(self) -> int:
+        """Rows dropped for missing values."""
+        return self._record.dropped
+
+    @property
+    def n_clusters(self) -> int | None:
+        return self._record.clusters
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """Reasons for care; empty when all is well."""
+        return self._record.diagnostics
+
+    @property
+    def j_test(self) -> TestResult:
+        """The test of the overidentifying moment conditions."""
+        return self._record.j_test
+
+    @property
+    def homogeneity_tests(self) -> tuple[TestResult, ...]:
+        """One-sided, for each slope."""
+        return self._record.homogeneity_tests
+
+    @property
+    def gmm(self) -> Result | None:
+        """The GMM fit that a likelihood fit started from."""
+        return None if self._record.gmm is None else Result(self._record.gmm)
+
+    @property
+    def loglik(self) -> float | None:
+        return None if self._record.mixture is None else self._record.mixture.loglik
 
     def summary(self) -> Summary:
         """The estimates, tests and diagnostics, as a string that displays as it prints."""
-        from .summary import summarise
-
-        return summarise(self)
+        return summary_of(self._record)
 
     def posterior(
         self, data: Any = None, *, y: Any = None, x: Any = None, z: Any = None
@@ -129,20 +120,14 @@ class Result(Parameters, MakeTables):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result as JSON, atomically. `ccrm.load` reads it."""
-        from .storage import save
-
-        save(self, path)
+        write_file(path, self.to_json() + "\n")
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        from .storage import to_json
-
-        return to_json(self)
+        return to_json(FORMAT, described(self._record))
 
     def __reduce__(self) -> tuple:
         # Pickles go through the versioned format, so they too outlive changes to these classes.
-        from .storage import from_json
-
         return from_json, (self.to_json(), "The pickle", self._record.layout.trusted)
 
     def __str__(self) -> str:
@@ -157,3 +142,30 @@ class Result(Parameters, MakeTables):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    # maketables reads these, but ignores them on an object that has `bse`: never define that.
+    __maketables_default_stat_keys__ = ("N", "j_pvalue")
+    __maketables_stat_labels__ = MappingProxyType({"j_pvalue": "J test, p-value"})
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
+        names |= {"lower": "ci95l", "upper": "ci95u"}
+        return self.tidy().rename(columns=names).rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.outcome
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"se_type": "robust" if self.n_clusters is None else "cluster"}
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {"N": self.nobs, "j_pvalue": self.j_test.pvalue, "ll": self.loglik}.get(key)
+
+
+def from_json(text: str, source: str, trusted: bool) -> Result:
+    """Pickles name this function, so it keeps its name and its module."""
+    with reading(text, source) as document:
+        return Result(record_of(document["fit"], trusted))

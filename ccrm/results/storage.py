@@ -1,10 +1,10 @@
 """Saving results as JSON. Loading builds a fixed set of types from data, and runs no code."""
 
-from __future__ import annotations
-
 import json
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,31 +13,30 @@ import numpy as np
 
 from ccrm.data.sample import Layout
 from ccrm.errors import CCRMError, DataError
-from ccrm.estimators.hypotheses import Diagnostic, TestResult
-from ccrm.records import Distribution, Estimates, Mixture, places
+from ccrm.records import Diagnostic, Distribution, Estimates, Mixture, Record, TestResult, places
 from momentgen.runtime import specify, write_atomically
 
-from .result import Record, Result
+from .quantities import Quantities
 
 FORMAT = "ccrm.result"
 GROUPS_FORMAT = "ccrm.groups"
 VERSION = 1
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Strict JSON values. What JSON lacks is written as an object with one tagged key."""
     if isinstance(value, np.ndarray):
-        return {"$array": _plain(value.tolist())}
+        return {"$array": plain(value.tolist())}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"$float": repr(value)}
     if isinstance(value, dict):
         if all(isinstance(key, str) and not key.startswith("$") for key in value):
-            return {key: _plain(item) for key, item in value.items()}
-        return {"$pairs": _plain(list(value.items()))}
+            return {key: plain(item) for key, item in value.items()}
+        return {"$pairs": plain(list(value.items()))}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
@@ -87,7 +86,7 @@ def _estimates(node: dict, size: int) -> Estimates:
     return Estimates(node["values"].reshape(size), node["cov"].reshape(size, size))
 
 
-def _record(saved: dict[str, Any], trusted: bool) -> Record:
+def record_of(saved: dict[str, Any], trusted: bool) -> Record:
     spec = specify(saved["K"], None, saved["S"], saved["order"])
     layout = Layout(
         tuple(saved["names"]),
@@ -102,6 +101,7 @@ def _record(saved: dict[str, Any], trusted: bool) -> Record:
     size = places(spec.K, saved["joint"]).size + layout.intercept + len(layout.controls)
     estimates = _estimates(saved["distribution"], size)
     return Record(
+        method="likelihood" if saved["mixture"] else "gmm",
         spec=spec,
         layout=layout,
         nobs=int(saved["nobs"]),
@@ -118,62 +118,35 @@ def _record(saved: dict[str, Any], trusted: bool) -> Record:
         homogeneity_tests=tuple(TestResult(**test) for test in saved["homogeneity_tests"]),
         diagnostics=tuple(Diagnostic(**finding) for finding in saved["diagnostics"]),
         mixture=saved["mixture"] and Mixture(**saved["mixture"]),
-        gmm=saved["gmm"] and _record(saved["gmm"], trusted),
+        gmm=saved["gmm"] and record_of(saved["gmm"], trusted),
     )
 
 
-def _readable(result: Result) -> dict[str, Any]:
-    """For other programs. Loading ignores it."""
-    labels, estimates = result._parameters
+def described(record: Record) -> dict[str, Any]:
+    """The record under "fit". The rest is for other programs, and loading ignores it."""
+    labels, estimates = Quantities(record)._parameters
 
     def by_label(values: np.ndarray) -> dict[str, float | None]:
-        return {
-            k: v if math.isfinite(v) else None for k, v in zip(labels, values.tolist(), strict=True)
-        }
+        pairs = zip(labels, values.tolist(), strict=True)
+        return {label: value if math.isfinite(value) else None for label, value in pairs}
 
     return {
-        "method": result.method,
-        "nobs": result.nobs,
+        "method": record.method,
+        "nobs": record.nobs,
         "params": by_label(estimates.values),
         "std_errors": by_label(estimates.errors),
-        "diagnostics": [finding.code for finding in result.diagnostics],
+        "diagnostics": [finding.code for finding in record.diagnostics],
+        "fit": plain(_document(record)),
     }
 
 
-def _described(result: Result) -> dict[str, Any]:
-    return _readable(result) | {"fit": _plain(_document(result._record))}
+def to_json(format: str, content: dict[str, Any]) -> str:
+    return json.dumps({"format": format, "version": VERSION} | content, allow_nan=False)
 
 
-def to_json(result: Result) -> str:
-    return json.dumps({"format": FORMAT, "version": VERSION} | _described(result), allow_nan=False)
-
-
-def groups_to_json(groups: Any) -> str:
-    document = {
-        "format": GROUPS_FORMAT,
-        "version": VERSION,
-        "groups": [{"group": _plain(key)} | _described(result) for key, result in groups.items()],
-        "failures": [{"group": _plain(k), "reason": why} for k, why in groups.failures.items()],
-        "ungrouped": groups.n_ungrouped,
-    }
-    return json.dumps(document, allow_nan=False)
-
-
-def _groups(document: dict[str, Any]) -> Any:
-    from ccrm.studies.groups import GroupResults
-
-    def key(entry: dict[str, Any]) -> Any:
-        return tuple(entry["group"]) if isinstance(entry["group"], list) else entry["group"]
-
-    return GroupResults(
-        {key(entry): Result(_record(entry["fit"], False)) for entry in document["groups"]},
-        {key(entry): entry["reason"] for entry in document["failures"]},
-        document["ungrouped"],
-    )
-
-
-def from_json(text: str | bytes, source: str, trusted: bool = False) -> Any:
-    """Pickles name this function, so it keeps its name and its module."""
+@contextmanager
+def reading(text: str | bytes, source: str) -> Iterator[dict[str, Any]]:
+    """The saved document. Whatever goes wrong while it is used is put down to damage."""
     try:
         document = json.loads(text, object_hook=_restore)
         if not isinstance(document, dict) or document.get("format") not in (FORMAT, GROUPS_FORMAT):
@@ -183,9 +156,7 @@ def from_json(text: str | bytes, source: str, trusted: bool = False) -> Any:
                 f"{source} has format version {document['version']!r}, and this ccrm reads "
                 f"version {VERSION}. Upgrade ccrm."
             )
-        if document["format"] == GROUPS_FORMAT:
-            return _groups(document)
-        return Result(_record(document["fit"], trusted))
+        yield document
     except DataError:
         raise
     except (CCRMError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
@@ -199,15 +170,3 @@ def write_file(path: str | os.PathLike, text: str) -> None:
         write_atomically(Path(path).expanduser(), text)
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
-
-
-def save(result: Result, path: str | os.PathLike) -> None:
-    write_file(path, to_json(result) + "\n")
-
-
-def load(path: str | os.PathLike) -> Any:
-    """Read what `Result.save`, `GroupResults.save` or `ccrm fit --output` wrote."""
-    try:
-        return from_json(Path(path).expanduser().read_bytes(), str(path))
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error

@@ -1,22 +1,17 @@
 """The printed summary of a result."""
 
-from __future__ import annotations
-
 import html
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ccrm.estimators.distribution_stage import table_axes
-from ccrm.estimators.hypotheses import Diagnostic
+from ccrm.estimators.methods import METHODS
+from ccrm.records import Diagnostic, Record, table_axes
 
-from . import quantities as derived
-
-if TYPE_CHECKING:
-    from .result import Result
+from .labels import support_labels, table_labels
+from .quantities import Quantities
 
 WIDTH = 88
 _MOST_CONTROLS = 20
@@ -66,96 +61,89 @@ def findings(diagnostics: Sequence[Diagnostic]) -> Iterator[str]:
         )
 
 
-def _rows(result: Result) -> dict[str, dict[str, tuple[float, float]]]:
+def _slope_blocks(fit: Quantities) -> dict[str, dict[str, tuple[float, float]]]:
     """For each block's title, its labelled estimates and standard errors."""
-    labels, estimates = result._parameters
+    (labels, estimates), K, joint = fit._parameters, fit._fitted.K, fit._fitted.joint
     known = dict(zip(labels, zip(estimates.values, estimates.errors, strict=True), strict=True))
-    K, blocks = result.K, {}
-    points = iter(derived.support_labels(K))
-    extras = {"mean": derived.mean, "standard deviation": derived.sd, "ratio": derived.ratio}
-    values = {name: compute(result._record) for name, compute in extras.items()}
-    for j, name in enumerate(result.random):
+    points, blocks = iter(support_labels(K)), {}
+    for j, name in enumerate(fit._record.layout.random):
         own = [next(points) for _ in range(K[j])]
-        rows = {f"slope {label}": known[label] for label in own}
+        rows = blocks[f"Slope on {name}"] = {f"slope {label}": known[label] for label in own}
         if K[j] > 1:
-            rows |= {
-                f"probability {label}": known[label] for label in derived.table_labels(K, (j,))
-            }
-            for extra, (value, error) in values.items():
-                rows[f"ratio {own[-1]} / {own[0]}" if extra == "ratio" else extra] = (
-                    value[j],
-                    error[j],
-                )
-        blocks[f"Slope on {name}"] = rows
+            rows |= {f"probability {label}": known[label] for label in table_labels(K, (j,))}
+            rows["mean"] = fit.mean[j], fit.mean_se[j]
+            rows["standard deviation"] = fit.sd[j], fit.sd_se[j]
+            rows[f"ratio {own[-1]} / {own[0]}"] = fit.ratio[j], fit.ratio_se[j]
     if len(K) > 1:
-        joint = result._record.distribution.joint
         tables = [axes for axes in table_axes(K, joint) if len(axes) > 1]
-        cells = {label: known[label] for axes in tables for label in derived.table_labels(K, axes)}
-        value, error = derived.correlation(result._record)
-        for a, b in result.pairwise:
-            cells[f"correlation {a}, {b}"] = value.loc[a, b], error.loc[a, b]
+        cells = {label: known[label] for axes in tables for label in table_labels(K, axes)}
+        for a, b in fit.pairwise:
+            cells[f"correlation {a}, {b}"] = fit.correlation.loc[a, b], fit.correlation_se.loc[a, b]
         blocks["Joint probabilities" if joint else "Pairwise probabilities"] = cells
     return blocks
 
 
-def _header(result: Result) -> Iterator[str]:
-    layout = result._record.layout
-    method = "GMM" if result.gmm is None else "maximum likelihood"
-    yield from (f"Categorical random coefficients, by {method}", "=" * WIDTH)
+def _header(record: Record) -> Iterator[str]:
+    layout, clusters = record.layout, record.clusters
+    yield from (f"Categorical random coefficients, by {METHODS[record.method].title}", "=" * WIDTH)
     yield (
-        f"Formula:       {result.formula}" if result.formula else f"Outcome:       {result.outcome}"
+        f"Formula:       {layout.formula}"
+        if layout.formula
+        else f"Outcome:       {layout.names[0]}"
     )
-    dropped = f" ({result.n_dropped:,} rows with missing values dropped)" * bool(result.n_dropped)
-    yield f"Observations:  {result.nobs:,}{dropped}"
-    yield f"Specification: {result._record.spec}"
-    errors = (
-        "robust" if result.n_clusters is None else f"clustered ({result.n_clusters:,} clusters)"
-    )
+    dropped = f" ({record.dropped:,} rows with missing values dropped)" * bool(record.dropped)
+    yield f"Observations:  {record.nobs:,}{dropped}"
+    yield f"Specification: {record.spec}"
+    errors = "robust" if clusters is None else f"clustered ({clusters:,} clusters)"
     yield f"Errors:        {errors}" + f", {layout.weight_type} weights" * bool(layout.weight_type)
-    if mixture := result._record.mixture:
-        yield (
-            f"Density of u:  {len(mixture.weights)} normal component(s), "
-            f"log-likelihood {mixture.loglik:,.2f}"
-        )
+    if mixture := record.mixture:
+        normals = len(mixture.weights)
+        yield f"Density of u:  {normals} normal component(s), log-likelihood {mixture.loglik:,.2f}"
 
 
-def summarise(result: Result) -> Summary:
-    lines = list(_header(result))
-    beside = {} if result.gmm is None else _rows(result.gmm)
-    for title, rows in _rows(result).items():
+def _slopes(fit: Quantities) -> Iterator[str]:
+    beside = {} if fit._record.gmm is None else _slope_blocks(Quantities(fit._record.gmm))
+    for title, rows in _slope_blocks(fit).items():
+        table = {name: estimate_cells(*pair) for name, pair in rows.items()}
+        for name, pair in beside.get(title, {}).items():
+            table[name][2:] = estimate_cells(*pair)[:2]
         headings = (*HEADINGS[:2], "GMM", "Std. err.") if title in beside else HEADINGS
-        table: list[Row] = []
-        for name, pair in rows.items():
-            cells = estimate_cells(*pair)
-            if title in beside:
-                cells[2:] = estimate_cells(*beside[title][name])[:2]
-            table.append((name, cells))
-        lines += block(title, headings, table)
+        yield from block(title, headings, list(table.items()))
 
-    def labelled(values: Sequence, errors: Sequence, names: Sequence[str]) -> list[Row]:
-        return [(n, estimate_cells(v, e)) for n, v, e in zip(names, values, errors, strict=True)]
 
-    gamma, gamma_se = derived.gamma(result._record)
-    if len(gamma):
-        shown = labelled(gamma, gamma_se, list(gamma.index))
-        hidden = [(f"and {len(gamma) - _MOST_CONTROLS} more", ())] * (len(gamma) > _MOST_CONTROLS)
-        lines += block("Common coefficients", HEADINGS, [*shown[:_MOST_CONTROLS], *hidden])
-    if result.order > 1:
-        own = np.ravel(result._record.spec.own_moments)
-        moments, errors = (values.iloc[own] for values in derived.moments(result._record))
-        names = [f"E(beta^{r}), {x}" for x in result.random for r in range(1, result.order + 1)]
-        table = labelled(moments, errors, names)
-        table += labelled(*derived.kappa2(result._record), [f"kappa^2, {x}" for x in result.random])
-        names = [f"E(u^{r})" for r in range(2, result.order + 1)]
-        table += labelled(*derived.error_moments(result._record), names)
-        lines += block("Moments (of beta: unrestricted)", HEADINGS, table)
+def rows_of(names: Iterable[str], values: Iterable[float], errors: Iterable[float]) -> list[Row]:
+    return [(n, estimate_cells(v, e)) for n, v, e in zip(names, values, errors, strict=True)]
 
-    tests = {
-        f"Constant slope on {name} (one-sided)": test
-        for name, test in zip(result.random, result.homogeneity_tests, strict=True)
-    }
-    if len(result.K) > 1:
-        tests["Independent slopes"] = result.independence_test
-    tests["J test of the moment conditions"] = result.j_test
-    lines += ["", "Tests", *(f"  {name}: {test}" for name, test in tests.items())]
-    return Summary("\n".join([*lines, *findings(result.diagnostics)]))
+
+def _controls(fit: Quantities) -> Iterator[str]:
+    rows = rows_of(fit.gamma.index, fit.gamma, fit.gamma_se)
+    if len(rows) > _MOST_CONTROLS:
+        rows[_MOST_CONTROLS:] = [(f"and {len(rows) - _MOST_CONTROLS} more", ())]
+    yield from block("Common coefficients", HEADINGS, rows) if rows else ()
+
+
+def _moments(fit: Quantities) -> Iterator[str]:
+    spec, names = fit._record.spec, fit._record.layout.random
+    if spec.order > 1:
+        own, powers = np.ravel(spec.own_moments), range(1, spec.order + 1)
+        labels = [f"E(beta^{r}), {x}" for x in names for r in powers]
+        rows = rows_of(labels, fit.moments.iloc[own], fit.moments_se.iloc[own])
+        rows += rows_of([f"kappa^2, {x}" for x in names], fit.kappa2, fit.kappa2_se)
+        rows += rows_of([f"E(u^{r})" for r in powers[1:]], fit.error_moments, fit.error_moments_se)
+        yield from block("Moments (of beta: unrestricted)", HEADINGS, rows)
+
+
+def _tests(fit: Quantities) -> Iterator[str]:
+    record = fit._record
+    yield from ("", "Tests")
+    for name, test in zip(record.layout.random, record.homogeneity_tests, strict=True):
+        yield f"  Constant slope on {name} (one-sided): {test}"
+    if record.spec.p > 1:
+        yield f"  Independent slopes: {fit.independence_test}"
+    yield f"  J test of the moment conditions: {record.j_test}"
+
+
+def summary_of(record: Record) -> Summary:
+    fit = Quantities(record)
+    lines = [*_header(record), *_slopes(fit), *_controls(fit), *_moments(fit), *_tests(fit)]
+    return Summary("\n".join([*lines, *findings(record.diagnostics)]))

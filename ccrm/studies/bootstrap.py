@@ -1,7 +1,5 @@
 """The nonparametric bootstrap, by row or by cluster."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccrm.api import checked, fit_sample
-from ccrm.data.request import Request, from_table
+from ccrm.data.request import Request, from_table, term_list
 from ccrm.data.sample import Rows
 from ccrm.errors import CCRMError, DataError
-from ccrm.estimators.diagnostics import DEGENERATE, warn
+from ccrm.estimators.diagnostics import warn
+from ccrm.estimators.methods import checked, estimate
 from ccrm.progress import progress_bar
+from ccrm.records import DEGENERATE
 from ccrm.results.parameters import check_alpha
 from ccrm.results.result import Result
-from ccrm.sums.threads import thread_count
 from momentgen.runtime import whole_number
 
 from .designs import generator
@@ -91,23 +89,23 @@ def bootstrap(
     threads: int | None = None,
 ) -> Bootstrap:
     """Refit, first step included, on resamples of the rows, or of the clusters if there are any."""
-    request = Request(formula, random, weights, weight_type, cluster)
-    spec, count = checked(K, len(request.random_names), S, order, method), thread_count(threads)
+    terms = term_list(random)
+    options = checked(locals(), len(terms))
     replications = whole_number("replications", replications, 2)
-    rows = from_table(request, data)
-    result = fit_sample(rows, spec, method, count)
+    rows = from_table(Request(formula, terms, options), data)
+    result = Result(estimate(rows, options))
     warn(result.diagnostics)
-    labels = result._parameters[0]
+    labels = result._parameters.labels
     draws, degenerate, failures = np.full((replications, len(labels)), np.nan), 0, {}
     with progress_bar(replications, "bootstrap", progress) as bar:
         for i in range(replications):
             sample = _resample(rows, generator(seed, i))
             try:
-                refit = fit_sample(sample, spec, method, count)
+                refit = Result(estimate(sample, options))
             except CCRMError as error:
                 failures[i] = str(error)
             else:
-                draws[i] = refit._parameters[1].values
+                draws[i] = refit._parameters.estimates.values
                 degenerate += any(finding.code in DEGENERATE for finding in refit.diagnostics)
             bar.update()
     if len(failures) > replications / 2:

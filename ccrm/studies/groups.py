@@ -1,7 +1,5 @@
 """One fit for each group of rows."""
 
-from __future__ import annotations
-
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccrm.api import checked, fit_sample
 from ccrm.data import frames
-from ccrm.data.request import Request, build, gather
+from ccrm.data.files import as_table
+from ccrm.data.request import Request, build, gather, term_list
 from ccrm.errors import CCRMError, CCRMWarning, DataError
 from ccrm.estimators.diagnostics import warn
+from ccrm.estimators.methods import checked, estimate
 from ccrm.reports.tables import table
 from ccrm.results.result import Result
-from ccrm.results.storage import groups_to_json, write_file
-from ccrm.sums.threads import thread_count
+from ccrm.results.storage import GROUPS_FORMAT, described, plain, to_json, write_file
 
 MOST_GROUPS = 5000
 
@@ -46,7 +44,10 @@ class GroupResults(Mapping[Any, Result]):
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        return groups_to_json(self)
+        groups = [{"group": plain(key)} | described(fit._record) for key, fit in self.items()]
+        failures = [{"group": plain(key), "reason": why} for key, why in self.failures.items()]
+        content = {"groups": groups, "failures": failures, "ungrouped": self.n_ungrouped}
+        return to_json(GROUPS_FORMAT, content)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write all the results as JSON, atomically. `ccrm.load` reads them."""
@@ -75,16 +76,16 @@ def fit_groups(
     threads: int | None = None,
 ) -> GroupResults:
     """`fit` within each value of the column, or each combination of the columns, `by`."""
-    request = Request(formula, random, weights, weight_type, cluster)
-    spec, count = checked(K, len(request.random_names), S, order, method), thread_count(threads)
-    source = frames.as_table(data)
+    terms = term_list(random)
+    request = Request(formula, terms, checked(locals(), len(terms)))
+    source = as_table(data)
     columns = gather(request, source)
     members, ungrouped = _members(source, [by] if isinstance(by, str) else list(by))
     results, failures = {}, {}
     for group, rows in members.items():
         try:
             sample = build(request, {name: column.iloc[rows] for name, column in columns.items()})
-            results[group] = fit_sample(sample, spec, method, count)
+            results[group] = Result(estimate(sample, request.options))
         except CCRMError as error:
             failures[group] = str(error)
     if not results:

@@ -8,20 +8,22 @@ from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import cache, partial, reduce
+from functools import cache, partial
 from pathlib import Path
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccrm.api import checked, fit_sample
 from ccrm.data.arrays import from_arrays
 from ccrm.errors import CCRMError, DataError, choose
-from ccrm.estimators.diagnostics import DEGENERATE
-from ccrm.records import Distribution, Estimates
-from ccrm.results import quantities as derived
+from ccrm.estimators.methods import checked, estimate
+from ccrm.options import Options
+from ccrm.records import DEGENERATE, Distribution, Estimates, grid_moment
+from ccrm.reports.plots import plot_power
+from ccrm.results.labels import INTERCEPT, label, reported_tables, support_labels, table_labels
 from ccrm.results.parameters import check_alpha
+from ccrm.results.result import Result
 from ccrm.results.summary import Summary
 from momentgen.runtime import Specification, whole_number
 
@@ -103,9 +105,14 @@ class MonteCarlo:
 
     def plot_power(self, parameters: Sequence[str] | None = None, alpha: float = 0.05) -> Any:
         """A matplotlib figure of power curves; by default for the probabilities and slopes."""
-        from ccrm.reports.plots import plot_power
-
-        return plot_power(self, parameters, alpha)
+        if parameters is None:
+            known = self.truth.dropna().index
+            varying = [n for n in known if self.std_errors[n].max() > 0]
+            chosen = [n for n in varying if n.startswith(("pi_", "b_"))]
+            parameters = [n for n in chosen if n != "pi_2" or "pi_3" in known][:6] or ["m_1"]
+        names = [parameters] if isinstance(parameters, str) else parameters
+        curves = [self.power(name, alpha=alpha) for name in names]
+        return plot_power(curves, self.truth, alpha, self.description)
 
     def summary(self) -> Summary:
         counts = Counter(code for codes in self.codes for code in set(codes))
@@ -127,20 +134,17 @@ class MonteCarlo:
         return str(self.summary())
 
 
-def _replication(
-    design: Design, n: int, spec: Specification, method: str, seed: int, i: int
-) -> Any:
+def _replication(design: Design, n: int, options: Options, seed: int, i: int) -> Any:
     """(estimates, standard errors, p-values, codes), or the message of an error."""
     y, x, z, _ = design._draw(n, generator(seed, i))
     try:
-        record = fit_sample(from_arrays(y, x, z), spec, method, 1)._record
+        record = estimate(from_arrays(y, x, z), options)
     except CCRMError as error:
         return str(error)
-    parts = [derived.parameters(record)[1], derived.raw_moments(record)]
-    slopes = slice(1, 1 + spec.p)
-    values = np.concatenate([*(part.values for part in parts), record.least_squares.values[slopes]])
-    errors = np.concatenate([*(part.errors for part in parts), record.least_squares.errors[slopes]])
-    tests = [record.j_test, derived.homogeneity_test(record), derived.independence_test(record)]
+    fit, ols = Result(record), record.least_squares.part(slice(1, 1 + options.p))
+    parts = [fit._parameters.estimates, fit._moments.estimates, ols]
+    values, errors = np.hstack([(part.values, part.errors) for part in parts])
+    tests = [fit.j_test, fit.homogeneity_test, fit.independence_test]
     codes = [finding.code for finding in record.diagnostics]
     return values.tolist(), errors.tolist(), [test.pvalue for test in tests], codes
 
@@ -151,18 +155,15 @@ def _truth(design: Design, spec: Specification, joint: bool) -> dict[str, float]
     values = np.concatenate([table.ravel(), *support])
     true = Distribution(table.shape, True, Estimates(values, np.zeros(0)), ())
     truth: dict[str, float] = {}
-    for axes in derived.reported_tables(spec.K, joint):
-        labels = derived.table_labels(spec.K, axes)
+    for axes in reported_tables(spec.K, joint):
+        labels = table_labels(spec.K, axes)
         cells = true.table(axes).ravel() if table.shape == spec.K else [np.nan] * len(labels)
         truth.update(zip(labels, cells, strict=True))
     points = np.concatenate(support) if table.shape == spec.K else [np.nan] * sum(spec.K)
-    truth.update(zip(derived.support_labels(spec.K), points, strict=True))
-    truth[derived.INTERCEPT] = design.intercept
+    truth.update(zip(support_labels(spec.K), points, strict=True))
+    truth[INTERCEPT] = design.intercept
     truth |= {f"gamma_{k}": value for k, value in enumerate(design.gamma, 1)}
-    for q in spec.moment_exponents:
-        truth[derived.label("m", *q)] = (
-            table * reduce(np.multiply.outer, map(np.power, support, q))
-        ).sum()
+    truth |= {label("m", *q): grid_moment(table, support, q) for q in spec.moment_exponents}
     return truth | {f"ols_{j + 1}": true.mean(j, values) for j in range(spec.p)}
 
 
@@ -196,19 +197,19 @@ def montecarlo(
 
     require_design(design)
     n, replications = whole_number("n", n), whole_number("replications", replications)
-    spec = checked(
-        design.probabilities.shape if K is None else K, len(design.support), S, order, method
+    K = design.probabilities.shape if K is None else K
+    options = checked(locals() | {"threads": 1}, len(design.support))
+    spec = options.spec
+    truth = pd.Series(
+        _truth(design, spec, spec.identifies_joint or method == "likelihood"), dtype=float
     )
-    truth = pd.Series(_truth(design, spec, spec.identifies_joint or method != "gmm"), dtype=float)
     folder = None
     if checkpoint is not None:
         # Functions cannot be compared, so the design is known by its first sample.
         sample = b"".join(part.tobytes() for part in design._draw(n, generator(seed)))
-        key = hashlib.sha256(
-            sample + repr((spec, method, seed, list(truth))).encode() + _code_digest()
-        )
+        key = hashlib.sha256(sample + repr((options, seed, list(truth))).encode() + _code_digest())
         folder = Path(checkpoint) / key.hexdigest()[:20]
-    task = partial(_replication, design, n, spec, method, seed)
+    task = partial(_replication, design, n, options, seed)
     runs = replicate(task, replications, f"n = {n:,}", workers, executor, folder, progress)
 
     failures = {i: run for i, run in enumerate(runs) if isinstance(run, str)}

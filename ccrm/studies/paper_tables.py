@@ -1,7 +1,5 @@
 """The paper's Monte Carlo tables, beside ours."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -27,11 +25,7 @@ def _our_name(estimator: str, parameter: str) -> str:
 
 
 def replicate(
-    tables: Sequence[str],
-    sizes: Sequence[int] | None,
-    replications: int,
-    method: str = "gmm",
-    **options: Any,
+    tables: Sequence[str], sizes: Sequence[int] | None, replications: int, **options: Any
 ) -> pd.DataFrame:
     """The paper's rows of these tables, with our bias, RMSE and size added."""
     paper = paper_tables()
@@ -52,11 +46,8 @@ def replicate(
         for (design, distribution, S, n), cell in cells:
             K = 3 if distribution == "three" and S >= 6 else 2
             truth = paper_design(design, distribution)
-            parts.append(
-                _beside(
-                    cell, montecarlo(truth, n, replications, K=K, S=S, method=method, **options)
-                )
-            )
+            run = montecarlo(truth, n, replications, K=K, S=S, **options)
+            parts.append(_beside(cell, run))
             bar.update()
     return pd.concat(parts).sort_index()
 

@@ -1,7 +1,5 @@
 """Running numbered replications on workers, in batches that survive an interruption."""
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Callable
@@ -10,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ccrm.errors import DataError
+from ccrm.options import cores
 from ccrm.progress import progress_bar
 from ccrm.results.storage import write_file
-from ccrm.sums.threads import cores
 from momentgen.runtime import whole_number
 
 _BATCH = 50

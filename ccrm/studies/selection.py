@@ -1,23 +1,18 @@
 """Choosing the number of categories."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
-from ccrm.api import checked, fit_sample
-from ccrm.data.request import Request, from_table
-from ccrm.data.sample import Rows
+import pandas as pd
+
+from ccrm.data.request import Request, from_table, term_list
 from ccrm.errors import IdentificationError
-from ccrm.estimators.diagnostics import DEGENERATE
+from ccrm.estimators.methods import checked, estimate
+from ccrm.records import DEGENERATE
 from ccrm.results.result import Result
-from ccrm.sums.threads import thread_count
 from momentgen.runtime import whole_number
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,25 +51,6 @@ def _row(result: Result) -> dict[str, Any]:
     return row | {"degenerate": any(d.code in DEGENERATE for d in result.diagnostics)}
 
 
-def select_rows(rows: Rows, K_max: int, S: int | None, method: str, threads: int) -> Selection:
-    import pandas as pd
-
-    p = rows.layout.p
-    largest = checked(K_max, p, S, None, method)
-    order = max(largest.order, largest.joint_order) if method == "gmm" else None
-    specs = {K: checked(K, p, S, order, method) for K in range(1, K_max + 1)}
-    results = {}
-    for K, spec in specs.items():
-        try:
-            results[K] = fit_sample(rows, spec, method, threads)
-        except IdentificationError as error:
-            raise IdentificationError(
-                f"K_max = {K_max} asks too much of these data. {error}"
-            ) from None
-    table = pd.DataFrame.from_dict({K: _row(r) for K, r in results.items()}, orient="index")
-    return Selection(int(table["criterion"].idxmin()), table.rename_axis("K"), results)
-
-
 def select_k(
     formula: str,
     data: Any,
@@ -93,5 +69,17 @@ def select_k(
     GMM fits all share the conditions of K_max, and are ranked by J + parameters * log(n).
     Likelihood fits are ranked by BIC, each at its best number of normals.
     """
-    rows = from_table(Request(formula, random, weights, weight_type, cluster), data)
-    return select_rows(rows, whole_number("K_max", K_max), S, method, thread_count(threads))
+    terms = term_list(random)
+    largest = checked(locals() | {"K": whole_number("K_max", K_max)}, len(terms))
+    rows = from_table(Request(formula, terms, largest), data)
+    order = None if method == "likelihood" else max(largest.spec.order, largest.spec.joint_order)
+    results = {}
+    for K, options in {K: replace(largest, K=K, order=order) for K in range(1, K_max + 1)}.items():
+        try:
+            results[K] = Result(estimate(rows, options))
+        except IdentificationError as error:
+            raise IdentificationError(
+                f"K_max = {K_max} asks too much of these data. {error}"
+            ) from None
+    table = pd.DataFrame.from_dict({K: _row(r) for K, r in results.items()}, orient="index")
+    return Selection(int(table["criterion"].idxmin()), table.rename_axis("K"), results)

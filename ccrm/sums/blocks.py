@@ -5,8 +5,6 @@ order and any data frame in place. Rows are cut into chunks that depend on the d
 and each chunk has its own output: the totals have the same bits for any number of threads.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Layout, Rows, explain_non_finite
+from ccrm.data.sample import Layout, Rows, require_finite
 from ccrm.errors import DataError, quoted
 from ccrm.gmm.weighting import whiten
 
@@ -46,19 +46,13 @@ class Spread:
 def measure(rows: Rows, threads: int) -> Spread:
     weight, mean, products = blocks.centred_products(rows.columns, rows.weights, threads)
     if not math.isfinite(products.trace()):
-        raise _why_not_finite(rows, products)
+        require_finite(rows.layout.names, rows.columns)
+        name = rows.layout.names[int(np.argmin(np.isfinite(products.diagonal())))]
+        raise DataError(f"{name!r} is too large to square in floating point. Rescale it.")
     if rows.dummies is not None:
         mean, products = _with_dummies(rows, weight, mean, products)
     count = len(rows) if rows.weights is None else int(np.count_nonzero(rows.weights))
     return Spread(count, rows.dropped, weight, mean, products)
-
-
-def _why_not_finite(rows: Rows, products: np.ndarray) -> DataError:
-    for name, column in zip(rows.layout.names, rows.columns, strict=False):
-        if error := explain_non_finite(name, column):
-            return error
-    name = rows.layout.names[int(np.argmin(np.isfinite(products.diagonal())))]
-    return DataError(f"{name!r} is too large to square in floating point. Rescale it.")
 
 
 def _with_dummies(

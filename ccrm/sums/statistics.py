@@ -1,7 +1,5 @@
 """From a sample to all that GMM needs of it: two passes, and no work on rows after them."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,6 +16,8 @@ from .second_pass import ClusterTotals, Sums, dummy_standardiser, power_sums
 
 
 class Statistics(NamedTuple):
+    kernel: Kernel
+    layout: Layout
     first: FirstStep
     features: Features
     second_moments: np.ndarray  # the mean of f f'
@@ -26,14 +26,24 @@ class Statistics(NamedTuple):
     clusters: int | None
     loadings: np.ndarray  # the kernel's pieces, for these data
 
-    def problem(self, kernel: Kernel, entry: str, limits: np.ndarray) -> Problem:
-        loadings = self.loadings[kernel.entry_piece]
-        address = kernel.address(entry)
+    @property
+    def slope_units(self) -> np.ndarray:
+        """What a slope of one in working units is in the user's."""
+        return self.first.scale[0] / self.first.scale[1 : 1 + self.layout.p]
+
+    @property
+    def rms(self) -> np.ndarray:
+        """The root mean square of each random regressor, in working units."""
+        return np.hypot(1.0, self.first.centre[: self.layout.p])
+
+    def problem(self, entry: str, limits: np.ndarray) -> Problem:
+        kernel = self.kernel
+        address, loadings = kernel.address(entry), self.loadings[kernel.entry_piece]
         return Problem(address, kernel.entries, loadings, kernel.rho_shape, self.features, limits)
 
-    def joint_cov(self, influence: np.ndarray, cov: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """The covariance of GMM parameters and the `chosen` least-squares coefficients."""
-        size = len(cov)
+    def with_gamma(self, influence: np.ndarray, cov: np.ndarray) -> np.ndarray:
+        """The covariance of GMM parameters, the intercept and the controls' coefficients."""
+        size, chosen = len(cov), np.array(self.layout.gamma_positions, int)
         joint = np.empty((size + len(chosen),) * 2)
         joint[:size, :size] = cov
         joint[:size, size:] = influence.dot(self.with_first_step.take(chosen, 1)) / self.features.n
@@ -111,6 +121,8 @@ def summarise(sample: Sample, kernel: Kernel, threads: int, user_units: bool = F
     if user_units:
         units *= np.tile(first.scale[: p + 1], 2)
     return Statistics(
+        kernel,
+        layout,
         first,
         Features(n, mean, cov[:m, :m].copy(), corrected[:, :m] - with_scores.dot(correction.T)),
         plain[kernel.products],
@@ -136,8 +148,9 @@ def summarise_plain(sample: Sample, kernel: Kernel, threads: int) -> Statistics:
     mean = second[0].copy()
     cov, clusters = _mean_covariance(sums, kernel.products, mean, first, kernel)
     loadings = kernel.loadings(np.concatenate([spread.mean, np.where(constant, 0.0, sd)]))
+    features = Features(float(n), mean, cov, cov)
     return Statistics(
-        first, Features(float(n), mean, cov, cov), second, nothing, nothing, clusters, loadings
+        kernel, sample.layout, first, features, second, nothing, nothing, clusters, loadings
     )
 
 
@@ -175,8 +188,3 @@ def _cluster_products(totals: ClusterTotals, first: FirstStep, n_features: int) 
     shift, scale = first.shift[-count:], first.scale[-count:]
     working = dummy_standardiser(len(second), shift, 1 / scale, constant=n_features)
     return working @ second @ working.T
-
-
-def gamma_positions(layout: Layout) -> np.ndarray:
-    """Where the intercept and the controls stand among the least-squares coefficients."""
-    return np.array([0] * layout.intercept + list(range(1 + layout.p, len(layout.names))), int)

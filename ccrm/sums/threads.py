@@ -3,8 +3,6 @@
 numba's own parallel layer aborts under a thread pool or after a fork. A plain pool survives both.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,20 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from momentgen.runtime import whole_number
-
 CLAIMED, FINISHED = range(2)
 _SPINS = 30_000
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def thread_count(threads: int | None) -> int:
-    return cores() if threads is None else whole_number("threads", threads)
 
 
 @cache

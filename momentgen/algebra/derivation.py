@@ -243,7 +243,7 @@ class Derivation:
 
     def render(self, format: str = "text") -> str:
         """Every formula, as "text", "latex", "markdown" or "python"."""
-        from momentgen.render.pages import render
+        from momentgen.render.pages import render  # the seam up to the renderer
 
         return render(self, format)
 

@@ -1,7 +1,5 @@
 """What a specification identifies, by exact arithmetic and without data."""
 
-from __future__ import annotations
-
 import random
 from collections import defaultdict
 from dataclasses import dataclass

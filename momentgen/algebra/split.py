@@ -4,8 +4,6 @@ Each condition is an instrument (a monomial) times a residual (a polynomial whos
 depend on theta). Conditions share residuals, so generated code grows with the residuals only.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +14,7 @@ import sympy as sp
 from momentgen.runtime import monomials
 from momentgen.runtime.errors import SpecificationError
 from momentgen.runtime.monomials import Exponents
-from momentgen.runtime.specification import MAX_CONDITIONS, MAX_FEATURES
+from momentgen.runtime.specification import MAX_CONDITIONS, MAX_FEATURES, limit
 
 MAX_DEGREE = 30
 MAX_SUMS = 60_000
@@ -51,7 +49,7 @@ def split(
     conditions: Mapping[Hashable, sp.Expr], variables: Sequence[sp.Symbol], first_step: bool
 ) -> Split:
     """With `first_step`, variable 0 is a least-squares residual and the rest are regressors."""
-    _limit("conditions", len(conditions), MAX_CONDITIONS)
+    limit("conditions", len(conditions), MAX_CONDITIONS)
     size = len(variables)
     centred = (not first_step, *[True] * (size - 1))
     expander = _Expander(variables)
@@ -63,14 +61,14 @@ def split(
         for q in residual.terms:
             for part in monomials.divisors(q, centred):
                 parts.add(part)
-                _limit("monomials of the data", len(parts), MAX_FEATURES)
+                limit("monomials of the data", len(parts), MAX_FEATURES)
         needed |= {monomials.times(s, q) for s in residual.instruments.values() for q in parts}
     e = monomials.unit(0, size)
     if first_step:
         needed |= {e, *(monomials.times(e, monomials.unit(j, size)) for j in range(1, size))}
         # With the lower powers of e, the derivative of a feature in e is among the sums.
         needed |= {monomials.over(q, e) for q in needed if q[0] == 1}
-    _limit("monomials of the data", len(needed), MAX_FEATURES)
+    limit("monomials of the data", len(needed), MAX_FEATURES)
 
     features = sorted(needed)
     sums = {monomials.times(a, b) for a, b in combinations_with_replacement(features, 2)}
@@ -79,7 +77,7 @@ def split(
         derivatives = {monomials.over(q, e) for q in features if q[0]}
         sums |= derivatives
         control_sums = derivatives | {monomials.times(q, e) for q in features}
-    _limit("power sums", len(sums), MAX_SUMS)
+    limit("power sums", len(sums), MAX_SUMS)
     return Split(tuple(variables), centred, residuals, features, sorted(sums), sorted(control_sums))
 
 
@@ -127,7 +125,7 @@ class _Expander:
                 f"Condition {label!r} does not involve the data. Remove it, or impose it with "
                 "restrict."
             )
-        _limit("as the degree of a condition", max(map(sum, polynomial)), MAX_DEGREE)
+        limit("as the degree of a condition", max(map(sum, polynomial)), MAX_DEGREE)
         return polynomial
 
     def _visit(self, label: Hashable, node: sp.Expr) -> Polynomial:
@@ -143,7 +141,7 @@ class _Expander:
         if node.is_Mul:
             factors = node.args
         elif node.is_Pow and node.exp.is_Integer and node.exp > 0:
-            _limit("as the degree of a condition", int(node.exp), MAX_DEGREE)
+            limit("as the degree of a condition", int(node.exp), MAX_DEGREE)
             factors = (node.base,) * int(node.exp)
         else:
             raise SpecificationError(
@@ -156,7 +154,7 @@ class _Expander:
             result = _collect(
                 [(monomials.times(a, b), c * d) for a, c in result.items() for b, d in terms]
             )
-            _limit("monomials of the data", len(result), MAX_FEATURES)
+            limit("monomials of the data", len(result), MAX_FEATURES)
         return result
 
 
@@ -165,11 +163,3 @@ def _collect(terms: Sequence[tuple[Exponents, sp.Expr]]) -> Polynomial:
     for q, coefficient in terms:
         grouped[q].append(coefficient)
     return {q: sp.Add(*coefficients) for q, coefficients in grouped.items()}
-
-
-def _limit(what: str, size: int, limit: int) -> None:
-    if size > limit:
-        raise SpecificationError(
-            f"The system is too large: it has at least {size} {what}, and the limit is {limit}. "
-            "Use fewer conditions, or lower powers."
-        )

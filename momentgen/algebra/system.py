@@ -5,14 +5,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy as sp
 
 from momentgen.runtime.errors import SpecificationError
-
-if TYPE_CHECKING:
-    from .derivation import Derivation
 
 Bounds = tuple[float | None, float | None]
 
@@ -32,7 +29,7 @@ class MomentSystem:
     _: KW_ONLY
     bounds: Mapping[sp.Symbol, Bounds] = field(default_factory=dict)
     simplexes: Sequence[Sequence[sp.Expr]] = ()
-    _model: Derivation | None = field(default=None, repr=False)
+    _model: Any = field(default=None, repr=False)  # the Derivation that made it, if one did
     _restrictions: Sequence[Mapping[sp.Symbol, sp.Expr]] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:

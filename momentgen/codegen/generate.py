@@ -1,8 +1,7 @@
 """The compiler's top level: derive, split, print."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
+from typing import Any
 
 import sympy as sp
 
@@ -14,6 +13,10 @@ from momentgen.runtime.specification import Specification
 from . import source
 from .print_moments import print_distribution, print_moments
 from .print_sums import print_sums
+
+
+def kernel_source(subject: Any) -> str:
+    return model_source(subject) if isinstance(subject, Specification) else system_source(subject)
 
 
 def model_source(spec: Specification) -> str:

@@ -7,8 +7,6 @@ through its log weight, its mean and its log scale, each linear in them. So one 
 every K, p and number of normals.
 """
 
-from __future__ import annotations
-
 from itertools import combinations_with_replacement
 
 import sympy as sp

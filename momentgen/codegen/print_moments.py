@@ -1,13 +1,11 @@
 """Source of the kernels for the mean conditions and their analytic Jacobian."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
 from momentgen.algebra.split import Residual, Split
-from momentgen.runtime import monomials
+from momentgen.runtime.monomials import monomial_text
 
 from . import source
 
@@ -88,7 +86,7 @@ def _residual_body(
     names = source.identifiers(system.variables)
     lines = _unpack(symbols, coefficients) + shared
     for k, q in enumerate(residual.terms):
-        lines += source.assign(f"c[{first_term + k}] = c{k}", values[k], monomials.text(q, names))
+        lines += source.assign(f"c[{first_term + k}] = c{k}", values[k], monomial_text(q, names))
     lines.append(f"    for i in range({first_row}, {first_row + len(residual.instruments)}):")
     lines += [f"        rho{k} = rho[i, {k}]" for k in range(len(coefficients))]
     total = " + ".join(f"c{k}*rho{k}" for k in range(len(coefficients)))

@@ -5,14 +5,12 @@ array for each left monomial (times the weight) and each right monomial. Every s
 product of two rows, which the compiler vectorises.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from momentgen.algebra.split import Split
 from momentgen.runtime import monomials
 from momentgen.runtime.jit import BLOCK
-from momentgen.runtime.monomials import Exponents
+from momentgen.runtime.monomials import Exponents, monomial_text
 
 from . import source
 
@@ -51,7 +49,7 @@ class _Rows:
 
     def describe(self, index: int) -> str:
         weighted, q = list(self.index)[index]
-        name = monomials.text(q, self.names)
+        name = monomial_text(q, self.names)
         return f"w*{name}".removesuffix("*1") if weighted else name
 
 
@@ -120,7 +118,7 @@ def _loops(rows: _Rows, sums: Sequence[Exponents], control: bool) -> list[str]:
                 lines.append(f"        left = {'z[i]*' * control}work[{left}, i]")
                 current = left
             term = "left" if right is None else f"left*work[{right}, i]"
-            lines.append(f"        s{k} += {term}  # {monomials.text(sums[k], rows.names)}")
+            lines.append(f"        s{k} += {term}  # {monomial_text(sums[k], rows.names)}")
         lines += [f"    out[{k}] += s{k}" for k in group]
     return lines
 

@@ -1,7 +1,5 @@
 """Lines of Python source from sympy expressions."""
 
-from __future__ import annotations
-
 import keyword
 import re
 import textwrap

@@ -1,7 +1,5 @@
 """The formulas of a derivation as text, LaTeX, Markdown or Python."""
 
-from __future__ import annotations
-
 import re
 import textwrap
 from collections.abc import Iterator, Sequence

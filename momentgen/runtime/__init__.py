@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from . import monomials
+from .commands import add_specification_flags, run_command
 from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, SpecificationError
 from .exports import forward, lazy
 from .files import write_atomically
-from .flags import add_specification_flags
+from .monomials import divisors, monomial_text, of_degree
 from .specification import Specification, specify, whole_number
 
 if TYPE_CHECKING:

@@ -4,8 +4,6 @@ The cache takes no lock. Files appear by atomic rename and end with their own ch
 racing writers agree, a killed writer leaves nothing that is read, and damage is noticed.
 """
 
-from __future__ import annotations
-
 import atexit
 import hashlib
 import importlib.util

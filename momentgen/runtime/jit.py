@@ -1,7 +1,5 @@
 """Compilation with numba, behind a disk cache that cannot take a fit down."""
 
-from __future__ import annotations
-
 import sys
 import threading
 from collections.abc import Callable

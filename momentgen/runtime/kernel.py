@@ -1,12 +1,10 @@
 """A generated module made ready for use: compiled entry points and index tables."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from math import comb, prod
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +12,6 @@ from . import monomials
 from .cache import cached_module, committed_module, digest
 from .jit import entry_point
 from .specification import Specification
-
-if TYPE_CHECKING:
-    from momentgen.algebra.system import MomentSystem
 
 
 class Kernel:
@@ -89,15 +84,19 @@ def locate(wanted: np.ndarray, among: Iterable[tuple[int, ...]]) -> np.ndarray:
     return np.array([position[q] for q in rows], np.int64).reshape(wanted.shape[:-1])
 
 
+def _generate(subject: object) -> str:
+    """The seam up to the generator, and so to sympy: the source of a kernel that is missing."""
+    from momentgen.codegen.generate import kernel_source
+
+    return kernel_source(subject)
+
+
 @cache
 def model_kernel(spec: Specification) -> Kernel:
-    def generate() -> str:
-        from momentgen.codegen.generate import model_source
-
-        return model_source(spec)
-
-    module = committed_module(spec.name)
-    return Kernel(module or cached_module(spec.name, str(spec), generate), str(spec), spec)
+    module = committed_module(spec.name) or cached_module(
+        spec.name, str(spec), partial(_generate, spec)
+    )
+    return Kernel(module, str(spec), spec)
 
 
 @cache
@@ -109,10 +108,9 @@ def likelihood_kernel() -> Any:
     return entry_point(module.posterior, "the likelihood")
 
 
-def system_kernel(system: MomentSystem) -> Kernel:
-    from momentgen.codegen.generate import system_source
-
-    return _kernel_from_source(system_source(system))
+def system_kernel(system: object) -> Kernel:
+    """The kernel of a `MomentSystem`."""
+    return _kernel_from_source(_generate(system))
 
 
 @cache

@@ -38,6 +38,6 @@ def divisors(q: Exponents, centred: Sequence[bool]) -> Iterable[Exponents]:
     return product(*(range(k + 1) if shift else (k,) for k, shift in zip(q, centred, strict=True)))
 
 
-def text(q: Exponents, names: Sequence[str]) -> str:
+def monomial_text(q: Exponents, names: Sequence[str]) -> str:
     factors = [name if k == 1 else f"{name}**{k}" for name, k in zip(names, q, strict=True) if k]
     return "*".join(factors) or "1"

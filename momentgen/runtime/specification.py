@@ -1,7 +1,5 @@
 """A checked choice of K, p, S and order, with its counts. Needs no algebra."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -111,7 +109,7 @@ def specify(
 ) -> Specification:
     """Fill in the defaults, and refuse what is malformed or past the size limits."""
     if p is not None:
-        _limit("random slopes", p := whole_number("p", p), MAX_SLOPES)
+        limit("random slopes", p := whole_number("p", p), MAX_SLOPES)
     if isinstance(K, Iterable) and not isinstance(K, str):
         categories = tuple(whole_number("K", k) for k in K)
     else:
@@ -122,26 +120,26 @@ def specify(
             "Give one number, or one for each slope."
         )
     p = len(categories)
-    _limit("random slopes", p, MAX_SLOPES)
+    limit("random slopes", p, MAX_SLOPES)
     order = 2 * max(categories) - 1 if order is None else whole_number("order", order)
-    _limit("as its order", order, MAX_ORDER)
-    _limit("as its largest K", max(categories), (MAX_ORDER + 1) // 2)
+    limit("as its order", order, MAX_ORDER)
+    limit("as its largest K", max(categories), (MAX_ORDER + 1) // 2)
     if S is not None:
-        _limit("as S", S := whole_number("S", S), MAX_S)
+        limit("as S", S := whole_number("S", S), MAX_S)
     elif p == 1:
         S = order + 1
     spec = Specification(categories, S, order)
-    _limit("conditions", spec.n_conditions, MAX_CONDITIONS)
+    limit("conditions", spec.n_conditions, MAX_CONDITIONS)
     top_degree = 2 * order if S is None else S
-    _limit("monomials of the data", comb(top_degree + p, p) + spec.n_conditions, MAX_FEATURES)
+    limit("monomials of the data", comb(top_degree + p, p) + spec.n_conditions, MAX_FEATURES)
     if spec.identifies_joint:
-        _limit("cells in its joint table", spec.n_cells, MAX_CELLS)
+        limit("cells in its joint table", spec.n_cells, MAX_CELLS)
     return spec
 
 
-def _limit(what: str, size: int, limit: int) -> None:
-    if size > limit:
+def limit(what: str, size: int, most: int) -> None:
+    if size > most:
         raise SpecificationError(
-            f"The specification is too large: it has {size} {what}, and the limit is {limit}. "
-            "Lower K, S, order or the number of random slopes."
+            f"The model is too large: it has at least {size} {what}, and the limit is {most}. "
+            "Use fewer conditions or lower powers: lower K, S, order or the number of slopes."
         )

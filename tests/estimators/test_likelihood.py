@@ -1,8 +1,8 @@
-"""The likelihood method and the choice of K."""
+"""The likelihood method."""
 
 import numpy as np
 import pytest
-from cases import FORMULA, WAGES, codes, fit
+from cases import WAGES, codes, fit
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
@@ -152,14 +152,3 @@ def test_the_methods_disagree_on_wage_data(census):
     assert {"methods_disagree", "j_test_rejects"} <= codes(
         fit(census, WAGES, "educ", method="likelihood")
     )
-
-
-@pytest.mark.parametrize("method", ["gmm", "likelihood"])
-@pytest.mark.parametrize("support", [[1.5], [1, 3], [-2, 1, 4]])
-def test_select_k(support, method):
-    K = len(support)
-    design = ccrm.Design(support, np.full(K, 1 / K), x=lambda rng, n: rng.uniform(-2, 2, n))
-    selection = ccrm.select_k(FORMULA, ccrm.simulate(design, 10_000), "x", method=method)
-    assert (selection.K, selection.best.K) == (K, (K,))
-    if method == "gmm":
-        assert {result.order for result in selection.results.values()} == {5}

@@ -1,19 +1,13 @@
 """Findings that are particular to the likelihood method."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from functools import reduce
-
-import numpy as np
 
 from ccrm.data.sample import Rows
 from ccrm.estimators import diagnostics
-from ccrm.estimators.hypotheses import Diagnostic
 from ccrm.estimators.paper import fit_gmm
-from ccrm.results.result import Record
-from momentgen.runtime import specify
+from ccrm.options import Options
+from ccrm.records import Diagnostic, Record, grid_moment
 
 from .model import Likelihood
 from .search import MOST_NORMALS, Search
@@ -64,18 +58,14 @@ def _disagreement(record: Record, rows: Rows, threads: int) -> Iterator[Diagnost
     """
     d, p, reference = record.distribution, record.spec.p, record
     if record.spec.order > 3:  # the errors from such high powers are too unreliable to judge by
-        reference = fit_gmm(rows, specify(2, p), threads)._record
+        reference = fit_gmm(rows, Options(p, threads=threads))
     anchor = record.least_squares.values[1 : 1 + p]
     points = [(d.support(j) - anchor[j]) / record.slope_units[j] for j in range(p)]
     table = d.table(tuple(range(p)))
     gaps = {}
-    for q, value, error in zip(
-        reference.spec.moment_exponents,
-        reference.moments.values,
-        reference.moments.errors,
-        strict=True,
-    ):
-        implied = (table * reduce(np.multiply.outer, map(np.power, points, q))).sum()
+    values, errors = reference.moments.values, reference.moments.errors
+    for q, value, error in zip(reference.spec.moment_exponents, values, errors, strict=True):
+        implied = grid_moment(table, points, q)
         if abs(value - implied) > _DISAGREEMENT[sum(q)] * error > 0:
             gaps[abs(value - implied) / error] = sum(q)
     if gaps:

@@ -5,8 +5,6 @@ controls. `places[j]` lists the parameters of component j: its cell's logit, its
 mean and log scale, then its p slopes. The controls' coefficients are the last parameters.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from momentgen.runtime import BLOCK, aligned_rows, call, compiled, inner

@@ -1,10 +1,8 @@
 """The mixture's parameters, and its log-likelihood with two derivatives, in working units."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -187,11 +185,7 @@ class Likelihood:
             parts: Any = in_parallel(sums_of, self.chunks, self.threads)
         else:
             parts = (self._add_dummies(shape, *part) for part in self._with_rows(shape, dense))
-        iterator = iter(parts)
-        sums = next(iterator)
-        for part in iterator:
-            sums = [a + b for a, b in zip(sums, part, strict=True)]
-        loglik, gradient, hessian, own = sums
+        loglik, gradient, hessian, own = reduce(lambda a, b: tuple(map(np.add, a, b)), parts)
         for logits in (shape.cells, shape.weights):
             shares = softmax(theta[logits])
             loglik -= self.total * np.logaddexp.reduce(theta[logits])

@@ -1,7 +1,5 @@
 """Newton's method in a trust region, with the exact Hessian."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,17 +1,17 @@
 """From a GMM fit to the likelihood fit, with its standard errors and findings."""
 
-from __future__ import annotations
-
 import math
 from functools import reduce
 
 import numpy as np
 
-from ccrm.data.sample import Rows
+from ccrm.data.sample import Rows, Sample
+from ccrm.estimators.assessment import assess
 from ccrm.estimators.distribution_stage import ascending
+from ccrm.estimators.paper import fit_gmm
 from ccrm.gmm.weighting import whiten
-from ccrm.records import Estimates, Mixture, assess
-from ccrm.results.result import Record, Result
+from ccrm.options import Options
+from ccrm.records import Estimates, Mixture, Record
 
 from .findings import findings_of
 from .model import Likelihood, Point, softmax
@@ -25,10 +25,7 @@ _FRAGILE_BELOW = 2000  # rows
 def _starts(record: Record, likelihood: Likelihood) -> list[Start]:
     """The GMM estimate, pulled off any boundary; and if it is fragile, a start that ignores it."""
     d, p = record.distribution, record.spec.p
-    anchor, units = (
-        record.least_squares.values[1 : 1 + p],
-        record.residual_sd / likelihood.scale[:p],
-    )
+    anchor, units = record.least_squares.values[1:], record.residual_sd / likelihood.scale
     marginals = [d.table((j,)) for j in range(p)]
     table = d.table(tuple(range(p))) if d.joint else reduce(np.multiply.outer, marginals)
     support = np.concatenate([(d.support(j) - anchor[j]) / units[j] for j in range(p)])
@@ -65,9 +62,10 @@ def covariance(
     return cov, bool((lost < point.shape.support.stop).any())
 
 
-def refine(rows: Rows, start: Result, threads: int) -> Result:
-    likelihood, found, ties = climb(rows, start._record, threads)
-    return report(start._record, likelihood, found, ties, "envelope")
+def fit_likelihood(sample: Sample, options: Options) -> Record:
+    assert isinstance(sample, Rows)
+    gmm = fit_gmm(sample, options)
+    return report(gmm, *climb(sample, gmm, options.n_threads), "envelope")
 
 
 def climb(rows: Rows, gmm: Record, threads: int) -> tuple[Likelihood, Search, Ties]:
@@ -82,11 +80,8 @@ def _in_units(gmm: Record, likelihood: Likelihood, point: Point, cov: np.ndarray
     """The table, the supports, the intercept if there is one, and the controls."""
     shape, theta, layout, p = point.shape, point.theta, gmm.layout, gmm.spec.p
     ols, units = gmm.least_squares.values, gmm.residual_sd / likelihood.scale
-    table, shares, means = (
-        softmax(theta[shape.cells]),
-        softmax(theta[shape.weights]),
-        theta[shape.means],
-    )
+    table, shares = softmax(theta[shape.cells]), softmax(theta[shape.weights])
+    means = theta[shape.means]
     size, n_controls = shape.support.stop, len(units) - p
 
     derivative = np.zeros((size + 1 + n_controls, len(theta)))
@@ -124,12 +119,12 @@ def _error_moments(point: Point, cov: np.ndarray, order: int) -> Estimates:
     return Estimates(point.theta[span], cov[span, span]).delta(raw)
 
 
-def report(gmm: Record, likelihood: Likelihood, found: Search, ties: Ties, kind: str) -> Result:
+def report(gmm: Record, likelihood: Likelihood, found: Search, ties: Ties, kind: str) -> Record:
     point, layout, sd, n = found.best, gmm.layout, gmm.residual_sd, gmm.nobs
     shape, theta = point.shape, point.theta
     cov, singular = covariance(likelihood, point, found.floor, kind)
     order = ascending(theta, shape.K)
-    effects = (theta if order is None else theta[order])[shape.support]
+    effects = theta if order is None else theta[order]
     estimates = _in_units(gmm, likelihood, point, cov)
     distribution, findings = assess(shape.K, True, estimates, effects, singular, layout.random, n)
 
@@ -144,10 +139,11 @@ def report(gmm: Record, likelihood: Likelihood, found: Search, ties: Ties, kind:
         min(p.n_parameters * math.log(n) - 2 * (p.loglik + offset) for p in [point, *found.path]),
     )
     record = gmm._replace(
+        method="likelihood",
         distribution=distribution,
         errors=_error_moments(point, cov, gmm.spec.order),
         mixture=mixture,
         gmm=gmm,
     )
     findings += findings_of(record, likelihood, found, ties)
-    return Result(record._replace(diagnostics=tuple(findings)))
+    return record._replace(diagnostics=tuple(findings))

@@ -1,7 +1,5 @@
 """Growing the mixture: deterministic starts, then one normal more while AIC improves."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Rounding and top-coding of the outcome, which a narrow normal could exploit."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

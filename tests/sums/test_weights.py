@@ -1,4 +1,4 @@
-"""Weights, clusters, the bootstrap and groups."""
+"""Weights and clusters."""
 
 import numpy as np
 import pytest
@@ -92,39 +92,3 @@ def test_bad_weights_and_clusters(data):
             fit(data, **options)
     with pytest.warns(ccrm.CCRMWarning, match="only 20 clusters"):
         assert "few_clusters" in codes(fit(data, cluster=data.c % 20))
-
-
-def test_bootstrap_by_row_and_by_cluster():
-    # With a bounded x the analytic errors are accurate at this size, so the two must agree.
-    data = ccrm.simulate(
-        ccrm.Design([1, 3], [0.5, 0.5], x=lambda rng, n: rng.uniform(-2, 2, n)), 5000
-    )
-
-    def run(frame, **options):
-        return ccrm.bootstrap(FORMULA, frame, "x", replications=200, **options)
-
-    by_row = run(data)
-    assert by_row.draws.equals(run(data).draws) and not by_row.draws.equals(run(data, seed=1).draws)
-    assert_allclose(by_row.std_errors, by_row.result.std_errors, rtol=0.3)
-    assert (by_row.conf_int()["lower"] < by_row.result.params).all()
-    copied = data.loc[data.index.repeat(4)]
-    assert_allclose(run(copied, cluster=copied.index).std_errors, by_row.std_errors, rtol=1e-6)
-    counted = run(data, weights=np.full(len(data), 4), weight_type="frequency")
-    assert_allclose(counted.std_errors, by_row.std_errors / 2, rtol=0.3)
-    assert "200 replications" in repr(by_row)
-
-
-def test_groups_go_on_past_a_failure(data, tmp_path):
-    data["g"] = np.where(data.index < 5, "tiny", np.where(data.index % 2, "odd", "even"))
-    data.loc[7, "g"] = None
-    with pytest.warns(ccrm.CCRMWarning, match="'tiny' could not be fitted"):
-        groups = ccrm.fit_groups(FORMULA, data, "x", by="g", weights=data.w)
-    assert list(groups) == ["even", "odd"] and groups.n_ungrouped == 1
-    assert_same(groups["odd"], fit(data[data.g == "odd"], weights="w"))
-    assert "tiny could not be fitted: Too few rows" in repr(groups)
-    groups.save(tmp_path / "groups.json")
-    assert repr(ccrm.load(tmp_path / "groups.json")) == repr(groups)
-    assert list(ccrm.fit_groups(FORMULA, data.assign(h=1.0)[8:], "x", by=["g", "h"])) == [
-        ("even", 1),
-        ("odd", 1),
-    ]

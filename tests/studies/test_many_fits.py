@@ -1,0 +1,56 @@
+"""The bootstrap, groups and the choice of K."""
+
+import numpy as np
+import pytest
+from cases import FORMULA, assert_same, fit
+from numpy.testing import assert_allclose
+
+import ccrm
+
+
+def test_bootstrap_by_row_and_by_cluster():
+    # With a bounded x the analytic errors are accurate at this size, so the two must agree.
+    data = ccrm.simulate(
+        ccrm.Design([1, 3], [0.5, 0.5], x=lambda rng, n: rng.uniform(-2, 2, n)), 5000
+    )
+
+    def run(frame, **options):
+        return ccrm.bootstrap(FORMULA, frame, "x", replications=200, **options)
+
+    by_row = run(data)
+    assert by_row.draws.equals(run(data).draws) and not by_row.draws.equals(run(data, seed=1).draws)
+    assert_allclose(by_row.std_errors, by_row.result.std_errors, rtol=0.3)
+    assert (by_row.conf_int()["lower"] < by_row.result.params).all()
+    copied = data.loc[data.index.repeat(4)]
+    assert_allclose(run(copied, cluster=copied.index).std_errors, by_row.std_errors, rtol=1e-6)
+    counted = run(data, weights=np.full(len(data), 4), weight_type="frequency")
+    assert_allclose(counted.std_errors, by_row.std_errors / 2, rtol=0.3)
+    assert "200 replications" in repr(by_row)
+
+
+def test_groups_go_on_past_a_failure(sample, tmp_path):
+    data = sample.assign(w=np.random.default_rng(3).uniform(0.2, 4, len(sample)))
+    data["g"] = np.where(data.index < 5, "tiny", np.where(data.index % 2, "odd", "even"))
+    data.loc[7, "g"] = None
+    with pytest.warns(ccrm.CCRMWarning, match="'tiny' could not be fitted"):
+        groups = ccrm.fit_groups(FORMULA, data, "x", by="g", weights=data.w)
+    assert list(groups) == ["even", "odd"] and groups.n_ungrouped == 1
+    assert_same(groups["odd"], fit(data[data.g == "odd"], weights="w"))
+    assert "tiny could not be fitted: Too few rows" in repr(groups)
+    groups.save(tmp_path / "groups.json")
+    assert repr(ccrm.load(tmp_path / "groups.json")) == repr(groups)
+    assert list(ccrm.fit_groups(FORMULA, data.assign(h=1.0)[8:], "x", by=["g", "h"])) == [
+        ("even", 1),
+        ("odd", 1),
+    ]
+
+
+@pytest.mark.parametrize("method", ["gmm", "likelihood"])
+@pytest.mark.parametrize("support", [[1.5], [1, 3], [-2, 1, 4]])
+def test_select_k(support, method):
+    K = len(support)
+    design = ccrm.Design(support, np.full(K, 1 / K), x=lambda rng, n: rng.uniform(-2, 2, n))
+    selection = ccrm.select_k(FORMULA, ccrm.simulate(design, 10_000), "x", method=method)
+    assert (selection.K, selection.best.K) == (K, (K,))
+    if method == "gmm":
+        assert {result.order for result in selection.results.values()} == {5}
