@@ -3,6 +3,9 @@
 The model and its GMM estimator are those of Gao and Pesaran (2023). Start with `fit`.
 """
 
+# These two cannot be imported once the main thread has ended, and libraries that we load late do.
+import concurrent.futures.process as _process
+import concurrent.futures.thread as _thread
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ccrm import legacy as _legacy

@@ -1,9 +1,8 @@
 """The options of a fit, as one value that every layer is given whole."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any
 
 from ccrm.errors import choose
@@ -52,7 +51,9 @@ def _specify(K: Any, p: int, S: int | None, order: int | None) -> Specification:
 _remembered = lru_cache(maxsize=256)(_specify)
 
 
+@cache
 def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Those that this process may use, under its affinity and any quota of a container."""
+    from loky import cpu_count
+
+    return cpu_count()

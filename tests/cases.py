@@ -1,9 +1,13 @@
 """Data and comparisons that several test files share."""
 
+import os
 from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import ccrm
@@ -23,6 +27,7 @@ def codes(result):
 
 
 def assert_same(left, right, rtol=1e-9):
+    assert left.std_errors.notna().all(), "NaN equals NaN below, so these fits would prove little"
     assert_allclose(left.params, right.params, rtol=rtol, atol=rtol * 1e-2)
     assert_allclose(left.std_errors, right.std_errors, rtol=rtol)
     assert_allclose(left.j_test.stat, right.j_test.stat, rtol=100 * rtol)
@@ -56,3 +61,18 @@ def population(support, table, **options):
         **options,
     )
     return result, errors
+
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, modes or limits")
+
+
+def assert_least_squares(result, data, *columns, weights=1.0):
+    """The first step equals statsmodels on x and these columns, in whatever order they come."""
+    matrix = np.column_stack([np.ones(len(data)), data.x, *columns]).astype(float)
+    ols = sm.WLS(data.y.to_numpy(), matrix, weights).fit(cov_type="HC0")
+    assert_allclose(np.sort(result.ols), np.sort(ols.params), rtol=1e-7, atol=1e-9)
+    assert_allclose(np.sort(result.ols_se), np.sort(ols.bse), rtol=1e-6)
+
+
+def dummies(values):
+    return pd.get_dummies(np.asarray(values), drop_first=True).to_numpy(float)

@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from cases import fit
 from hypothesis import settings
@@ -47,3 +48,10 @@ def fits(_sample, pair):
         "degenerate": fit(constant),
         "one": ccrm.fit_arrays(_sample.y, _sample.x, K=1, intercept=False),
     }
+
+
+@pytest.fixture
+def d(_sample):
+    """3,000 rows, with small whole numbers and booleans to build awkward columns from."""
+    i = np.arange(3000)
+    return _sample[:3000].assign(i=i, k=i % 4, a=i % 2 == 0, b=i % 3 == 0)

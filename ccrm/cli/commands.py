@@ -23,7 +23,9 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _reading(arguments: Namespace) -> dict[str, Any]:
-    return _pick(arguments, "sep", "decimal", "encoding", "header", "sheet", "missing")
+    return _pick(
+        arguments, "sep", "decimal", "encoding", "header", "sheet", "missing", "not_missing"
+    )
 
 
 def _check_target(
@@ -62,14 +64,14 @@ def fit(arguments: Namespace) -> None:
     else:
         results = ccrm.fit(arguments.formula, data, **options)
 
-    print(results.to_json() if arguments.json else results)
     if arguments.output and arguments.output.lower().endswith(".json"):
         results.save(arguments.output)
     elif arguments.output:
         ccrm.table(results).save(arguments.output)
     if arguments.plot:
         draw = ccrm.plot_groups if arguments.by else ccrm.plot_distribution
-        draw(results).savefig(arguments.plot, dpi=150)
+        draw(results).savefig(Path(arguments.plot).expanduser(), dpi=150)
+    print(results.to_json() if arguments.json else results)
 
 
 def select(arguments: Namespace) -> None:
@@ -111,8 +113,10 @@ def simulate(arguments: Namespace) -> None:
     if (arguments.output or "").lower().endswith(".parquet"):
         optional("pyarrow", "files", "Writing Parquet")
         sample.to_parquet(arguments.output)
-    else:
-        sample.to_csv(arguments.output or sys.stdout, index=False)
+    elif arguments.output:
+        sample.to_csv(arguments.output, index=False)
+    else:  # standard output adds the platform's own line ends
+        sample.to_csv(sys.stdout, index=False, lineterminator="\n")
 
 
 def _running(arguments: Namespace) -> dict[str, Any]:
@@ -125,17 +129,17 @@ def _running(arguments: Namespace) -> dict[str, Any]:
 def montecarlo(arguments: Namespace) -> None:
     _check_target("--plot", arguments.plot, _FIGURES)
     experiment = ccrm.montecarlo(_design(arguments), arguments.n, **_running(arguments))
-    print(experiment)
     if arguments.output:
         experiment.table().to_csv(arguments.output, index_label="parameter")
     if arguments.plot:
-        experiment.plot_power().savefig(arguments.plot, dpi=150)
+        experiment.plot_power().savefig(Path(arguments.plot).expanduser(), dpi=150)
+    print(experiment)
 
 
 def replicate(arguments: Namespace) -> None:
     from ccrm.studies import paper_tables
 
     rows = paper_tables.replicate(arguments.tables, arguments.n, **_running(arguments))
-    print(paper_tables.format_comparison(rows))
     if arguments.output:
         rows.to_csv(arguments.output, index=False)
+    print(paper_tables.format_comparison(rows))

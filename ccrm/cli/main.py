@@ -50,6 +50,7 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--header", type=int, metavar="ROW", help="the row of column names, from 1")
     add("--sheet", help="a spreadsheet's sheet, by name or by number from 1")
     add("--missing", action="append", default=[], metavar="CODE", help="as in --missing=-99")
+    add("--not-missing", action="append", default=[], metavar="TEXT", help="keep cells such as NA")
 
 
 def _add_design_flags(parser: argparse.ArgumentParser) -> None:
@@ -137,7 +138,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    return run_command("ccrm", lambda: getattr(commands, arguments.command)(arguments))
+    advice = "Use --stream, or fewer rows." if arguments.command == "fit" else "Use fewer rows."
+    return run_command("ccrm", partial(getattr(commands, arguments.command), arguments), advice)
 
 
 def run() -> int:

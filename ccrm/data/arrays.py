@@ -39,7 +39,7 @@ def from_arrays(
         check_weights(weights, weight_type)
     codes = labels = None
     if cluster is not None:
-        codes, labels = cluster_codes(cluster)
+        codes, labels = _clusters(cluster)
         lengths["cluster"] = len(codes)
     require_same_length(lengths)
     kind = None if weights is None else weight_type
@@ -70,18 +70,20 @@ def require_same_index(inputs: dict[str, Any]) -> None:
             )
 
 
-def cluster_codes(cluster: Any) -> tuple[np.ndarray, np.ndarray]:
-    import pandas as pd
+def _clusters(cluster: Any) -> tuple[np.ndarray, np.ndarray]:
+    from .frames import as_series, warn_if_rounded
+    from .labels import cluster_codes, labels
 
     if np.ndim(cluster) != 1:
         raise DataError("cluster must be one column of labels. Two-way clusters are not supported.")
-    codes, labels = pd.factorize(pd.Series(cluster))
-    if missing := np.count_nonzero(codes < 0):
+    column = as_series(cluster)
+    if missing := column.isna().sum():
         raise DataError(
             f"cluster has {missing} missing value(s). Drop those rows, or use ccrm.fit, which "
             "drops and counts them."
         )
-    return codes, np.asarray(labels, object)
+    warn_if_rounded("cluster", column)
+    return cluster_codes(labels(column))
 
 
 def vector(name: str, values: Any) -> np.ndarray:

@@ -1,41 +1,34 @@
 """Reading data files, whole or in pieces. Python and the command line both come through here."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 
-from ccrm.errors import CCRMError, DataError, optional, quoted, suggestion
+from ccrm.errors import CCRMError, DataError, optional, suggestion
 from ccrm.progress import progress_bar
 
-from . import cells
-from .delimited import ReadOptions, read_csv
-from .frames import find_column, is_partitioned
+from .cells import ReadOptions, as_numbers, is_text, mark_missing
+from .delimited import TextFile
+from .dialect import dialect_of
+from .formats import format_by_name, format_of, from_arrow, read_typed
+from .frames import as_series, find_column, index_names, is_partitioned, is_rounded
+from .labels import stacked
 
 _STREAM_FROM_BYTES = 500 << 20
 _CHUNK_CELLS = 2_000_000
-_FORMATS = {
-    **dict.fromkeys([".csv", ".tsv", ".txt", ".tab"], "text"),
-    **dict.fromkeys([".parquet", ".parq", ".pq"], "parquet"),
-    **dict.fromkeys([".xlsx", ".xlsm", ".xls", ".ods"], "spreadsheet"),
-    **dict.fromkeys([".feather", ".arrow"], "feather"),
-    **{".dta": "stata", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav", ".zsav": "sav"},
-}
-
-
-def _format(path: Path) -> str | None:
-    suffixes = [s for s in map(str.lower, path.suffixes) if s not in (".gz", ".bz2", ".xz", ".zip")]
-    return _FORMATS.get(suffixes[-1]) if suffixes else None
 
 
 def _existing(path: str | os.PathLike) -> Path:
     path = Path(path).expanduser()
     if not path.exists():
-        nearby = [p.name for p in path.parent.glob("*") if _format(p)]
+        nearby = [p.name for p in path.parent.glob("*") if format_by_name(p)]
         raise DataError(
             f"There is no file {path}. {suggestion(path.name, nearby) if nearby else ''}".strip()
         )
@@ -49,13 +42,13 @@ def _files_in(path: Path) -> list[Path]:
         p
         for p in path.rglob("*")
         if p.is_file()
-        and _format(p) in ("text", "parquet")
+        and format_by_name(p) in ("text", "parquet")
         and p.suffix.lower() != ".txt"
         and not any(part.startswith((".", "_")) for part in p.relative_to(path).parts)
     )
     if not files:
         raise DataError(f"The folder {path} holds no CSV or Parquet file.")
-    if len({_format(p) for p in files}) > 1:
+    if len({format_by_name(p) for p in files}) > 1:
         raise DataError(f"The folder {path} holds both CSV and Parquet files. Keep one kind in it.")
     return files
 
@@ -70,7 +63,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise DataError(f"Cannot decode {path}: {error}. Give encoding= (--encoding).") from error
     except Exception as error:  # each library has its own exceptions for a damaged file
         raise DataError(
-            f"Cannot read {path} as a {_format(path) or 'text'} file: {str(error).strip()}. "
+            f"Cannot read {path} as a {format_by_name(path) or 'text'} file: {str(error).strip()}. "
             "Check that it is whole, and that its extension matches its content."
         ) from error
 
@@ -84,92 +77,100 @@ def read(
     header: int | None = None,
     sheet: str | int | None = None,
     missing: str | Sequence[str] = (),
+    not_missing: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV (compressed too), xlsx, Stata, Parquet, SAS or SPSS file into pandas.
 
     The separator, decimal mark, encoding and header row (counted from 1) are detected unless
-    given. `sheet` is a name, or a number from 1. `missing` lists further missing-value codes.
+    given. `sheet` is a name, or a number from 1. `missing` lists further missing-value codes,
+    and `not_missing` cells such as "NA" that are to be kept as text.
     """
-    options = ReadOptions(sep, decimal, encoding, header, sheet, missing)
-    tables = []
-    for file in _files_in(_existing(path)):
+    options = ReadOptions(sep, decimal, encoding, header, sheet, missing, not_missing)
+    source, tables = _scan(path, options, False), []
+    source = source._typed(None) if len(source.files) > 1 else source
+    for file in source.files:
         with _reading(file):
-            tables.append(_read_file(file, options))
-    return tables[0] if len(tables) == 1 else pd.concat(tables, ignore_index=True)
-
-
-def _read_file(path: Path, options: ReadOptions) -> pd.DataFrame:
-    kind = _format(path) or "text"
-    if kind == "text":
-        return next(read_csv(path, options))[0]
-    if kind == "spreadsheet":
-        return _read_spreadsheet(path, options)
-    if kind in ("parquet", "feather"):
-        optional("pyarrow", "files", f"Reading {kind} files")
-        return _mark_missing(getattr(pd, f"read_{kind}")(path), options)
-    if kind == "stata":
-        # Value labels would turn numbers, such as years of schooling, into categories.
-        frame = pd.read_stata(path, convert_categoricals=False)
-    else:
-        library = optional("pyreadstat", "sas-spss", "Reading SAS and SPSS files")
-        frame = getattr(library, f"read_{kind}")(str(path))[0]
-    return _mark_missing(frame.mask(frame.isin([""])), options)
-
-
-def _mark_missing(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
-    """Typed files know their own missing values, so only the user's codes apply."""
-    codes = options.missing[len(cells.MISSING) :]
-    return frame.mask(frame.isin(cells.with_numbers(codes))) if codes else frame
-
-
-def _read_spreadsheet(path: Path, options: ReadOptions) -> pd.DataFrame:
-    book = optional("python_calamine", "files", "Reading spreadsheets").load_workbook(str(path))
-    names, chosen = book.sheet_names, options.sheet
-    if chosen is not None:
-        if chosen not in names and str(chosen).isdigit() and 0 < int(chosen) <= len(names):
-            chosen = names[int(chosen) - 1]
-        if chosen not in names:
-            raise DataError(f"{path} has no sheet {chosen!r}. {suggestion(chosen, names)}")
-        names = [chosen]
-    sheets = {n: book.get_sheet_by_name(n).to_python(skip_empty_area=False) for n in names}
+            kind = format_of(file)
+            parts = (
+                source._text(file, None) if kind == "text" else [read_typed(file, kind, options)]
+            )
+            tables += [source._with_keys(file, part) for part in parts]
+    if not tables:
+        raise DataError(f"{path} is empty.")
+    if len(tables) == 1:
+        return tables[0]
     tables = [
-        n
-        for n, rows in sheets.items()
-        if sum(any(map(cells.looks_numeric, r)) for r in rows[:200]) > 4
+        table.reset_index(index_names(table) or None, drop=not index_names(table))
+        for table in tables
     ]
-    if len(tables) > 1:
-        raise DataError(
-            f"{path} has data on the sheets {quoted(tables)}. Choose with sheet= (--sheet)."
-        )
-    rows = sheets[(tables or names)[0]]
-    header = cells.find_header(rows[:300]) if options.header is None else options.header - 1
-    if header is None or header >= len(rows):
-        raise cells.no_header(str(path))
-    body, width = rows[header + 1 :], len(rows[header])
-    written = (cell for row in body[:300] for cell in row if isinstance(cell, str))
-    decimal = options.decimal or cells.decimal_mark(written, False, str(path))
-    frame = pd.DataFrame(body, columns=range(width), dtype=object)
-    names = cells.column_names(rows[header], width)
-    return cells.tidy_frame(frame, names, decimal, options.missing, str(path))
+    names = dict.fromkeys(name for table in tables for name in table)
+    return pd.DataFrame({name: stacked([_column(t, name) for t in tables]) for name in names})
+
+
+def _column(table: pd.DataFrame, name: Any) -> pd.Series:
+    return table[name] if name in table else pd.Series(np.nan, table.index)
 
 
 @dataclass(frozen=True)
 class Scan:
-    """Files to be read piece by piece."""
+    """Files to be read piece by piece. `keys` has a row for each, from key=value folders."""
 
     files: tuple[Path, ...]
+    keys: pd.DataFrame
     options: ReadOptions
     progress: bool | None
+    text: frozenset[str] = frozenset()  # columns of text files that are text somewhere
+    opened: dict[Path, TextFile | None] = field(default_factory=dict)
+
+    def _open(self, file: Path) -> TextFile | None:
+        if file not in self.opened:
+            dialect = dialect_of(file, self.options)
+            self.opened[file] = TextFile(file, dialect, self.options) if dialect else None
+        return self.opened[file]
+
+    def _text(self, file: Path, size: int | None) -> Iterable[pd.DataFrame]:
+        opened = self._open(file)
+        return opened.chunks(size, self.text) if opened else ()
+
+    def _with_keys(self, file: Path, table: pd.DataFrame) -> pd.DataFrame:
+        for name, column in self.keys.items():
+            if name not in table:
+                table[name] = column.array.take(np.full(len(table), self.files.index(file)))
+        return table
+
+    def _typed(self, columns: Sequence[str] | None) -> "Scan":
+        """With one more pass over text files, so that a column has one type in all their pieces."""
+        seen: dict[str, pd.Series] = {}
+        text = set()
+        for file in self.files if columns != [] else ():
+            with _reading(file):
+                if format_of(file) != "text" or not (opened := self._open(file)):
+                    continue
+                names, decimal = opened.dialect.names, opened.dialect.decimal
+                wanted = [n for n in names if columns is None or any(_same(n, c) for c in columns)]
+                for name, values in opened.spellings(_CHUNK_CELLS, wanted):
+                    if name not in text:
+                        seen[name] = pd.concat([seen.get(name), values]).drop_duplicates()
+                        if is_text(seen[name], decimal, names.index(name) in opened.dialect.coded):
+                            text.add(name)
+        return replace(self, text=frozenset(text))
+
+    def _names(self) -> list[str]:
+        """The columns of the first piece, as `read` would give them."""
+        file = self.files[0]
+        if format_of(file) == "text":
+            return list(next(self._chunks([], None)))
+        schema = optional("pyarrow.parquet", "files", "Reading parquet files").read_schema(file)
+        return list(self._with_keys(file, schema.empty_table().to_pandas()))
 
     def _chunks(self, columns: Sequence[str], label: str | None) -> Iterator[pd.DataFrame]:
         sizes = [file.stat().st_size for file in self.files]
-        shown = self.progress if label else False
-        with progress_bar(sum(sizes), label, shown, "B") as bar:
+        with progress_bar(sum(sizes), label, self.progress if label else False, "B") as bar:
             for file, size in zip(self.files, sizes, strict=True):
                 done = 0
                 with _reading(file):
                     for chunk, position in self._file_chunks(file, size, columns):
-                        yield chunk
+                        yield self._with_keys(file, chunk)
                         bar.update(position - done)
                         done = position
                 bar.update(size - done)
@@ -177,18 +178,44 @@ class Scan:
     def _file_chunks(
         self, file: Path, size: int, columns: Sequence[str]
     ) -> Iterator[tuple[pd.DataFrame, int]]:
-        if _format(file) != "parquet":
-            yield from read_csv(file, self.options, _CHUNK_CELLS)
+        if format_of(file) == "text":
+            if opened := self._open(file):
+                yield from ((c, opened.position) for c in opened.chunks(_CHUNK_CELLS, self.text))
             return
         parquet = optional("pyarrow.parquet", "files", "Reading parquet files")
         # Without a buffer size Arrow loads whole row groups, which can be as large as the file.
         with parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False) as reader:
-            wanted = list(dict.fromkeys(find_column(c, reader.schema_arrow.names) for c in columns))
-            done = 0
-            for batch in reader.iter_batches(max(1, _CHUNK_CELLS // len(wanted)), columns=wanted):
+            stored = reader.schema_arrow.names
+            available = stored + [key for key in self.keys if key not in stored]
+            found = dict.fromkeys(find_column(name, available) for name in columns)
+            wanted, done = [name for name in found if name in stored], 0
+            earlier: dict[str, pd.Index] = {}
+            for batch in reader.iter_batches(max(1, _CHUNK_CELLS // len(found)), columns=wanted):
                 done += len(batch)
-                frame = _mark_missing(batch.to_pandas(ignore_metadata=True), self.options)
+                frame = from_arrow(batch, self.options, ignore_metadata=True)
+                for name in frame.select_dtypes("category"):  # in the order of the whole file
+                    own = frame[name].cat.categories
+                    earlier[name] = earlier.get(name, own).append(own).unique()
+                    frame[name] = frame[name].cat.set_categories(earlier[name])
                 yield frame, size * done // reader.metadata.num_rows
+
+
+def _same(name: str, other: str) -> bool:
+    return name.strip().casefold() == other.strip().casefold()
+
+
+def _scan(path: str | os.PathLike, options: ReadOptions, progress: bool | None) -> Scan:
+    root = _existing(path)
+    files = _files_in(root)
+    folders = [file.relative_to(root).parts[:-1] if root.is_dir() else () for file in files]
+    split = [[part.split("=", 1) for part in own if "=" in part] for own in folders]
+    pairs = [{unquote(key): unquote(value) for key, value in own} for own in split]
+    keys = pd.DataFrame(pairs, dtype=object)
+    keys = keys.mask(keys == "__HIVE_DEFAULT_PARTITION__")
+    for name, column in keys.items():
+        column = mark_missing(column, options.missing, ".")
+        keys[name] = column if is_text(column, ".", True) else as_numbers(column, ".")
+    return Scan(tuple(files), keys, options, progress)
 
 
 def scan(path: str | os.PathLike, *, progress: bool | None = None, **options: Any) -> Any:
@@ -196,16 +223,19 @@ def scan(path: str | os.PathLike, *, progress: bool | None = None, **options: An
 
     `options` are those of `read`. By default a progress bar shows on a terminal or in a notebook.
     """
-    files = _files_in(_existing(path))
-    if _format(files[0]) not in (None, "text", "parquet"):
+    source = _scan(path, ReadOptions(**options), progress)
+    if format_of(source.files[0]) not in ("text", "parquet"):
         raise DataError(f"Only CSV and Parquet files can be streamed. Load {path} with ccrm.read.")
-    return Scan(tuple(files), ReadOptions(**options), progress)
+    return source
 
 
 def open_for_fit(path: str | os.PathLike, may_stream: bool, **options: Any) -> Any:
     """A scan of a folder or a large file, if that is allowed, and otherwise the table."""
     found = _existing(path)
-    large = found.stat().st_size > _STREAM_FROM_BYTES and _format(found) in ("text", "parquet")
+    large = found.stat().st_size > _STREAM_FROM_BYTES and format_by_name(found) in (
+        "text",
+        "parquet",
+    )
     return (
         scan(found, **options)
         if may_stream and (found.is_dir() or large)
@@ -224,7 +254,11 @@ def as_table(data: Any) -> Any:
         )
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(data)
+            table = pd.DataFrame(data)
+            for name, values in data.items():
+                if isinstance(values, list | tuple) and is_rounded(table[name]):
+                    table[name] = as_series(values).to_numpy()
+            return table
         except ValueError as error:
             raise DataError(f"The columns do not form a table: {error}.") from None
     if type(data).__name__ == "LazyFrame":

@@ -1,9 +1,10 @@
 """The columns that a formula makes of typed data.
 
-Terms that are plain numeric columns are used where they lie. formulaic builds only the rest.
+A term that is one numeric vector is used where it lies. formulaic codes the rest.
 """
 
-import copy
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any
@@ -11,133 +12,122 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
-from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic.transforms import C
 
-from ccrm.errors import CCRMError, DataError, SpecificationError, quoted, suggestion
+from ccrm.errors import DataError, SpecificationError, quoted, suggestion
+from ccrm.gmm.weighting import whiten
+from ccrm.options import Options
 
-from .formula import ParsedFormula, Term, term_name
+from .encoding import Evaluated, firsts, width
+from .formula import STAND_IN, Term, term_name
 from .sample import Layout
 
-MOST_COLUMNS = 5000
 _MOST_DENSE_DUMMIES = 24
 
 
-def gives_dummies(term: Term, kinds: Mapping[str, str]) -> bool:
-    return term.has_C or any(kinds[name] == "category" for name in term.looked_up)
-
-
 class ModelMatrix:
-    """Every column of the model matrix, by name, and the encoding that made them."""
+    """Every column of the model matrix, by name."""
 
-    def __init__(self, formula: ParsedFormula, values: Mapping[str, Any], encoding: dict) -> None:
-        self.formula, self.values, self.encoding = formula, values, copy.deepcopy(encoding)
+    def __init__(self, factors: Evaluated) -> None:
+        self.factors, self.encoding, formula = factors, factors.encoding, factors.formula
         self.dense: dict[str, np.ndarray] = {}
         self.sparse: dict[str, int] = {}
         self.matrix: Any = None
-        self.columns_of: dict[str, list[str]] = {}
-        kinds = encoding["kinds"]
-        # A column that also enters an interaction decides how that interaction is coded.
-        shared = {f for term in formula.terms if len(term.factors) > 1 for f in term.factors}
-        plain = [
-            term
-            for term in formula.all_terms
-            if term.is_column and kinds[term.name] == "number" and term.name not in shared
-        ]
-        for term in plain:
-            self.dense[term.name], self.columns_of[term.name] = values[term.name], [term.name]
-        if formula.outcome not in plain:
-            self._materialise([formula.outcome], None, sparse=False)
-        if rest := [term for term in formula.terms if term not in plain]:
-            if "sparse" not in self.encoding:
-                self.encoding["sparse"] = self._count_dummies(rest) > _MOST_DENSE_DUMMIES
-            self._materialise(rest, formula.constant, self.encoding["sparse"])
-
-    def _count_dummies(self, terms: Sequence[Term]) -> int:
-        kinds, levels = self.encoding["kinds"], self.encoding["levels"]
-        sizes = {}
-        for term in terms:
-            if gives_dummies(term, kinds):
-                names = {*term.labelled, *(n for n in term.looked_up if kinds[n] != "number")}
-                known = [len(levels[factor]) for factor in term.factors if factor in levels]
-                counts = known or [len(pd.unique(self.values[name])) for name in names]
-                sizes[term.name] = prod(counts)
-        if sum(sizes.values()) > MOST_COLUMNS:
-            largest = max(sizes, key=lambda name: sizes[name])
-            raise DataError(
-                f"{largest!r} would give about {sizes[largest]:,} dummies, and the limit is "
-                f"{MOST_COLUMNS:,} columns. Use coarser categories; for a number, drop the C()."
-            )
-        return sum(sizes.values())
+        self.columns_of: dict[Any, list[str]] = {}  # by formulaic's term
+        # A vector that also enters an interaction decides how that interaction is coded.
+        shared = {key for t in formula.terms if len(t.source.factors) > 1 for key in t.factors}
+        rest = []
+        for term in (formula.outcome, *formula.terms):
+            key = next(iter(term.factors))
+            vector = type(factors.values[key]) is np.ndarray and factors.values[key].ndim == 1
+            if vector and len(term.source.factors) == 1 and (key not in shared or not self.dense):
+                self.dense[term.name], self.columns_of[term.source] = (
+                    factors.values[key],
+                    [term.name],
+                )
+            elif term is formula.outcome:
+                self._materialise([term], None, sparse=False)
+            else:
+                rest.append(term)
+        if rest:
+            sparse = self.encoding.setdefault("sparse", factors.n_dummies > _MOST_DENSE_DUMMIES)
+            self._materialise(rest, formula.constant, sparse)
 
     def _materialise(self, terms: Sequence[Term], constant: Any, sparse: bool) -> None:
-        used = dict.fromkeys(name for term in terms for name in term.columns)
-        frame = pd.DataFrame({name: self.values[name] for name in used}, copy=False)
-        levels = self.encoding["levels"]
-        spec = ModelSpec(
-            Formula([constant] * (constant is not None) + [term.source for term in terms]),
-            output="sparse" if sparse else "numpy",
-            na_action="ignore",
-            transform_state=self.encoding["state"],
-            encoder_state={
-                factor: (Factor.Kind.CATEGORICAL, {"categories": list(known)})
-                for factor, known in levels.items()
-            },
-        )
+        factors, context = self.factors, dict(self.factors.values)
+        for key, codes in factors.codes.items():
+            values = pd.Categorical.from_codes(codes, pd.Index(factors.levels(key), dtype=object))
+            own = context[key]
+            context[key] = C(values, own.contrasts, spans_intercept=own.spans_intercept)
+        formula = Formula([constant] * (constant is not None) + [term.source for term in terms])
+        spec = ModelSpec(formula, output="sparse" if sparse else "numpy", na_action="ignore")
         try:
             with np.errstate(all="ignore"):
-                self._refuse_new_levels(terms, frame)
-                matrix = spec.get_model_matrix(frame, context={})
-        except CCRMError:
+                matrix = spec.get_model_matrix(
+                    pd.DataFrame(index=range(factors.n)), context=context
+                )
+        except MemoryError:
             raise
-        except Exception as error:  # a formula runs arbitrary expressions
+        except Exception as error:  # contrasts are arbitrary objects
             raise DataError(f"The formula cannot be evaluated on these data: {error}") from error
-        spec, names = matrix.model_spec, list(matrix.model_spec.column_names)
-        self.encoding["state"] = spec.transform_state
-        for factor, (_, state) in spec.encoder_state.items():
-            if "categories" in state:
-                levels[factor] = pd.Index(state["categories"]).tolist()
-        if sparse:
-            self.matrix = matrix.tocsc()
+
+        def named(column: str) -> str:
+            # Stand-ins open the name or follow a colon; a level's own text is in brackets.
+            parts = re.split(r"(\[.*?\](?=:_f\d+_|$))", column, flags=re.DOTALL)
+            parts[::2] = [STAND_IN.sub(lambda m: shown[m[0]].name, part) for part in parts[::2]]
+            return "".join(parts)
+
+        shown, dummies = factors.formula.factors, factors.dummy_terms()
+        names, indices = (
+            list(map(named, matrix.model_spec.column_names)),
+            matrix.model_spec.term_indices,
+        )
+        self.matrix = matrix.tocsc() if sparse else self.matrix
         for term in terms:
-            indices = spec.term_indices[term.source]
-            self.columns_of[term.name] = [names[j] for j in indices]
-            for j in indices:
-                if sparse and gives_dummies(term, self.encoding["kinds"]):
+            self.columns_of[term.source] = [names[j] for j in indices[term.source]]
+            for j in indices[term.source]:
+                if sparse and term in dummies:
                     self.sparse[names[j]] = j
                 else:
                     column = self._sparse_column(j) if sparse else np.asarray(matrix)[:, j]
-                    self.dense[names[j]] = _finite(names[j], np.asarray(column, float))
-        if sparse:
-            _finite("a term with categories", self.matrix.data)
-
-    def _refuse_new_levels(self, terms: Sequence[Term], frame: pd.DataFrame) -> None:
-        """formulaic would quietly put a level that it has not seen in the baseline."""
-        known = self.encoding["levels"]
-        for factor in {f for term in terms for f in term.source.factors if f.expr in known}:
-            if factor.expr in frame:
-                values = frame[factor.expr]
-            else:
-                state = ModelSpec([], transform_state=copy.deepcopy(self.encoding["state"]))
-                values = stateful_eval(
-                    factor.expr, {**TRANSFORMS, **frame}, {}, state.transform_state, state
-                )
-            found = pd.Series(getattr(values, "__wrapped__", values)).unique()
-            if new := set(pd.Index(found).tolist()) - set(known[factor.expr]):
-                raise DataError(
-                    f"{factor.expr!r} takes the value {quoted(sorted(new, key=str))}, which is not "
-                    "among its levels. Drop those rows."
-                )
+                    self.dense[names[j]] = np.asarray(column, float)
 
     def _sparse_column(self, j: int) -> np.ndarray:
         return self.matrix[:, [j]].toarray().ravel()
 
     def _is_zero(self, name: str) -> bool:
         if name in self.dense:
-            return not self.dense[name].any()
-        start, stop = self.matrix.indptr[self.sparse[name] :][:2]
-        return not self.matrix.data[start:stop].any()
+            return not self.dense[name][self.factors.counted].any()
+        span, counted = slice(*self.matrix.indptr[self.sparse[name] :][:2]), self.factors.counted
+        used = counted if isinstance(counted, slice) else counted[self.matrix.indices[span]]
+        return not self.matrix.data[span][used].any()
+
+    def _redundant(self, term: Term) -> list[str]:
+        """The term's columns that have no coefficient, because some of its cells are empty."""
+        factors, own = self.factors, self.columns_of[term.source]
+        cells, keys = factors.cells(term), factors.codes.keys()
+        rows = firsts(cells)
+        rows = rows[cells[rows] >= 0]
+        numeric = term.factors.keys() - keys
+        complete = len(rows) == prod(len(factors.levels(key)) for key in keys & term.factors)
+        if complete or any(width(factors.values[key]) > 1 for key in numeric):
+            return [name for name in own if self._is_zero(name)]
+        self.encoding.setdefault("cells", {})[term.name] = np.sort(cells[rows]).tolist()
+
+        # On one row of each cell, compare with the term's margins, which come before it.
+        earlier = factors.formula.terms[: factors.formula.terms.index(term)]
+        margins = [t for t in earlier if numeric <= t.factors.keys() <= term.factors.keys()]
+        spanned = factors.formula.constant or any(t.factors.keys() <= keys for t in earlier)
+        names = [name for t in margins for name in self.columns_of[t.source]] + own
+        part: Any = self.matrix[rows].tocsc() if self.sparse else None
+        columns = [np.ones(len(rows))] * bool(spanned and not numeric) + [
+            self.dense[n][rows] if n in self.dense else part[:, [self.sparse[n]]].toarray().ravel()
+            for n in names
+        ]
+        table = np.array(columns).reshape(len(columns), len(rows))
+        table /= np.abs(table).max(axis=0, initial=1e-300)
+        kept = set(whiten(table @ table.T)[1].tolist())
+        return [name for j, name in enumerate(own, len(columns) - len(own)) if j not in kept]
 
     def _single(self, wanted: str, choices: Mapping[str, list[str]]) -> str:
         name = wanted if wanted in choices else term_name(wanted)
@@ -146,7 +136,7 @@ class ModelMatrix:
         if name not in choices:
             raise SpecificationError(
                 f"random names {wanted!r}, which is not a regressor in the formula. "
-                f"{suggestion(wanted, [term.name for term in self.formula.terms])}"
+                f"{suggestion(wanted, [term.name for term in self.factors.formula.terms])}"
             )
         if len(choices[name]) != 1:
             raise SpecificationError(
@@ -155,44 +145,42 @@ class ModelMatrix:
             )
         return choices[name][0]
 
-    def layout(
-        self, random: Sequence[str], weight_type: str | None, clustered: bool, whole: bool = True
-    ) -> Layout:
-        """Unless these rows are the `whole` sample, dummies that are zero in them are kept."""
-        formula, kinds = self.formula, self.encoding["kinds"]
-        regressors = {term.name: self.columns_of[term.name] for term in formula.terms}
-        every = [name for names in regressors.values() for name in names]
+    def layout(self, random: Sequence[str], options: Options) -> Layout:
+        formula = self.factors.formula
+        regressors = {term.name: self.columns_of[term.source] for term in formula.terms}
+        every = [name for term in formula.terms for name in self.columns_of[term.source]]
         chosen = [self._single(name, {n: [n] for n in every} | regressors) for name in random]
-        outcome = self.columns_of[formula.outcome.name]
+        outcome, intercept = self.columns_of[formula.outcome.source], formula.constant is not None
         if len(outcome) != 1:
             raise SpecificationError(
                 f"The outcome {formula.outcome.name!r} must be one number a row."
             )
-        if outcome[0] in every or len(set(chosen)) < len(chosen):
-            twice = outcome[0] if outcome[0] in every else max(chosen, key=chosen.count)
-            raise SpecificationError(f"{twice!r} is used twice. Give each variable one role.")
-        # A combination of categories that never occurs has no coefficient.
-        controls = [
-            name
-            for term in formula.terms
-            for name in regressors[term.name]
-            if name not in chosen
-            and not (whole and gives_dummies(term, kinds) and self._is_zero(name))
-        ]
+        for names in (outcome + every, chosen):
+            twice, count = Counter(names).most_common(1)[0]
+            if count > 1:
+                raise SpecificationError(
+                    f"{twice!r} is used twice. Give each variable one role and its own name."
+                )
+        left_out = {name for term in self.factors.dummy_terms() for name in self._redundant(term)}
+        controls = [name for name in every if name not in left_out and name not in chosen]
         controls.sort(key=lambda name: name in self.sparse)
-        names = (*outcome, *chosen, *controls)
-        intercept = formula.constant is not None
-        return Layout(
-            names, len(chosen), intercept, weight_type, clustered, formula.text, self.encoding
-        )
+        layout = Layout.of((*outcome, *chosen, *controls), len(chosen), intercept, options)
+        return layout._replace(formula=formula.text, encoding=self.encoding)
 
     def arrange(self, layout: Layout) -> tuple[list[np.ndarray], Any]:
+        """The layout's dense columns and its sparse ones. Rows must lie in known cells."""
         from scipy.sparse import csr_array
 
-        used = set(layout.names)
-        for name in (*self.dense, *self.sparse):
-            if name not in used and not self._is_zero(name):
-                raise DataError(f"{name!r} did not occur in the fitted data. Drop those rows.")
+        used, seen = set(layout.names), self.encoding.get("cells", {})
+        for term in () if self.factors.learning else self.factors.dummy_terms():
+            if term.name in seen:
+                new = not np.isin(self.factors.cells(term), [-1, *seen[term.name]]).all()
+            else:
+                new = not all(n in used or self._is_zero(n) for n in self.columns_of[term.source])
+            if new:
+                raise DataError(
+                    f"A combination of {term.name!r} did not occur in the fit. Drop those rows."
+                )
         if absent := [n for n in layout.names if n not in self.dense and n not in self.sparse]:
             raise DataError(f"The formula no longer gives the column {absent[0]!r}. Fit it again.")
         last = [self.sparse[name] for name in layout.controls if name in self.sparse]
@@ -201,12 +189,3 @@ class ModelMatrix:
             for name in layout.names[: len(layout.names) - len(last)]
         ]
         return dense, csr_array(self.matrix[:, last], dtype=float) if last else None
-
-
-def _finite(name: str, values: np.ndarray) -> np.ndarray:
-    if bad := np.count_nonzero(~np.isfinite(values)):
-        raise DataError(
-            f"{name!r} is infinite or undefined in {bad} row(s), as the log of zero or of a "
-            "negative number is. Drop or recode those rows."
-        )
-    return values

@@ -5,18 +5,21 @@ from __future__ import annotations
 import operator
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
+
+import pandas as pd
 
 from ccrm.errors import DataError, SpecificationError, quoted
 
 from . import frames
+from .encoding import Evaluated
 from .files import Scan, open_for_fit
 from .formula import parse
-from .model_matrix import ModelMatrix, gives_dummies
-from .request import Request, build, column_kinds, complete_rows, from_table, gather
-from .sample import Layout, Sample, require_one_kind
+from .labels import stacked
+from .request import Request, build, column_kinds, complete_rows, example_rows, from_table, gather
+from .sample import Layout, Sample
 
 _DASK_FAN_IN = 8
 
@@ -26,13 +29,15 @@ def _add(parts: Iterable[Any]) -> Any:
 
 
 class _Pieces:
-    """The columns that a fit needs, from a scan or a Dask frame."""
+    """The columns that a request needs, from a scan or a Dask frame."""
 
-    def __init__(self, source: Any, columns: list[str]) -> None:
+    def __init__(self, source: Any, request: Request) -> None:
+        self.columns, self.passes = request.columns, 0
         if not isinstance(source, Scan):
-            available = list(source.columns)
-            source = source[list(dict.fromkeys(frames.find_column(c, available) for c in columns))]
-        self.source, self.columns, self.passes = source, columns, 0
+            available = list(source.columns) + frames.index_names(source._meta)
+            found = dict.fromkeys(frames.find_column(name, available) for name in self.columns)
+            source = source[[name for name in found if name in source.columns]]
+        self.source = source
 
     def leading(self) -> Iterator[Any]:
         """The pieces as tables, one at a time."""
@@ -71,49 +76,38 @@ def _on_rows(
 
 
 @dataclass(frozen=True)
-class _Levels:
-    """The levels of each categorical factor."""
+class _Examples:
+    """Rows that show every category and combination in some pieces."""
 
-    of: dict[str, list]
+    request: Request
+    columns: dict[str, pd.Series]
 
-    def __add__(self, other: _Levels) -> _Levels:
-        merged = dict(self.of)
-        for factor, levels in other.of.items():
-            if merged.setdefault(factor, levels) != levels:
-                require_one_kind(repr(factor), merged[factor], levels)
-                merged[factor] = sorted({*merged[factor], *levels})
-        return _Levels(merged)
+    def __add__(self, other: _Examples) -> _Examples:
+        both = {name: stacked([own, other.columns[name]]) for name, own in self.columns.items()}
+        return _Examples(self.request, example_rows(self.request, both))
 
 
-def _encoding(kinds: dict[str, str], levels: dict[str, list]) -> dict[str, Any]:
-    return {"kinds": kinds, "levels": levels, "state": {}}
-
-
-def _levels(request: Request, kinds: dict[str, str], table: Any) -> _Levels:
-    formula, (values, _) = parse(request.formula), complete_rows(gather(request, table), kinds)
-    if not len(next(iter(values.values()))):
-        return _Levels({})
-    terms = tuple(term for term in formula.terms if gives_dummies(term, kinds))
-    matrix = ModelMatrix(replace(formula, terms=terms), values, _encoding(kinds, {}))
-    return _Levels(matrix.encoding["levels"])
+def _examples(request: Request, table: Any) -> _Examples:
+    return _Examples(request, example_rows(request, gather(request, table)))
 
 
 def _layout(pieces: _Pieces, request: Request) -> Layout:
-    formula, options = parse(request.formula), request.options
+    """The layout of the data in memory, from the same code on a few of their rows."""
     for table in pieces.leading():
-        columns = gather(request, table)
-        kinds = column_kinds(formula, columns)
-        values = complete_rows(columns, kinds)[0]
-        if len(next(iter(values.values()))):
+        columns = _examples(request, table).columns
+        if len(next(iter(columns.values()))):
             break
     else:
         raise DataError("Too few rows: no row of the data has all the values that the model needs.")
-    levels = {}
-    if any(gives_dummies(term, kinds) for term in formula.terms):
-        levels = pieces.reduce(partial(_levels, request, kinds)).of
-    kind = None if options.weights is None else options.weight_type
-    matrix = ModelMatrix(formula, values, _encoding(kinds, levels))
-    return matrix.layout(request.random, kind, options.cluster is not None, whole=False)
+    formula = parse(request.formula)
+    kinds = column_kinds(formula, columns)
+    labelled = [name for name, kind in kinds.items() if kind != "number"]
+    if isinstance(pieces.source, Scan):
+        cluster = request.options.cluster
+        pieces.source = pieces.source._typed(labelled + [cluster] * (cluster is not None))
+    if Evaluated(formula, complete_rows(columns, kinds)[0], None, kinds).dummy_terms():
+        columns = pieces.reduce(partial(_examples, request)).columns
+    return build(request, columns).layout
 
 
 def sample_of(request: Request, data: Any, streams: bool) -> Sample:
@@ -128,6 +122,7 @@ def sample_of(request: Request, data: Any, streams: bool) -> Sample:
             f"The {options.method} method reads the rows many times, so it needs the data in "
             'memory. Use method="gmm", or load the columns with ccrm.read(path) or .compute().'
         )
+    request = request.spelt_out(data._names if isinstance(data, Scan) else lambda: data.columns)
     if functions := parse(request.formula).functions:
         raise SpecificationError(
             f"{quoted(functions)} may depend on the whole sample, so it cannot be applied piece "
@@ -136,5 +131,5 @@ def sample_of(request: Request, data: Any, streams: bool) -> Sample:
         )
     if not all(isinstance(given, str | None) for given in (options.weights, options.cluster)):
         raise SpecificationError("With streamed data, give weights and cluster as column names.")
-    pieces = _Pieces(data, request.columns)
+    pieces = _Pieces(data, request)
     return _Partitioned(pieces, request, _layout(pieces, request))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from ccrm.errors import DataError
+from ccrm.options import Options
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -27,6 +28,13 @@ class Layout(NamedTuple):
     formula: str | None = None
     encoding: dict[str, Any] | None = None  # what is needed to apply the formula to new data
     trusted: bool = True  # False for a formula that was read from a file
+    cluster_name: str | None = None
+
+    @classmethod
+    def of(cls, names: Sequence[str], p: int, intercept: bool, options: Options) -> Layout:
+        kind, cluster = None if options.weights is None else options.weight_type, options.cluster
+        name = cluster if isinstance(cluster, str) else None
+        return cls(tuple(names), p, intercept, kind, cluster is not None, cluster_name=name)
 
     @property
     def random(self) -> tuple[str, ...]:

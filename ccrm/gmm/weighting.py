@@ -6,11 +6,12 @@ from momentgen.runtime import call, compiled, inner
 
 # A variable is redundant when those before it leave less than this share of its variance.
 RANK_TOLERANCE = 1e-11
+_SMALL = 200
 _CONDITION, _SLOT, _COEFFICIENT, _FEATURE = range(4)
 
 
 @inner
-def _inverse_factor(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+def _inverse_factor(cov: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = len(cov)
     factor = np.zeros((size, size))
     whitener = np.zeros((size, size))
@@ -24,7 +25,7 @@ def _inverse_factor(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.n
                 total -= factor[rank, b] * factor[a, b]
             factor[rank, a] = total / factor[a, a]
             left -= factor[rank, a] ** 2
-        if not (left > tolerance * cov[i, i] and left > 0.0):
+        if not (left > floors[i] and left > 0.0):
             continue
         factor[rank, rank] = root = np.sqrt(left)
         whitener[rank, i] = 1.0 / root
@@ -38,8 +39,8 @@ def _inverse_factor(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.n
 
 
 @compiled("the GMM driver")
-def _whiten(cov: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    return _inverse_factor(cov, tolerance)
+def _whiten(cov: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return _inverse_factor(cov, floors)
 
 
 def whiten(cov: np.ndarray, tolerance: float = RANK_TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
@@ -47,7 +48,21 @@ def whiten(cov: np.ndarray, tolerance: float = RANK_TOLERANCE) -> tuple[np.ndarr
 
     Variables are taken in order, and the result does not depend on their units.
     """
-    return _whiten(np.array(cov, float, order="C"), tolerance)
+    return _whiten_by_halves(cov, tolerance * cov.diagonal())
+
+
+def _whiten_by_halves(cov: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first half, then what it leaves of the second, so that BLAS does most of the work."""
+    if len(cov) <= _SMALL:
+        return _whiten(np.array(cov, float, order="C"), floors)
+    half = len(cov) // 2
+    first, kept = _whiten_by_halves(cov[:half, :half], floors[:half])
+    explained = cov[half:, :half] @ first.T
+    second, rest = _whiten_by_halves(cov[half:, half:] - explained @ explained.T, floors[half:])
+    corner = np.zeros((len(first), len(cov) - half))
+    return np.block([[first, corner], [-second @ explained @ first, second]]), np.r_[
+        kept, half + rest
+    ]
 
 
 @compiled("the GMM driver")
@@ -71,6 +86,7 @@ def weigh(
     values = np.zeros(rho.size)
     call(address, (theta, rho, values, np.zeros(rows), np.zeros((rows, len(theta)))))
     matrix, product = np.zeros((rows, width)), np.zeros((rows, rows))
+    floors = np.zeros(rows)
     for k in range(len(entries)):
         addend = loadings[k] * values[entries[k, _COEFFICIENT]]
         matrix[entries[k, _CONDITION], entries[k, _FEATURE]] += addend
@@ -86,4 +102,5 @@ def weigh(
             for b in range(width):
                 total += left[b] * matrix[j, b]
             product[i, j] = total
-    return matrix, _inverse_factor(product, RANK_TOLERANCE)[0]
+        floors[i] = RANK_TOLERANCE * product[i, i]
+    return matrix, _inverse_factor(product, floors)[0]

@@ -146,7 +146,7 @@ def plot_fit(
 
     Pass `data` after `fit`, or `y`, `x` and `z` after `fit_arrays`; and `weights` if it had any.
     """
-    j, bins = _slope(result, random), whole_number("bins", bins, 2)
+    j, bins = _slope(result, random), whole_number("bins", bins, 2, 10_000)
     if result._record.layout.weight_type and weights is None:
         raise SpecificationError("The fit was weighted, so pass the same weights= here.")
     rows = rows_for(result._record, data, y, x, z, weights)[0]

@@ -245,4 +245,4 @@ def table(results: Any, *, digits: int = 4, controls: bool = False) -> Table:
         notes.append(f"{group} could not be fitted: {reason}")
     if ungrouped := getattr(results, "n_ungrouped", 0):
         notes.append(f"{ungrouped:,} rows have no group and were left out.")
-    return Table(tuple(named), rows, footer, tuple(notes), whole_number("digits", digits))
+    return Table(tuple(named), rows, footer, tuple(notes), whole_number("digits", digits, most=100))

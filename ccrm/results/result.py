@@ -159,7 +159,9 @@ class Result(Quantities):
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        return {"se_type": "robust" if self.n_clusters is None else "cluster"}
+        if self.n_clusters is None:
+            return {"vcov_type": "hetero", "clustervar": None}
+        return {"vcov_type": "cluster", "clustervar": self._record.layout.cluster_name}
 
     def __maketables_stat__(self, key: str) -> Any:
         return {"N": self.nobs, "j_pvalue": self.j_test.pvalue, "ll": self.loglik}.get(key)

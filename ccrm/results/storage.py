@@ -17,6 +17,7 @@ from ccrm.records import Diagnostic, Distribution, Estimates, Mixture, Record, T
 from momentgen.runtime import specify, write_atomically
 
 from .quantities import Quantities
+from .validation import SCHEMA, require_agreement, require_types
 
 FORMAT = "ccrm.result"
 GROUPS_FORMAT = "ccrm.groups"
@@ -65,6 +66,7 @@ def _document(record: Record) -> dict[str, Any]:
         "nobs": record.nobs,
         "dropped": record.dropped,
         "clusters": record.clusters,
+        "cluster_name": layout.cluster_name,
         "joint": distribution.joint,
         "collapsed": distribution.collapsed,
         "distribution": distribution.estimates._asdict(),
@@ -87,6 +89,7 @@ def _estimates(node: dict, size: int) -> Estimates:
 
 
 def record_of(saved: dict[str, Any], trusted: bool) -> Record:
+    require_types(saved, SCHEMA, "fit")
     spec = specify(saved["K"], None, saved["S"], saved["order"])
     layout = Layout(
         tuple(saved["names"]),
@@ -97,10 +100,11 @@ def record_of(saved: dict[str, Any], trusted: bool) -> Record:
         saved["formula"],
         saved["encoding"],
         trusted,
+        saved.get("cluster_name"),
     )
     size = places(spec.K, saved["joint"]).size + layout.intercept + len(layout.controls)
     estimates = _estimates(saved["distribution"], size)
-    return Record(
+    record = Record(
         method="likelihood" if saved["mixture"] else "gmm",
         spec=spec,
         layout=layout,
@@ -118,8 +122,9 @@ def record_of(saved: dict[str, Any], trusted: bool) -> Record:
         homogeneity_tests=tuple(TestResult(**test) for test in saved["homogeneity_tests"]),
         diagnostics=tuple(Diagnostic(**finding) for finding in saved["diagnostics"]),
         mixture=saved["mixture"] and Mixture(**saved["mixture"]),
-        gmm=saved["gmm"] and record_of(saved["gmm"], trusted),
+        gmm=None if saved["gmm"] is None else record_of(saved["gmm"], trusted),
     )
+    return require_agreement(record)
 
 
 def described(record: Record) -> dict[str, Any]:
@@ -153,15 +158,24 @@ def reading(text: str | bytes, source: str) -> Iterator[dict[str, Any]]:
             raise DataError(f"{source} is not a saved ccrm result. Write one with result.save.")
         if document["version"] != VERSION:
             raise DataError(
-                f"{source} has format version {document['version']!r}, and this ccrm reads "
+                f"{source} has format version {document['version']!r:.20}, and this ccrm reads "
                 f"version {VERSION}. Upgrade ccrm."
             )
         yield document
     except DataError:
         raise
-    except (CCRMError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+    except (
+        CCRMError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        OverflowError,
+    ) as error:
+        reason = f"{type(error).__name__}: {str(error)[:120]}"
         raise DataError(
-            f"{source} is damaged or is not a saved ccrm result ({error!r}). Save it again."
+            f"{source} is damaged or is not a saved ccrm result ({reason}). Save it again."
         ) from error
 
 

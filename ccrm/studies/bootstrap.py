@@ -19,6 +19,7 @@ from ccrm.results.result import Result
 from momentgen.runtime import whole_number
 
 from .designs import generator
+from .replications import MOST_REPLICATIONS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +92,7 @@ def bootstrap(
     """Refit, first step included, on resamples of the rows, or of the clusters if there are any."""
     terms = term_list(random)
     options = checked(locals(), len(terms))
-    replications = whole_number("replications", replications, 2)
+    replications = whole_number("replications", replications, 2, MOST_REPLICATIONS)
     rows = from_table(Request(formula, terms, options), data)
     result = Result(estimate(rows, options))
     warn(result.diagnostics)

@@ -17,6 +17,8 @@ from momentgen.runtime import whole_number
 if TYPE_CHECKING:
     import pandas as pd
 
+MOST_ROWS = 1_000_000_000
+
 
 def _standard_chi_square(rng: Generator, size: Any) -> np.ndarray:
     return (rng.chisquare(2, size) - 2) / 2
@@ -188,7 +190,7 @@ def simulate(design: Design, n: int, *, seed: int = 0, slopes: bool = False) -> 
     import pandas as pd
 
     require_design(design)
-    draw = design._draw(whole_number("n", n), generator(seed))
+    draw = design._draw(whole_number("n", n, most=MOST_ROWS), generator(seed))
     p = len(design.support)
     suffixes = [""] if p == 1 else [str(j + 1) for j in range(p)]
     columns = {"y": draw.y} | {f"x{s}": x for s, x in zip(suffixes, draw.x.T, strict=True)}

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 
 from ccrm.data import frames
 from ccrm.data.files import as_table
+from ccrm.data.labels import labels
 from ccrm.data.request import Request, build, gather, term_list
 from ccrm.errors import CCRMError, CCRMWarning, DataError
 from ccrm.estimators.diagnostics import warn
@@ -79,8 +81,10 @@ def fit_groups(
     terms = term_list(random)
     request = Request(formula, terms, checked(locals(), len(terms)))
     source = as_table(data)
+    keys = [by] if isinstance(by, str) else list(by)
+    request = request.spelt_out(partial(frames.column_names, source), keys)
     columns = gather(request, source)
-    members, ungrouped = _members(source, [by] if isinstance(by, str) else list(by))
+    members, ungrouped = _members(source, keys)
     results, failures = {}, {}
     for group, rows in members.items():
         try:
@@ -104,7 +108,9 @@ def _members(source: Any, by: list[str]) -> tuple[dict[Any, np.ndarray], int]:
     complete = np.flatnonzero(np.all([key.notna().to_numpy() for key in keys.values()], axis=0))
     if not by or not len(complete):
         raise DataError("by must name a column that has values. Check the column.")
-    labelled = pd.DataFrame({name: frames.labels(key.iloc[complete]) for name, key in keys.items()})
+    for name, column in keys.items():
+        frames.warn_if_rounded(name, column)
+    labelled = pd.DataFrame({name: labels(key.iloc[complete]) for name, key in keys.items()})
     grouped = labelled.groupby(list(keys), observed=True)
     if grouped.ngroups > MOST_GROUPS:
         raise DataError(

@@ -27,8 +27,8 @@ from ccrm.results.result import Result
 from ccrm.results.summary import Summary
 from momentgen.runtime import Specification, whole_number
 
-from .designs import Design, generator, require_design
-from .replications import replicate
+from .designs import MOST_ROWS, Design, generator, require_design
+from .replications import MOST_REPLICATIONS, replicate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -196,7 +196,8 @@ def montecarlo(
     import pandas as pd
 
     require_design(design)
-    n, replications = whole_number("n", n), whole_number("replications", replications)
+    n = whole_number("n", n, most=MOST_ROWS)
+    replications = whole_number("replications", replications, most=MOST_REPLICATIONS)
     K = design.probabilities.shape if K is None else K
     options = checked(locals() | {"threads": 1}, len(design.support))
     spec = options.spec
@@ -208,7 +209,7 @@ def montecarlo(
         # Functions cannot be compared, so the design is known by its first sample.
         sample = b"".join(part.tobytes() for part in design._draw(n, generator(seed)))
         key = hashlib.sha256(sample + repr((options, seed, list(truth))).encode() + _code_digest())
-        folder = Path(checkpoint) / key.hexdigest()[:20]
+        folder = Path(checkpoint).expanduser() / key.hexdigest()[:20]
     task = partial(_replication, design, n, options, seed)
     runs = replicate(task, replications, f"n = {n:,}", workers, executor, folder, progress)
 

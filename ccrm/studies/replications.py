@@ -13,6 +13,8 @@ from ccrm.progress import progress_bar
 from ccrm.results.storage import write_file
 from momentgen.runtime import whole_number
 
+MOST_REPLICATIONS = 10_000_000
+_MOST_WORKERS = 1024
 _BATCH = 50
 
 
@@ -25,6 +27,7 @@ def _default_executor(workers: int) -> Executor:
     from loky import get_reusable_executor
 
     one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+    one_thread["VECLIB_MAXIMUM_THREADS"] = "1"  # Apple's BLAS
     return get_reusable_executor(max_workers=workers, env=one_thread)
 
 
@@ -46,7 +49,7 @@ def replicate(
     progress: bool | None,
 ) -> list:
     """task(0), task(1), ... Results must be JSON values; finished batches are kept in `folder`."""
-    workers = cores() if workers is None else whole_number("workers", workers)
+    workers = cores() if workers is None else whole_number("workers", workers, most=_MOST_WORKERS)
     stops = {start: min(start + _BATCH, replications) for start in range(0, replications, _BATCH)}
     paths = {start: folder and folder / f"{start}.json" for start in stops}
     if folder is not None:

@@ -91,12 +91,11 @@ class FirstStep(NamedTuple):
         scale = np.concatenate([[self.scale[0] * factor], self.scale[1:]])
         return self._replace(scale=scale, loadings=self.loadings / factor)
 
-    def to_units(self) -> np.ndarray:
-        """The matrix from errors in the coefficients of (1, t) to errors in `coefficients`."""
-        matrix = np.diag(self.scale[0] / self.scale)
-        matrix[0, 0] = self.scale[0]
-        matrix[0, 1:] = -self.scale[0] * self.centre
-        return matrix
+    def to_units(self, errors: np.ndarray) -> np.ndarray:
+        """From rows for the coefficients of (1, t) to rows for `coefficients`."""
+        moved = errors * (self.scale[0] / self.scale)[:, None]
+        moved[0] = self.scale[0] * (errors[0] - self.centre.dot(errors[1:]))
+        return moved
 
 
 def require_rows(spread: Spread, layout: Layout, needed: int) -> None:
@@ -141,8 +140,8 @@ def least_squares(spread: Spread, layout: Layout) -> FirstStep:
         bread[0, 0], bread[1:, 1:] = 1.0, inverse
     else:
         shift[0] = fitted
-        uncentre = np.column_stack([centre[1:], np.eye(len(inverse))])
-        bread = uncentre.T @ inverse @ uncentre
+        edge = inverse.dot(centre[1:])
+        bread = np.block([[edge.dot(centre[1:]), edge], [edge[:, None], inverse]])
     scale[0] *= unexplained
     n = spread.observations(layout)
     loadings = slopes / unexplained

@@ -142,18 +142,20 @@ def _sums_with_dummies(
         weighted = design.T.multiply(weights**2 if squared else weights).tocsr()
         controls += weighted @ evaluate_monomials(values, kernel.control_sums).T
         meat += (weighted.multiply(values[0] ** 2) @ design).toarray()
-    working = sparse.csr_array(dummy_standardiser(size, transform[0, dense:], transform[1, dense:]))
+    working = dummy_standardiser(size, transform[0, dense:], transform[1, dense:])
     meat = (working @ (working @ meat).T)[1:, 1:]
     return np.concatenate([sums, (working @ controls)[1:].ravel(), meat.ravel()])
 
 
 def dummy_standardiser(
     size: int, shift: np.ndarray, inverse_scale: np.ndarray, constant: int = 0
-) -> np.ndarray:
+) -> Any:
     """Centres and scales the last entries of a vector, using its entry `constant` as the one."""
-    matrix, last = np.eye(size), np.arange(size - len(shift), size)
-    matrix[last, last], matrix[last, constant] = inverse_scale, -shift * inverse_scale
-    return matrix
+    from scipy.sparse import csr_array
+
+    every, last = np.arange(size), np.arange(size - len(shift), size)
+    values = np.concatenate([np.ones(size - len(shift)), inverse_scale, -shift * inverse_scale])
+    return csr_array((values, (np.r_[every, last], np.r_[every, 0 * last + constant])))
 
 
 def _cluster_totals(

@@ -104,15 +104,15 @@ def summarise(sample: Sample, kernel: Kernel, threads: int, user_units: bool = F
     mean = plain[products[0, :m]]
     cov, clusters = _mean_covariance(sums, products, mean, first, kernel)
 
-    centre, to_units = first.centre, first.to_units()
+    centre = first.centre
     slope = plain[derivatives] * kernel.features[:, :1]
-    response = np.zeros((m, len(to_units)))
+    response = np.zeros((m, len(first.bread)))
     response[:, 1 + p :] = slope[:, 1:]
     if user_units and layout.intercept:
         response[:, : 1 + p] = np.outer(slope[:, 0], [1.0, *-centre[:p]])
     elif not layout.intercept:
         response[:, 1 + p :] += np.outer(slope[:, 0], centre[p:])
-    correction, to_coefficients = response.dot(first.bread), to_units.dot(first.bread)
+    correction, to_coefficients = response.dot(first.bread), first.to_units(first.bread)
     corrected = cov[:m] - correction.dot(cov[m:])
     with_scores = corrected[:, m:]
 
@@ -187,4 +187,4 @@ def _cluster_products(totals: ClusterTotals, first: FirstStep, n_features: int) 
     second = np.block([[own, cross.T], [cross, (totals.dummies.T @ totals.dummies).toarray()]])
     shift, scale = first.shift[-count:], first.scale[-count:]
     working = dummy_standardiser(len(second), shift, 1 / scale, constant=n_features)
-    return working @ second @ working.T
+    return working @ (working @ second).T

@@ -5,7 +5,7 @@ numba's own parallel layer aborts under a thread pool or after a fork. A plain p
 
 import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -24,6 +24,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def _start(function: Callable, *arguments: Any) -> Future:
+    """Once the main thread has ended, pools take no work, so it is done here."""
+    try:
+        return _pool().submit(function, *arguments)
+    except RuntimeError:
+        done: Future = Future()
+        done.set_result(function(*arguments))
+        return done
+
+
 def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> None:
     """Call work(progress, spins) here and on other threads, until all tasks are finished.
 
@@ -32,7 +42,7 @@ def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> 
     polls for the last task `spins` times before it sleeps.
     """
     progress = np.zeros(2, np.int64)
-    futures = [_pool().submit(work, progress, 0) for _ in range(threads - 1)]
+    futures = [_start(work, progress, 0) for _ in range(threads - 1)]
     try:
         work(progress, _SPINS if futures else 0)
     finally:
@@ -49,5 +59,5 @@ def in_parallel(function: Callable[[Any], Any], items: Sequence[Any], threads: i
     def run(start: int) -> list:
         return [function(item) for item in items[start : start + size]]
 
-    futures = [_pool().submit(run, start) for start in range(size, len(items), size)]
+    futures = [_start(run, start) for start in range(size, len(items), size)]
     return [*run(0), *(value for f in futures for value in f.result())]

@@ -90,5 +90,6 @@ def _import(path: Path, text: str) -> ModuleType:
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    vars(module)["SOURCE_DIGEST"] = digest(text)  # ties its machine code to this text
     exec(compile(text, str(path), "exec"), module.__dict__)
     return module

@@ -1,6 +1,7 @@
 """What the two commands share: the flags of a specification, and how errors reach the user."""
 
 import argparse
+import io
 import os
 import sys
 import warnings
@@ -26,12 +27,14 @@ def add_specification_flags(parser: argparse.ArgumentParser, default_K: int | No
     parser.add_argument("--order", type=int, help="highest power of y (default: 2 max(K) - 1)")
 
 
-def run_command(program: str, work: Callable[[], int | None]) -> int:
+def run_command(program: str, work: Callable[[], int | None], advice: str = "Ask for less.") -> int:
     """The exit status of `work`. A mistake or a warning is one line on standard error."""
 
     def say(message: object) -> None:
         print(f"{program}: {message}", file=sys.stderr)
 
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the characters of a label
+        sys.stdout.reconfigure(errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
@@ -44,7 +47,7 @@ def run_command(program: str, work: Callable[[], int | None]) -> int:
         except (CCRMError, OSError) as error:
             say(f"error: {error}")
         except MemoryError:
-            say("error: out of memory. Use fewer rows, or --stream to fit a file in pieces.")
+            say(f"error: out of memory. {advice}")
         except KeyboardInterrupt:
             say("interrupted")
             return 130

@@ -9,7 +9,11 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic, register_jitable
+
+from .errors import CCRMError
+from .machine_code import cache_for
 
 # Rows in a block: a multiple of the widest unrolled vector loop, but no power of two, which
 # would put all rows of a work array on the same cache sets.
@@ -38,19 +42,22 @@ def notice(message: str) -> None:
     print(f"ccrm: {message}", file=sys.stderr, flush=True)
 
 
-def _compile(function: Callable, build: Callable[[bool], Any], what: str) -> Any:
-    """Load from numba's cache; if that is damaged, empty it; if it is unwritable, do without."""
+def _compile(function: Callable, signature: Any, what: str, entry: bool) -> Any:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise CCRMError("ccrm's kernels run only as machine code. Unset NUMBA_DISABLE_JIT.")
     with _lock, numba.core.event.install_listener("numba:run_pass", _Announcer(what)):
-        try:
-            return build(True)
-        except numba.core.errors.NumbaError:
-            raise
-        except Exception:  # a damaged pickle can raise nearly anything
-            try:
-                numba.njit(cache=True)(function).recompile()
-                return build(True)
-            except (RuntimeError, OSError):
-                return build(False)
+        built: Any = (
+            CFunc(function, (signature, types.void), {}, dict(_OPTIONS))
+            if entry
+            else numba.njit(nogil=True, **_OPTIONS)(function)
+        )
+        built._cache = cache_for(function, {**_OPTIONS, "fastmath": sorted(_OPTIONS["fastmath"])})
+        if entry:
+            built.compile()
+        else:
+            built.compile(signature)
+            built.disable_compile()
+        return built
 
 
 class _Announcer(numba.core.event.Listener):
@@ -71,11 +78,7 @@ class _Announcer(numba.core.event.Listener):
 
 
 def compiled(what: str) -> Callable[[Callable], Callable]:
-    """Decorator: compile for the types of the first call, without the GIL.
-
-    The function must be called with one signature, and its callees must be in its own file,
-    since numba's cache does not see edits elsewhere.
-    """
+    """Decorator: compile for the types of the first call, without the GIL. Use one signature."""
 
     def decorate(function: Callable) -> Callable:
         dispatcher: Any = None
@@ -83,12 +86,7 @@ def compiled(what: str) -> Callable[[Callable], Callable]:
         def call(*arguments: Any) -> Any:
             nonlocal dispatcher
             if dispatcher is None:
-                signature = tuple(map(numba.typeof, arguments))
-
-                def build(cache: bool) -> Any:
-                    return numba.njit(signature, cache=cache, nogil=True, **_OPTIONS)(function)
-
-                dispatcher = _compile(function, build, what)
+                dispatcher = _compile(function, tuple(map(numba.typeof, arguments)), what, False)
             return dispatcher(*arguments)
 
         call.__wrapped__ = function  # type: ignore[attr-defined]
@@ -99,12 +97,7 @@ def compiled(what: str) -> Callable[[Callable], Callable]:
 
 def entry_point(function: Callable, what: str) -> Any:
     """Compile a function of float pointers. Keep the result alive while using its `address`."""
-    signature = types.void(*[_POINTER] * function.__code__.co_argcount)
-
-    def build(cache: bool) -> Any:
-        return numba.cfunc(signature, cache=cache, **_OPTIONS)(function)
-
-    return _compile(function, build, what)
+    return _compile(function, (_POINTER,) * function.__code__.co_argcount, what, True)
 
 
 @_intrinsic

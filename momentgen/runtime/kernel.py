@@ -10,7 +10,8 @@ import numpy as np
 
 from . import monomials
 from .cache import cached_module, committed_module, digest
-from .jit import entry_point
+from .errors import CCRMError
+from .jit import BLOCK, entry_point
 from .specification import Specification
 
 
@@ -84,6 +85,13 @@ def locate(wanted: np.ndarray, among: Iterable[tuple[int, ...]]) -> np.ndarray:
     return np.array([position[q] for q in rows], np.int64).reshape(wanted.shape[:-1])
 
 
+def _committed(name: str) -> ModuleType | None:
+    module = committed_module(name)
+    if module is not None and module.BLOCK != BLOCK:
+        raise CCRMError(f"generated/{name}.py is out of date. Run `momentgen build`.")
+    return module
+
+
 def _generate(subject: object) -> str:
     """The seam up to the generator, and so to sympy: the source of a kernel that is missing."""
     from momentgen.codegen.generate import kernel_source
@@ -93,16 +101,14 @@ def _generate(subject: object) -> str:
 
 @cache
 def model_kernel(spec: Specification) -> Kernel:
-    module = committed_module(spec.name) or cached_module(
-        spec.name, str(spec), partial(_generate, spec)
-    )
+    module = _committed(spec.name) or cached_module(spec.name, str(spec), partial(_generate, spec))
     return Kernel(module, str(spec), spec)
 
 
 @cache
 def likelihood_kernel() -> Any:
     """The compiled `posterior` of generated/likelihood.py."""
-    module = committed_module("likelihood")
+    module = _committed("likelihood")
     if module is None:
         raise FileNotFoundError("generated/likelihood.py is missing. Run `momentgen build`.")
     return entry_point(module.posterior, "the likelihood")

@@ -98,9 +98,11 @@ class Specification:
             )
 
 
-def whole_number(name: str, value: object, lowest: int = 1) -> int:
+def whole_number(name: str, value: object, lowest: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, int | Integral) or int(value) < lowest:
         raise SpecificationError(f"{name} must be a whole number >= {lowest}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise SpecificationError(f"{name} is past its limit of {most:,}. Ask for less.")
     return int(value)
 
 

@@ -9,7 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from cases import assert_same, fit
+from cases import assert_same, fit, posix_only
 from distributed import Client, LocalCluster
 
 import ccrm
@@ -61,7 +61,7 @@ def test_files(data, options, kind, tmp_path, monkeypatch):
 
 def test_a_stray_word_in_a_late_piece(data, tmp_path, monkeypatch):
     monkeypatch.setattr("ccrm.data.files._CHUNK_CELLS", 5000)
-    for column, formula in (("z2", "y ~ x + z2"), ("year", "y ~ x + C(year)")):
+    for column, formula in (("z2", "y ~ x + z2"), ("year", "y ~ x + year")):
         spoilt = data.astype({column: object})
         spoilt.loc[4000, column] = "oops"
         spoilt.to_csv(tmp_path / "data.csv", index=False)
@@ -120,6 +120,7 @@ def test_monte_carlo_on_a_cluster(client):
     assert run(executor=client.get_executor()).estimates.equals(run(workers=1).estimates)
 
 
+@posix_only
 def test_a_worker_killed_mid_run(client, data, tmp_path):
     marker = tmp_path / "killed"
 

@@ -18,6 +18,7 @@ from ccrm.sums import blocks
 from ccrm.sums.first_step import least_squares, measure
 from ccrm.sums.second_pass import power_sums
 from momentgen.cli import main
+from momentgen.runtime.jit import BLOCK
 from momentgen.runtime.kernel import model_kernel
 from momentgen.runtime.specification import specify
 
@@ -31,7 +32,7 @@ def run_entry(kernel, name, theta, rho):
     return outputs[1:]
 
 
-@pytest.mark.parametrize("n", [271, 272, 9001])
+@pytest.mark.parametrize("n", [BLOCK - 1, BLOCK, BLOCK + 1, 9001])
 @pytest.mark.parametrize("spec", SPECS, ids=str)
 def test_power_sums(spec, n):
     rng, kernel = np.random.default_rng(n), model_kernel(spec)

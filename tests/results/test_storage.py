@@ -38,7 +38,7 @@ def test_version_1_still_opens(name):
 def test_a_saved_formula_runs_no_code(fits, sample, tmp_path):
     document, marker = json.loads(fits["likelihood"].to_json()), tmp_path / "ran"
     for call in (f"open('{marker}', 'w')", f"np.save('{marker}', z1)", f"z1.to_csv('{marker}')"):
-        document["fit"]["formula"] = f"y ~ x + z1 + z2 + I({call})"
+        document["fit"]["formula"] = f"y ~ x + z1 + z2 + I(z1 + {call})"
         (tmp_path / "fit.json").write_text(json.dumps(document))
         with pytest.raises(ccrm.SpecificationError, match="could run any code"):
             ccrm.load(tmp_path / "fit.json").posterior(sample)

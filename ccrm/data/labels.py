@@ -1,0 +1,91 @@
+"""When two values are the same label, whichever file, frame or piece they come from."""
+
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+EXACT = 2**53  # floats hold every whole number below this
+_SPACES = str.maketrans("\u00a0\u202f\u2007", "   ", "\u200b\ufeff")
+
+
+def plain_text(cell: Any) -> str:
+    """Without the differences that no reader can see."""
+    text = "" if cell is None else str(cell)
+    return (
+        text if text.isascii() else unicodedata.normalize("NFC", text).translate(_SPACES)
+    ).strip()
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real | Decimal | np.bool_)
+
+
+def _exact(value: Any) -> int | float:
+    return int(value) if np.isfinite(float(value)) and value == int(value) else float(value)
+
+
+def label_key(value: Any) -> str:
+    """3, 3.0 and "3" have one key, and so have an interval and its text in a saved file."""
+    return str(_exact(value)) if _is_number(value) else plain_text(value).removesuffix(" 00:00:00")
+
+
+def labels(column: Any) -> Any:
+    """Values for use as categories, from a column with none missing: numbers, or a Categorical."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        declared = pd.Categorical(column).remove_unused_categories()
+        return _merged(declared.codes, list(declared.categories), declared.ordered)
+    if column.dtype.kind in "iu":
+        return column.to_numpy(np.uint64 if column.dtype.kind == "u" else np.int64)
+    if column.dtype.kind in "bf":
+        values = column.to_numpy(float)
+        whole = (values == np.rint(values)).all() and (np.abs(values) < 2**62).all()
+        return values.astype(np.int64) if whole else values
+    codes, uniques = pd.factorize(column)
+    if all(map(_is_number, uniques)):
+        return pd.Series([_exact(value) for value in uniques]).to_numpy()[codes]
+    names = [value if isinstance(value, str) else label_key(value) for value in uniques]
+    found = _merged(codes, names, False)
+    return found.reorder_categories(found.categories.sort_values())
+
+
+def _merged(codes: np.ndarray, spellings: list, ordered: bool | None) -> pd.Categorical:
+    """One category for each key. A label that is spelt in several ways takes the plain one."""
+    merged, keys = pd.factorize(np.array([label_key(value) for value in spellings], object))
+    if len(keys) < len(spellings):
+        counts, first = np.bincount(merged), np.unique(merged, return_index=True)[1]
+        spellings = [
+            k if c > 1 else spellings[i] for k, c, i in zip(keys, counts, first, strict=True)
+        ]
+    return pd.Categorical.from_codes(merged[codes], pd.Index(spellings), ordered)
+
+
+def cluster_codes(column: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's position among the distinct labels, and those labels."""
+    codes, uniques = pd.factorize(column)
+    if isinstance(column, pd.Categorical):
+        return codes, np.array([label_key(value) for value in uniques], object)
+    return codes, np.asarray(uniques, object)
+
+
+def stacked(columns: Sequence[pd.Series]) -> pd.Series:
+    """Pieces of one column, end to end, with their exact values and any declared order."""
+    columns = [column for column in columns if len(column)] or columns[:1]
+    if all(isinstance(column.dtype, pd.CategoricalDtype) for column in columns):
+        lists = [list(column.cat.categories) for column in columns]
+        levels, every = max(lists, key=len), dict.fromkeys(v for own in lists for v in own)
+        ordered = all(column.cat.ordered for column in columns)
+        if len(every) > len(levels):
+            levels = (
+                list(every) if ordered else sorted(every, key=lambda v: (isinstance(v, str), v))
+            )
+        columns = [column.cat.set_categories(levels, ordered) for column in columns]
+    elif len({column.dtype for column in columns}) > 1 and any(
+        column.dtype.kind in "iu" and (column.abs() >= EXACT).any() for column in columns
+    ):
+        columns = [column.astype(object) for column in columns]
+    return pd.concat(columns, ignore_index=True)
