@@ -5,7 +5,6 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -72,7 +71,3 @@ def assert_least_squares(result, data, *columns, weights=1.0):
     ols = sm.WLS(data.y.to_numpy(), matrix, weights).fit(cov_type="HC0")
     assert_allclose(np.sort(result.ols), np.sort(ols.params), rtol=1e-7, atol=1e-9)
     assert_allclose(np.sort(result.ols_se), np.sort(ols.bse), rtol=1e-6)
-
-
-def dummies(values):
-    return pd.get_dummies(np.asarray(values), drop_first=True).to_numpy(float)
