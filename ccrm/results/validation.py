@@ -60,6 +60,8 @@ def require_agreement(record: Record) -> Record:
         "homogeneity_tests": len(record.homogeneity_tests) == spec.p,
         "order": spec.order >= 2 * max(spec.K) - 1,
         "encoding": (layout.formula is None) == (layout.encoding is None),
+        "distribution": np.isfinite(record.distribution.estimates.values).all(),
+        "mixture.scales": mixture is None or np.isfinite(np.concatenate(mixture[:3])).all(),
         "nobs": record.nobs > 0 <= record.dropped,
         "mixture": (mixture is None) == (record.gmm is None),
         "mixture.weights": mixture is None

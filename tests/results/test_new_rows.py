@@ -46,8 +46,8 @@ def test_methods_that_work_row_by_row_are_allowed(d):
     "column",
     [
         lambda d: pd.qcut(d.z1, 4),
-        lambda d: pd.Categorical(pd.to_datetime(2000 + d.k, format="%Y")),
-        lambda d: pd.PeriodIndex(pd.to_datetime(2000 + d.k, format="%Y"), freq="Q"),
+        lambda d: pd.Categorical(pd.to_datetime((2000 + d.k).astype(str), format="%Y")),
+        lambda d: pd.PeriodIndex(pd.to_datetime((2000 + d.k).astype(str), format="%Y"), freq="Q"),
         lambda d: pd.Categorical(d.k / 4),
         lambda d: pd.Categorical(d.b),
     ],
