@@ -3,11 +3,11 @@
 from functools import partial
 
 import numpy as np
+from ccrm.estimators.likelihood.refine import climb, report
 
 import ccrm
 from ccrm.data.arrays import from_arrays
-from ccrm.estimators.likelihood.refine import climb, report
-from ccrm.estimators.paper import fit_gmm
+from ccrm.estimators.moments.paper import fit_gmm
 from ccrm.options import Options
 from ccrm.studies.designs import generator
 from ccrm.studies.replications import replicate

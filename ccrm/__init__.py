@@ -15,14 +15,16 @@ if _TYPE_CHECKING:
     from .api import fit, fit_arrays, fit_system
     from .data.files import read, scan
     from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, SpecificationError
-    from .estimators.identification import identify
-    from .estimators.inversion import invert_moments, joint_probabilities
+    from .estimators.moments.identification import identify
+    from .estimators.moments.inversion import invert_moments, joint_probabilities
     from .records import Diagnostic, TestResult
-    from .reports.plots import plot_distribution, plot_fit, plot_groups, plot_joint
+    from .reports.data_plots import plot_fit, plot_types
+    from .reports.plots import plot_distribution, plot_error_density, plot_groups, plot_joint
     from .reports.tables import Table, table
     from .results.result import Result
     from .results.system import SystemResult
     from .studies.bootstrap import Bootstrap, bootstrap
+    from .studies.comparison import Comparison, compare
     from .studies.designs import Design, paper_design, simulate
     from .studies.groups import GroupResults, fit_groups
     from .studies.loading import load
@@ -32,12 +34,12 @@ if _TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "Bootstrap", "CCRMError", "CCRMWarning", "DataError", "Design", "Diagnostic", "GroupResults",
-    "IdentificationError", "MonteCarlo", "Result", "Selection", "SpecificationError",
-    "SystemResult", "Table", "TestResult", "bootstrap", "fit", "fit_arrays", "fit_groups",
-    "fit_system", "identify", "invert_moments", "joint_probabilities", "load", "montecarlo",
-    "paper_design", "plot_distribution", "plot_fit", "plot_groups", "plot_joint", "read", "scan",
-    "select_k", "simulate", "table",
+    "Bootstrap", "CCRMError", "CCRMWarning", "Comparison", "DataError", "Design", "Diagnostic",
+    "GroupResults", "IdentificationError", "MonteCarlo", "Result", "Selection",
+    "SpecificationError", "SystemResult", "Table", "TestResult", "bootstrap", "compare", "fit",
+    "fit_arrays", "fit_groups", "fit_system", "identify", "invert_moments", "joint_probabilities",
+    "load", "montecarlo", "paper_design", "plot_distribution", "plot_error_density", "plot_fit",
+    "plot_groups", "plot_joint", "plot_types", "read", "scan", "select_k", "simulate", "table",
 ]  # fmt: skip
 
 
@@ -45,10 +47,12 @@ _HOMES = {
     ".api": "fit fit_arrays fit_system",
     ".data.files": "read scan",
     ".errors": "CCRMError CCRMWarning DataError IdentificationError SpecificationError",
-    ".estimators.identification": "identify",
-    ".estimators.inversion": "invert_moments joint_probabilities",
+    ".estimators.moments.identification": "identify",
+    ".estimators.moments.inversion": "invert_moments joint_probabilities",
     ".records": "Diagnostic TestResult",
-    ".reports.plots": "plot_distribution plot_fit plot_groups plot_joint",
+    ".reports.plots": "plot_distribution plot_error_density plot_groups plot_joint",
+    ".reports.data_plots": "plot_fit plot_types",
+    ".studies.comparison": "Comparison compare",
     ".reports.tables": "Table table",
     ".results.result": "Result",
     ".results.system": "SystemResult",

@@ -5,19 +5,24 @@ Modules that need pandas are imported on use, so that `fit_arrays` does without 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ccrm.data.arrays import from_arrays
-from ccrm.errors import SpecificationError
+from ccrm.data.arrays import from_arrays, named_columns
+from ccrm.data.sample import Sample
+from ccrm.errors import SpecificationError, choose
 from ccrm.estimators.diagnostics import warn
-from ccrm.estimators.methods import METHODS, checked, estimate
-from ccrm.estimators.systems import estimate_system
+from ccrm.estimators.methods import checked, estimate
+from ccrm.estimators.moments.systems import estimate_system
+from ccrm.grid import INTERCEPT
+from ccrm.options import Options, keywords_in
 from ccrm.results.result import Result
 from ccrm.results.system import SystemResult
 from momentgen.runtime import whole_number
 
 if TYPE_CHECKING:
+    from ccrm.data.request import Request
     from momentgen import MomentSystem
 
 
@@ -27,9 +32,17 @@ def fit(
     random: str | Sequence[str],
     *,
     K: int | Sequence[int] = 2,
+    types: int | None = None,
     S: int | None = None,
     order: int | None = None,
     method: str = "gmm",
+    shares: Any = None,
+    scale: Any = None,
+    scale_by_type: bool = False,
+    unit: Any = None,
+    normals: int | None = None,
+    start: Any = None,
+    starts: int | None = None,
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
@@ -37,28 +50,35 @@ def fit(
 ) -> Result:
     """Estimate y = x'beta + z'gamma + u, where each slope in beta takes K values across rows.
 
-    formula: the one that you would give to least squares, such as "y ~ x + I(z**2) + C(g)".
-    data: a pandas, polars, Arrow or Dask table, a path, or `ccrm.scan(path)`. Rows with missing
-        values are dropped and counted.
-    random: the term or terms with random slopes.
-    K: the number of categories, or one number for each random slope.
-    S: use the conditions E[x^s (E(y^r | x) - y^r)] = 0 with s <= S - r. The default is
-        S = order + 1 for one slope, and s <= r for several.
-    order: the highest r; by default 2 max(K) - 1.
-    method: "gmm", the paper's estimator, or "likelihood", which refines it.
-    weights, cluster: a column name, or one value for each row.
-    weight_type: "survey" for sampling weights, or "frequency" for counts of identical rows.
-    threads: by default, all cores. The result does not depend on it.
+    Args:
+        formula: The one that you would give to least squares, such as "y ~ x + I(z**2) + C(g)".
+        data: A pandas, polars, Arrow or Dask table, a path, or `ccrm.scan(path)`. Rows with missing
+            values are dropped and counted.
+        random: The term or terms with random slopes. With `types`, "Intercept" may be one.
+        K: The number of categories, or one number for each random slope.
+        types: In place of K, the number of kinds of row, each with its own random terms.
+        S: Use the conditions E[x^s (E(y^r | x) - y^r)] = 0 with s <= S - r. The default is
+            S = order + 1 for one slope, and s <= r for several or with a random intercept.
+        order: The highest r; by default 2 max(K) - 1.
+        method: "gmm", the paper's estimator; "optimal", GMM with optimal instruments; or
+            "likelihood". The next seven options are the likelihood's.
+        shares: Terms that shift the types' probabilities, such as "female + age".
+        scale: Terms that shift the log scale of u.
+        scale_by_type: Whether each type has its own scale of u.
+        unit: A column, or one label for each row. Rows with one label share one type.
+        normals: The number of normals in the density of u; by default the data choose. With 1 the
+            fit is plain maximum likelihood.
+        start: A result, or values by label, to climb from as well.
+        starts: The number of other starts. With 0, `start` is the only one.
+        weights: A column name, or one value for each row.
+        weight_type: "survey" for sampling weights, or "frequency" for counts of identical rows.
+        cluster: A column name, or one label for each row.
+        threads: By default, all cores. The result does not depend on it.
     """
-    from ccrm.data.partitions import sample_of
-    from ccrm.data.request import Request, term_list
-
-    terms = term_list(random)
-    options = checked(locals(), len(terms))
-    sample = sample_of(Request(formula, terms, options), data, METHODS[method].streams)
-    record = estimate(sample, options)
-    warn(record.diagnostics)
-    return Result(record)
+    job = job_for(locals())
+    result = job.run(job.sample(data))
+    warn(result.diagnostics)
+    return result
 
 
 def fit_arrays(
@@ -67,10 +87,18 @@ def fit_arrays(
     z: Any = None,
     *,
     K: int | Sequence[int] = 2,
+    types: int | None = None,
     S: int | None = None,
     order: int | None = None,
     method: str = "gmm",
-    intercept: bool = True,
+    shares: Any = None,
+    scale: Any = None,
+    scale_by_type: bool = False,
+    unit: Any = None,
+    normals: int | None = None,
+    start: Any = None,
+    starts: int | None = None,
+    intercept: bool | str = True,
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
@@ -78,10 +106,18 @@ def fit_arrays(
 ) -> Result:
     """`fit` for arrays: y is (n,), x is (n,) or (n, p), and the controls z are (n,) or (n, k).
 
-    float64 input is read in place, in any memory order. Missing values are an error.
+    `intercept` is True, False, or with `types` "random"; x may then be None. `shares` and `scale`
+    are arrays like z. float64 input is read in place, in any memory order. Missing values are an
+    error.
     """
-    rows = from_arrays(y, x, z, intercept, weights, weight_type, cluster)
-    record = estimate(rows, checked(locals(), rows.layout.p))
+    arguments = locals()
+    if isinstance(intercept, str):
+        choose("intercept", intercept, ["random"])
+    p = 0 if x is None else len(named_columns("x", x))
+    options = checked(arguments, p or int(intercept != "random"), intercept == "random")
+    if x is None and intercept != "random":
+        raise SpecificationError('x may be None only with intercept="random". Give the regressors.')
+    record = estimate(from_arrays(y, x, z, bool(intercept), options), options)
     warn(record.diagnostics)
     return Result(record)
 
@@ -108,21 +144,73 @@ def fit_system(
     steps: the number of minimisations; the first is weighted at `start`. By default the weights
         are iterated until they settle, so that the result does not depend on `start`.
     """
-    from ccrm.data.request import Request, from_columns, from_table, term_list
+    job = _system_job(system, formula, random, locals())
+    result = job.run(job.sample(data))
+    warn(result.diagnostics)
+    return result
+
+
+class Job(NamedTuple):
+    """A checked request, and how to get a result from a sample of it."""
+
+    request: Request
+    run: Callable[[Sample], Any]
+
+    def sample(self, data: Any) -> Sample:
+        from ccrm.data.partitions import sample_of
+
+        return sample_of(self.request, data)
+
+
+def _run(options: Options, sample: Sample) -> Result:
+    return Result(estimate(sample, options))
+
+
+def _run_system(
+    system: MomentSystem, options: Options, steps: int | None, sample: Sample
+) -> SystemResult:
+    return SystemResult(*estimate_system(system, sample, options, steps))
+
+
+def job_for(arguments: Mapping[str, Any]) -> Job:
+    """From a public function's `locals()`. A system may stand in the place of the formula."""
+    from ccrm.data.request import Request, term_list
+
+    formula, random, system = map(arguments.get, ("formula", "random", "system"))
+    if hasattr(formula, "conditions") and "system" in arguments:
+        formula, system = None, formula
+    if system is not None:
+        return _system_job(system, formula, random, arguments)
+    terms = term_list(random)
+    slopes = [term for term in terms if term != INTERCEPT or arguments.get("types") is None]
+    options = checked(arguments, len(slopes), len(slopes) < len(terms))
+    return Job(Request(arguments["formula"], slopes, options), partial(_run, options))
+
+
+def _system_job(system: Any, formula: Any, random: Any, arguments: Mapping[str, Any]) -> Job:
+    from ccrm.data.request import Request, term_list
     from momentgen import MomentSystem
 
     if not isinstance(system, MomentSystem):
         raise SpecificationError("system must be a momentgen.MomentSystem. For a formula, use fit.")
-    options = checked(locals(), 1)
-    steps = None if steps is None else whole_number("steps", steps)
     if (system._model is None) != (formula is None) or (formula is None) != (random is None):
         raise SpecificationError(
             "Give formula= and random= if, and only if, the system comes from momentgen.derive."
         )
-    if formula is None:
-        rows = from_columns([symbol.name for symbol in system.data], data, options)
+    keywords = keywords_in(arguments)
+    for name in keywords.keys() - {"start", "weights", "weight_type", "cluster", "threads"}:
+        if (value := keywords.pop(name)) is not None and value != getattr(Options, name):
+            raise SpecificationError(f"A system sets its own model. Leave {name} out.")
+    names = [f"`{symbol.name}`" for symbol in system.data]
+    if system._model is None:
+        formula, slopes = f"{names[0]} ~ {' + '.join(names[1:]) or 1}", names[1:]
     else:
-        rows = from_table(Request(formula, term_list(random), options), data)
-    record = estimate_system(system, rows, options, start or {}, steps)
-    warn(record.diagnostics)
-    return SystemResult(*record)
+        slopes = [term for term in term_list(random) if term != INTERCEPT or not system._model.a]
+        # Further columns travel as the terms of a scale do, beside the formula's own.
+        keywords["scale"] = names[1 + system._model.p :] or None
+    options, steps = Options(**keywords), arguments.get("steps")
+    steps = None if steps is None else whole_number("steps", steps)
+    return Job(
+        Request(formula, slopes, options, [s.name for s in system._implied]),
+        partial(_run_system, system, options, steps),
+    )

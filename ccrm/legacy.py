@@ -18,6 +18,6 @@ forward(
         "ccrm._storage": {"ccrm.results.result": "from_json"},
         "ccrm._summary": {"ccrm.results.summary": "Summary"},
         "ccrm._system_fit": {"ccrm": "SystemResult"},
-        "ccrm._tables": {"ccrm.reports.tables": "Table _Label"},
+        "ccrm._tables": {"ccrm": "Table", "ccrm.reports.rows": "_Label"},
     }
 )

@@ -1,40 +1,66 @@
 """The options of a fit, as one value that every layer is given whole."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache, lru_cache
 from typing import Any
 
-from ccrm.errors import choose
-from momentgen.runtime import Specification, specify, whole_number
+from ccrm.errors import SpecificationError, choose
+from momentgen.runtime import Specification, specify, specify_types, whole_number
 
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `ccrm.fit`, checked, for a model with p random slopes."""
+    """The keywords of `ccrm.fit`, checked, for p random slopes and perhaps a random intercept."""
 
     p: int = 1
+    random_intercept: bool = False
     K: int | Sequence[int] = 2
+    types: int | None = None
     S: int | None = None
     order: int | None = None
     method: str = "gmm"
+    shares: Any = None
+    scale: Any = None
+    scale_by_type: bool = False
+    unit: Any = None
+    normals: int | None = None
+    start: Any = None
+    starts: int | None = None
     weights: Any = None
     weight_type: str = "survey"
     cluster: Any = None
     threads: int | None = None
     spec: Specification = field(init=False)
+    has_moments: bool = field(init=False)  # whether `spec` is a moment system that can be fitted
     n_threads: int = field(init=False)
 
     def __post_init__(self) -> None:
         choose("weight_type", self.weight_type, WEIGHT_TYPES)
-        usual = all(value is None or type(value) is int for value in (self.K, self.S, self.order))
-        spec = (_remembered if usual else _specify)(self.K, self.p, self.S, self.order)
+        p, intercept, types = self.p, self.random_intercept, self.types
+        if types is not None:
+            types = whole_number("types", types)
+        # The likelihood takes far more types and terms than moments can.
+        small = types is None or (p == 1 and types <= 3)
+        has_moments = small or self.method != "likelihood"
+        sizes = self.K, p, self.S, self.order, types, intercept
+        if not has_moments:
+            spec = specify_types(self.K, p, types or 0, intercept)
+        elif all(value is None or type(value) is int for value in sizes[:4]):
+            spec = _remembered(*sizes)
+        else:
+            spec = _specify(*sizes)
         threads = cores() if self.threads is None else whole_number("threads", self.threads)
-        vars(self).update(spec=spec, n_threads=threads)
+        vars(self).update(spec=spec, has_moments=has_moments, n_threads=threads)
+
+    def given(self, names: Iterable[str]) -> list[str]:
+        """Those of these options, whose defaults are None or False, that are in use."""
+        own = vars(self)
+        return [name for name in names if own[name] is not None and own[name] is not False]
 
 
 WEIGHT_TYPES = ("survey", "frequency")
-KEYWORDS = tuple(f.name for f in fields(Options) if f.init and f.name != "p")
+KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[2:]
 
 
 def keywords_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,8 +68,15 @@ def keywords_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: arguments[name] for name in KEYWORDS if name in arguments}
 
 
-def _specify(K: Any, p: int, S: int | None, order: int | None) -> Specification:
-    spec = specify(K, p, S, order)
+def _specify(
+    K: Any, p: int, S: Any, order: Any, types: int | None, intercept: bool
+) -> Specification:
+    if types and not p:
+        raise SpecificationError(
+            "Moments cannot tell types that differ only in their intercept from the shape of u. "
+            'Add a random slope, or use method="likelihood" with normals or unit.'
+        )
+    spec = specify(K, p, S, order, types, intercept)
     spec.require_enough_conditions()
     return spec
 

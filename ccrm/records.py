@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, reduce
-from itertools import combinations
-from math import prod
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccrm.data.sample import Layout
+from ccrm.grid import INTERCEPT, Grid, Places, label
 from momentgen.runtime import Specification
 
 EMPTY = 1e-6  # a probability below this has no standard error
@@ -22,6 +21,7 @@ DEGENERATE = frozenset(
         "empty_category",
         "support_at_bound",
         "probability_at_floor",
+        "collapsed_type",
         "singular",
         "not_converged",
     }
@@ -32,7 +32,8 @@ DEGENERATE = frozenset(
 class TestResult:
     """A test of `null`. Where there is none, `stat` and `pvalue` are NaN and `reason` says why.
 
-    `df` is None for a statistic that is standard normal under the null.
+    `df` is None for a statistic that is standard normal under the null, and 0 for one whose
+    distribution was simulated.
     """
 
     __test__ = False  # not for pytest to collect
@@ -46,7 +47,7 @@ class TestResult:
     def __str__(self) -> str:
         if self.reason:
             return f"not available: {self.reason}"
-        name = "z" if self.df is None else f"chi2({self.df})"
+        name = "z" if self.df is None else f"chi2({self.df})" if self.df else "statistic"
         pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
         return f"{name} = {self.stat:.2f}, {pvalue}"
 
@@ -62,18 +63,25 @@ class Diagnostic:
         return self.message
 
 
+def with_jacobian(
+    function: Callable[[np.ndarray], Any], point: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A function's values and, by complex steps, their derivatives."""
+    steps = 1e-30 * np.where(point == 0, 1.0, np.abs(point))
+    with np.errstate(all="ignore"):
+        moved = [np.ravel(function(point + 1j * step)).imag for step in np.diag(steps)]
+        return np.ravel(function(point)), np.array(moved).T / steps
+
+
 class Estimates(NamedTuple):
     values: np.ndarray
     cov: np.ndarray
 
     def delta(self, function: Callable[[np.ndarray], Any], used: int | None = None) -> Estimates:
-        """The delta method for a function of the first `used` values, by complex steps."""
-        values, cov = self.values[:used], self.cov[:used, :used]
-        steps = 1e-30 * np.where(values == 0, 1.0, np.abs(values))
+        """The delta method for a function of the first `used` values."""
+        values, derivative = with_jacobian(function, self.values[:used])
         with np.errstate(all="ignore"):
-            moved = [np.ravel(function(values + 1j * step)).imag for step in np.diag(steps)]
-            derivative = np.array(moved).T / steps
-            return Estimates(np.ravel(function(values)), derivative @ cov @ derivative.T)
+            return Estimates(values, derivative @ self.cov[:used, :used] @ derivative.T)
 
     def part(self, span: slice) -> Estimates:
         return Estimates(self.values[span], self.cov[span, span])
@@ -83,78 +91,50 @@ class Estimates(NamedTuple):
         return np.sqrt(np.abs(self.cov.diagonal()))
 
 
-def grid_moment(table: np.ndarray, support: Sequence[np.ndarray], q: Sequence[int]) -> Any:
-    """E(prod beta_j^q_j) under a table of probabilities."""
-    return (table * reduce(np.multiply.outer, map(np.power, support, q))).sum()
-
-
-class Places(NamedTuple):
-    """Where things stand in a vector of the tables, the supports, then other parameters."""
-
-    tables: slice
-    points: slice
-    size: int  # of those two together
-    support: list[slice]  # for each slope
-    marginals: list[np.ndarray]  # for each slope, the matrix that sums the tables
-
-
-def table_axes(K: tuple[int, ...], joint: bool) -> list[tuple[int, ...]]:
-    """The slopes that each stored table covers."""
-    slopes = range(len(K))
-    return [tuple(slopes)] if joint else [*combinations(slopes, 1), *combinations(slopes, 2)]
-
-
-@lru_cache(maxsize=256)
-def table_matrix(K: tuple[int, ...], joint: bool, axes: tuple[int, ...]) -> np.ndarray:
-    """The matrix that gives the table of the slopes `axes` from the stored tables."""
-    stored = table_axes(K, joint)
-    sizes = [prod(K[j] for j in held) for held in stored]
-    i = next(i for i, held in enumerate(stored) if set(axes) <= set(held))
-    rows = np.eye(sum(sizes))[sum(sizes[:i]) :][: sizes[i]].reshape(*(K[j] for j in stored[i]), -1)
-    others = tuple(a for a, j in enumerate(stored[i]) if j not in axes)
-    return rows.sum(axis=others).reshape(-1, sum(sizes))
-
-
-@lru_cache(maxsize=64)
-def places(K: tuple[int, ...], joint: bool) -> Places:
-    marginals = [table_matrix(K, joint, (j,)) for j in range(len(K))]
-    edges = [marginals[0].shape[1] + sum(K[:j]) for j in range(len(K) + 1)]
-    support = list(map(slice, edges, edges[1:]))
-    return Places(slice(edges[0]), slice(edges[0], edges[-1]), edges[-1], support, marginals)
-
-
 @dataclass(frozen=True)
 class Distribution:
-    """The tables, the supports and gamma.
+    """The tables, the supports, any random intercepts, gamma, then `Record.extra_labels`.
 
     `collapsed` marks the slopes whose points and probabilities have no standard errors. Their
-    entries of `estimates.cov` are finite but meaningless.
+    entries of `estimates.cov` are finite but meaningless. Types collapse together, and have one
+    mark even if they have no slope.
     """
 
-    K: tuple[int, ...]
-    joint: bool
+    grid: Grid
     estimates: Estimates
     collapsed: tuple[bool, ...]
 
     @property
     def places(self) -> Places:
-        return places(self.K, self.joint)
+        return self.grid.places
 
     def table(self, axes: tuple[int, ...], values: np.ndarray | None = None) -> np.ndarray:
-        matrix = table_matrix(self.K, self.joint, axes)
+        matrix = self.grid.matrix(axes)
         values = self.estimates.values if values is None else values
-        return matrix.dot(values[: matrix.shape[1]]).reshape([self.K[j] for j in axes])
+        return matrix.dot(values[: matrix.shape[1]]).reshape(self.grid.shape(axes))
 
     def table_errors(self, axes: tuple[int, ...]) -> np.ndarray:
-        matrix = table_matrix(self.K, self.joint, axes)
+        matrix = self.grid.matrix(axes)
         size, table = matrix.shape[1], self.table(axes)
         variances = (matrix.dot(self.estimates.cov[:size, :size]) * matrix).sum(axis=1)
         errors = np.sqrt(np.abs(variances)).reshape(table.shape)
-        errors[(table < EMPTY) | any(self.collapsed[j] for j in axes)] = np.nan
+        errors[(table < EMPTY) | any(self.collapsed[j] for j in axes or (0,))] = np.nan
         return errors
 
     def support(self, j: int, values: np.ndarray | None = None) -> np.ndarray:
         return (self.estimates.values if values is None else values)[self.places.support[j]]
+
+    def moments(
+        self,
+        exponents: Sequence[Sequence[int]],
+        values: np.ndarray,
+        shift: Any = 0.0,
+        unit: Any = 1.0,
+    ) -> np.ndarray:
+        """E(prod ((beta_j - shift_j) / unit_j)^q_j) for each q, from the table of all cells."""
+        powers = np.array(exponents, int).reshape(len(exponents), 1, len(self.grid.K))
+        slopes = (values[self.places.cells[:, int(self.grid.intercept) :]] - shift) / unit
+        return (slopes**powers).prod(axis=2) @ values[self.places.tables]
 
     def mean(self, j: int, values: np.ndarray) -> Any:
         return self.table((j,), values) @ self.support(j, values)
@@ -166,7 +146,7 @@ class Distribution:
         return first @ self.table((j, k), values) @ second
 
     def sd(self, j: int, values: np.ndarray) -> Any:
-        return np.sqrt(self.covariance(j, j, values)) if self.K[j] > 1 else 0 * values[0]
+        return np.sqrt(self.covariance(j, j, values)) if self.grid.K[j] > 1 else 0 * values[0]
 
     def ratio(self, j: int, values: np.ndarray) -> Any:
         return self.support(j, values)[-1] / self.support(j, values)[0]
@@ -179,13 +159,13 @@ class Distribution:
         slopes are independent. A Wald test on them holds its level better than one on the cells.
         """
         gaps = []
-        for axes in table_axes(self.K, self.joint):
+        for axes in self.grid.stored:
             excess = self.table(axes, values) - reduce(
                 np.multiply.outer, [self.table((j,), values) for j in axes]
             )
             centred = [self.support(j, values) - self.mean(j, values) for j in axes]
             gaps += [
-                grid_moment(excess, centred, q)
+                (excess * reduce(np.multiply.outer, map(np.power, centred, q))).sum()
                 for q in np.ndindex(excess.shape)
                 if np.count_nonzero(q) > 1
             ]
@@ -196,14 +176,20 @@ class Distribution:
 
 
 class Mixture(NamedTuple):
-    """The normal mixture that models u, and the maximised likelihood."""
+    """The normal mixture that models u, and what else only the likelihood has."""
 
     weights: np.ndarray
     means: np.ndarray
-    scales: np.ndarray
+    scales: np.ndarray  # where the terms of `scale` are at `scale_centre`, over all types
     loglik: float
     n_parameters: int
     lowest_bic: float  # over the numbers of components that were tried
+    entropy: float | None = None
+    design_effect: float = 1.0  # of weights and clusters on the variance of the estimates
+    scale_by_type: bool = False
+    scale_centre: np.ndarray = np.zeros(0)
+    share_effects: Estimates = Estimates(np.zeros(0), np.zeros((0, 0)))  # by type, then term
+    maxima: np.ndarray = np.zeros(0)  # rows of: gap, observations, then the cells' parameters
 
 
 class Record(NamedTuple):
@@ -227,6 +213,28 @@ class Record(NamedTuple):
     diagnostics: tuple[Diagnostic, ...]
     mixture: Mixture | None = None
     gmm: Record | None = None
+    borrowed: bool = False  # a likelihood fit of version 0.1 has the moments and tests of `gmm`
+    types_test: TestResult | None = None  # the likelihood's, of one type against these
+
+    @property
+    def gamma_labels(self) -> list[str]:
+        common = self.layout.intercept and not self.spec.intercept
+        return [INTERCEPT] * common + list(self.layout.controls)
+
+    @property
+    def extra_labels(self) -> list[str]:
+        by_type = self.mixture is not None and self.mixture.scale_by_type
+        return extra_labels(self.layout, self.spec.types, by_type)
+
+
+def extra_labels(layout: Layout, types: int, scale_by_type: bool) -> list[str]:
+    """Each type's log odds against the first, the log scale of u, and its s.d. in each type."""
+    odds = [INTERCEPT, *layout.share_terms] if layout.shares else []
+    return [
+        *(f"share_{k + 1}[{term}]" for k in range(1, types) for term in odds),
+        *(f"scale[{term}]" for term in layout.scale_terms),
+        *(label("u_sd", k + 1) for k in range(types * scale_by_type)),
+    ]
 
 
 class SystemRecord(NamedTuple):

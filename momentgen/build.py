@@ -1,9 +1,10 @@
 """Writing and checking the committed kernels."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from momentgen.algebra.derivation import Derivation
-from momentgen.codegen.generate import model_source
+from momentgen.codegen.generate import instrument_source, model_source
 from momentgen.codegen.print_likelihood import likelihood_formulas, likelihood_source
 from momentgen.runtime.files import write_atomically
 from momentgen.runtime.specification import specify
@@ -15,7 +16,10 @@ _SPECIFICATIONS = (
     specify(2, S=6),
     specify(3, S=6),
     specify(2, p=2),
+    specify(2, types=2, intercept=True),
+    *(replace(specify(K), S=None) for K in (1, 2, 3)),  # for the optimal method
 )
+_INSTRUMENTS = ((1, 1), (1, 3), (1, 5), (2, 3))
 
 
 def _expected_files() -> dict[str, str]:
@@ -23,7 +27,7 @@ def _expected_files() -> dict[str, str]:
     for spec in _SPECIFICATIONS:
         files[f"{spec.name}.py"] = model_source(spec)
         files[f"{spec.name}.md"] = Derivation(spec).render("markdown")
-    return files
+    return files | {f"optimal_p{p}_order{r}.py": instrument_source(p, r) for p, r in _INSTRUMENTS}
 
 
 def _read(path: Path) -> str:

@@ -18,7 +18,14 @@ def _parser() -> argparse.ArgumentParser:
     show = commands.add_parser("show", help="print the formulas of a specification")
     add_specification_flags(show)
     show.add_argument("-p", type=int, help="number of random slopes (default: 1)")
-    show.add_argument("--format", choices=["text", "latex", "markdown", "python"], default="text")
+    show.add_argument("--intercept", action="store_true", help="give each type its own intercept")
+    formats = ["text", "latex", "markdown", "python", "r", "matlab"]
+    show.add_argument("--format", choices=formats, default="text")
+    show.add_argument(
+        "--section",
+        help="print one part: notation, conditions, jacobian, recursion, inversion, distribution, "
+        "first-step, variance or optimal",
+    )
     for name, summary in [
         ("build", "regenerate the committed kernels"),
         ("check", "fail if the committed kernels differ from a fresh build"),
@@ -35,11 +42,18 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.command == "show":
         # Checked before sympy is imported, so that a refusal is quick.
-        spec = specify(arguments.K, arguments.p, arguments.S, arguments.order)
+        spec = specify(
+            arguments.K,
+            arguments.p,
+            arguments.S,
+            arguments.order,
+            arguments.types,
+            arguments.intercept,
+        )
         spec.require_enough_conditions()
         from momentgen.algebra.derivation import Derivation
 
-        print(Derivation(spec).render(arguments.format), end="")
+        print(Derivation(spec).render(arguments.format, arguments.section), end="")
         return 0
 
     from momentgen import build

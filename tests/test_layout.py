@@ -13,7 +13,7 @@ from ccrm.options import KEYWORDS, Options
 
 SEAMS = {
     ("momentgen.runtime.kernel", "momentgen.codegen.generate"),
-    ("momentgen.algebra.derivation", "momentgen.render.pages"),
+    ("momentgen.algebra.printable", "momentgen.render.pages"),
 }
 # The options that make no sense for a function.
 LEFT_OUT = {

@@ -19,11 +19,22 @@ _FIT_EXAMPLES = """examples:
   ccrm fit wages.csv "lwage ~ educ + exper + I(exper**2)" --random educ
   ccrm fit wages.dta "lwage ~ educ + C(state)" --random educ --by sex --output table.tex
   ccrm fit data.parquet "y ~ x1 + x2 + z" --random x1 --random x2 -K 2,3 --json
+  ccrm fit wages.csv "lwage ~ educ" --random Intercept educ --types 2 --method likelihood
 """
 
 
 def _add_method(parser: Any) -> None:
     parser.add_argument("--method", choices=list(METHODS), default="gmm", help="default: gmm")
+
+
+def _add_likelihood_flags(parser: argparse.ArgumentParser) -> None:
+    _add_method(parser)
+    add = parser.add_argument_group("the likelihood").add_argument
+    add("--shares", metavar="TERMS", help='terms that shift the types\' shares: "female + age"')
+    add("--scale", metavar="TERMS", help="terms that shift the log scale of u")
+    add("--scale-by-type", action="store_true", help="give each type its own scale of u")
+    add("--normals", type=int, help="normals in the density of u (default: chosen by AIC)")
+    add("--starts", type=int, help="starting points, for a longer search")
 
 
 def _add_data_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,11 +49,15 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="the random term(s)",
     )
-    _add_method(parser)
+    add("--unit", metavar="COLUMN", help="rows with one value of this column share a type")
     add("--weights", metavar="COLUMN", help="a column of weights")
     add("--weight-type", choices=WEIGHT_TYPES, default="survey", help="default: survey")
     add("--cluster", metavar="COLUMN", help="cluster the standard errors by this column")
     add("--threads", type=int, help="default: all cores")
+    _add_reading_flags(parser)
+
+
+def _add_reading_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (detected unless given)").add_argument
     add("--sep", help="the field separator, or 'tab'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
@@ -106,8 +121,14 @@ def _parser() -> argparse.ArgumentParser:
 
     raw: dict = {"epilog": _FIT_EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter}
     add = command(
-        "fit", "estimate a model on a data file", _add_data_flags, add_specification_flags, **raw
+        "fit",
+        "estimate a model on a data file",
+        _add_data_flags,
+        add_specification_flags,
+        _add_likelihood_flags,
+        **raw,
     )
+    add("--start", metavar="FILE", help="a saved likelihood or GMM fit to climb from as well")
     add("--by", action="append", metavar="COLUMN", help="fit each group of this column; repeatable")
     add(
         "--stream", action="store_true", help="read in pieces, as for folders and files over 500 MB"
@@ -116,9 +137,25 @@ def _parser() -> argparse.ArgumentParser:
     add("--output", metavar="FILE", help="the result (.json) or a table (.txt .md .tex .html .csv)")
     add("--plot", metavar="FILE", help="write a figure (.png .pdf .svg)")
 
-    add = command("select", "choose the number of categories", _add_data_flags)
+    add = command(
+        "select", "choose the number of categories", _add_data_flags, _add_likelihood_flags
+    )
     add("--K-max", "--k-max", type=int, default=3, help="default: 3")
     add("-S", type=int, help="highest total degree of a condition")
+    add("--types", type=int, metavar="MOST", help="choose the number of types, up to this")
+    add("-R", "--replications", type=int, help="also test each K against K + 1 by the bootstrap")
+    add("--seed", type=int, default=0, help="default: 0")
+
+    add = command("compare", "say whether the data support types", _add_data_flags)
+    add("-K", type=int, default=2, help="the number of types (default: 2)")
+    add("--output", metavar="FILE", help="the best fit (.json) or the table (.csv)")
+    add("--plot", metavar="FILE", help="write a figure (.png .pdf .svg)")
+
+    add = command("predict", "apply a saved fit to the rows of a file", _add_reading_flags)
+    add("fit", help="a result saved by `ccrm fit --output fit.json`")
+    add("file", help="the rows; if they have the outcome, residuals and types are added")
+    add("--keep", action="append", default=[], metavar="COLUMN", help="copy a column; repeatable")
+    add("--output", metavar="FILE", help="a .csv or .parquet file (default: standard output)")
 
     command("demo", "estimate the return to education on census data")
 
@@ -127,6 +164,7 @@ def _parser() -> argparse.ArgumentParser:
 
     flags = _add_design_flags, partial(add_specification_flags, default_K=None), _add_run_flags
     add = command("montecarlo", "measure bias, RMSE and size on a design", *flags)
+    add("--normals", type=int, help="normals in the density of u (default: chosen by AIC)")
     add("--plot", metavar="FILE", help="write the power curves (.png .pdf .svg)")
 
     add = command("replicate", "print the paper's Monte Carlo tables beside ours", _add_run_flags)

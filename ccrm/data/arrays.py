@@ -6,23 +6,22 @@ from typing import Any
 import numpy as np
 
 from ccrm.errors import DataError
+from ccrm.options import Options
 
-from .sample import Layout, Rows, check_weights
+from .sample import BLANK, Layout, Rows, check_weights, clustered_by_unit, require_few_terms
+
+_COLUMNS = ("weights", "cluster", "unit", "shares", "scale")
 
 
 def from_arrays(
-    y: Any,
-    x: Any,
-    z: Any = None,
-    intercept: bool = True,
-    weights: Any = None,
-    weight_type: str = "survey",
-    cluster: Any = None,
+    y: Any, x: Any, z: Any = None, intercept: bool = True, options: Options | None = None
 ) -> Rows:
-    given = {"y": y, "x": x, "z": z, "weights": weights, "cluster": cluster}
+    """Of the `options`, only those that hold data are read."""
+    options = options or Options()
+    given = {"y": y, "x": x, "z": z} | {name: vars(options)[name] for name in _COLUMNS}
     require_same_index(given)
-    outcome, random = named_columns("y", y), named_columns("x", x)
-    if len(outcome) != 1 or not random:
+    outcome, random = named_columns("y", y), [] if x is None else named_columns("x", x)
+    if len(outcome) != 1 or (x is not None and not random):
         raise DataError(
             f"y must be one column and x at least one, but they have {len(outcome)} and "
             f"{len(random)}. Put one observation in each row."
@@ -33,18 +32,21 @@ def from_arrays(
         twice = next(name for name in names if names.count(name) > 1)
         raise DataError(f"{twice!r} is used twice. Give each variable one role and its own name.")
     lengths = dict(zip(names, map(len, columns), strict=True))
-    if weights is not None:
-        weights = vector("weights", weights)
-        lengths["weights"] = len(weights)
-        check_weights(weights, weight_type)
-    codes = labels = None
-    if cluster is not None:
-        codes, labels = _clusters(cluster)
-        lengths["cluster"] = len(codes)
+    layout, more = Layout.of(names, len(random), bool(intercept), options), dict[str, Any]()
+    for name in options.given(_COLUMNS):
+        if name == "weights":
+            more[name] = part = vector(name, options.weights)
+            check_weights(part, options.weight_type)
+        elif name in ("cluster", "unit"):
+            more[f"{name}s"], more[f"{name}_labels"] = part, _ = _labels(name, given[name])
+        else:
+            terms = named_columns(name, given[name])
+            require_few_terms(name, len(terms))
+            own: Any = {name: Layout((BLANK, *(term for term, _ in terms)), 0, True)}
+            layout, more[name], part = layout._replace(**own), [c for _, c in terms], terms[0][1]
+        lengths[name] = len(part)
     require_same_length(lengths)
-    kind = None if weights is None else weight_type
-    layout = Layout(names, len(random), bool(intercept), kind, cluster is not None)
-    return Rows(layout, columns, None, weights, codes, labels)
+    return clustered_by_unit(Rows(layout, columns, **more))
 
 
 def require_same_length(lengths: dict[str, int]) -> None:
@@ -70,19 +72,19 @@ def require_same_index(inputs: dict[str, Any]) -> None:
             )
 
 
-def _clusters(cluster: Any) -> tuple[np.ndarray, np.ndarray]:
+def _labels(name: str, cluster: Any) -> tuple[np.ndarray, np.ndarray]:
     from .frames import as_series, warn_if_rounded
     from .labels import cluster_codes, labels
 
     if np.ndim(cluster) != 1:
-        raise DataError("cluster must be one column of labels. Two-way clusters are not supported.")
+        raise DataError(f"{name} must be one column of labels. Two-way clusters are not supported.")
     column = as_series(cluster)
     if missing := column.isna().sum():
         raise DataError(
-            f"cluster has {missing} missing value(s). Drop those rows, or use ccrm.fit, which "
+            f"{name} has {missing} missing value(s). Drop those rows, or use ccrm.fit, which "
             "drops and counts them."
         )
-    warn_if_rounded("cluster", column)
+    warn_if_rounded(name, column)
     return cluster_codes(labels(column))
 
 

@@ -14,12 +14,12 @@ import pandas as pd
 from ccrm.errors import CCRMError, DataError, optional, suggestion
 from ccrm.progress import progress_bar
 
-from .cells import ReadOptions, as_numbers, is_text, mark_missing
-from .delimited import TextFile
-from .dialect import dialect_of
-from .formats import format_by_name, format_of, from_arrow, read_typed
 from .frames import as_series, find_column, index_names, is_partitioned, is_rounded
 from .labels import stacked
+from .reading.cells import ReadOptions, as_numbers, is_text, mark_missing
+from .reading.delimited import TextFile
+from .reading.dialect import dialect_of
+from .reading.formats import format_by_name, format_of, from_arrow, read_typed
 
 _STREAM_FROM_BYTES = 500 << 20
 _CHUNK_CELLS = 2_000_000
@@ -153,7 +153,7 @@ class Scan:
                         seen[name] = pd.concat([seen.get(name), values]).drop_duplicates()
                         if is_text(seen[name], decimal, names.index(name) in opened.dialect.coded):
                             text.add(name)
-        return replace(self, text=frozenset(text))
+        return replace(self, text=self.text | text)
 
     def _names(self) -> list[str]:
         """The columns of the first piece, as `read` would give them."""
@@ -229,18 +229,14 @@ def scan(path: str | os.PathLike, *, progress: bool | None = None, **options: An
     return source
 
 
-def open_for_fit(path: str | os.PathLike, may_stream: bool, **options: Any) -> Any:
-    """A scan of a folder or a large file, if that is allowed, and otherwise the table."""
+def open_for_fit(path: str | os.PathLike, **options: Any) -> Any:
+    """A scan of a folder or a large file, and otherwise the table."""
     found = _existing(path)
     large = found.stat().st_size > _STREAM_FROM_BYTES and format_by_name(found) in (
         "text",
         "parquet",
     )
-    return (
-        scan(found, **options)
-        if may_stream and (found.is_dir() or large)
-        else read(found, **options)
-    )
+    return scan(found, **options) if found.is_dir() or large else read(found, **options)
 
 
 def as_table(data: Any) -> Any:
@@ -249,8 +245,8 @@ def as_table(data: Any) -> Any:
         return read(data)
     if is_partitioned(data):
         raise DataError(
-            "This needs the data in memory, and only a plain GMM fit can stream. Load the columns "
-            "that you need first, with ccrm.read(path) or the Dask frame's .compute()."
+            "This needs the data in memory. Load the columns that you need first, "
+            "with ccrm.read(path) or the Dask frame's .compute()."
         )
     if isinstance(data, Mapping):
         try:

@@ -42,9 +42,23 @@ class ParsedFormula:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for f in self.factors.values() for name in f.roles))
 
+    def explaining(self, outcome: str) -> str:
+        """The same regressors, for the column `outcome`."""
+        return f"`{outcome}` ~" + self.text[_tilde(self.text) + 1 :]
+
     @property
     def functions(self) -> list[str]:
         return sorted({name for factor in self.factors.values() for name in factor.functions})
+
+
+def _tilde(text: str) -> int:
+    """Where the two sides part: at the first ~ outside quotes and brackets."""
+    depth = 0
+    for match in re.finditer(r"""`[^`]*`|"[^"]*"|'[^']*'|[][(){}~]""", text):
+        depth += (match[0] in "([{") - (match[0] in ")]}")
+        if match[0] == "~" and not depth:
+            break
+    return match.start()
 
 
 def parse(text: object) -> ParsedFormula:

@@ -133,6 +133,11 @@ class ModelMatrix:
         name = wanted if wanted in choices else term_name(wanted)
         if name not in choices:  # a:b is b:a
             name = next((c for c in choices if sorted(c.split(":")) == sorted(name.split(":"))), "")
+        if name not in choices and wanted == "Intercept":
+            raise SpecificationError(
+                "The paper's categories share an intercept. For a random one, give types=2 or "
+                "more in place of K."
+            )
         if name not in choices:
             raise SpecificationError(
                 f"random names {wanted!r}, which is not a regressor in the formula. "
@@ -156,10 +161,9 @@ class ModelMatrix:
                 f"The outcome {formula.outcome.name!r} must be one number a row."
             )
         for names in (outcome + every, chosen):
-            twice, count = Counter(names).most_common(1)[0]
-            if count > 1:
+            if twice := [name for name, count in Counter(names).items() if count > 1]:
                 raise SpecificationError(
-                    f"{twice!r} is used twice. Give each variable one role and its own name."
+                    f"{twice[0]!r} is used twice. Give each variable one role and its own name."
                 )
         left_out = {name for term in self.factors.dummy_terms() for name in self._redundant(term)}
         controls = [name for name in every if name not in left_out and name not in chosen]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -16,10 +16,10 @@ from ccrm.errors import DataError, SpecificationError, quoted
 from . import frames
 from .encoding import Evaluated
 from .files import Scan, open_for_fit
-from .formula import parse
 from .labels import stacked
 from .request import Request, build, column_kinds, complete_rows, example_rows, from_table, gather
 from .sample import Layout, Sample
+from .seams import Seam
 
 _DASK_FAN_IN = 8
 
@@ -28,11 +28,17 @@ def _add(parts: Iterable[Any]) -> Any:
     return reduce(operator.add, parts)
 
 
-class _Pieces:
-    """The columns that a request needs, from a scan or a Dask frame."""
+def _after(first: Callable, second: Callable, table: Any) -> Any:
+    return second(first(table))
 
-    def __init__(self, source: Any, request: Request) -> None:
-        self.columns, self.passes = request.columns, 0
+
+class Pieces:
+    """The columns that a request needs, from a scan or a Dask frame, in the rows that `keep`
+    leaves.
+    """
+
+    def __init__(self, source: Any, columns: Sequence[str], keep: Callable | None = None) -> None:
+        self.columns, self.keep, self.passes = columns, keep, 0
         if not isinstance(source, Scan):
             available = list(source.columns) + frames.index_names(source._meta)
             found = dict.fromkeys(frames.find_column(name, available) for name in self.columns)
@@ -42,11 +48,15 @@ class _Pieces:
     def leading(self) -> Iterator[Any]:
         """The pieces as tables, one at a time."""
         if isinstance(self.source, Scan):
-            return self.source._chunks(self.columns, None)
-        return (self.source.partitions[i].compute() for i in range(self.source.npartitions))
+            tables = self.source._chunks(self.columns, None)
+        else:
+            tables = (self.source.partitions[i].compute() for i in range(self.source.npartitions))
+        return map(self.keep, tables) if self.keep else tables
 
     def reduce(self, function: Callable[[Any], Any]) -> Any:
         """The sum of function(piece), in a fixed order."""
+        if self.keep:
+            function = partial(_after, self.keep, function)
         if isinstance(self.source, Scan):
             self.passes += 1
             return _add(map(function, self.source._chunks(self.columns, f"pass {self.passes}")))
@@ -61,12 +71,15 @@ class _Pieces:
 
 @dataclass(frozen=True)
 class _Partitioned:
-    pieces: _Pieces
+    pieces: Pieces
     request: Request
     layout: Layout
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self.pieces.reduce(partial(_on_rows, self.request, self.layout, function, arguments))
+        task = partial(_on_rows, self.request, self.layout, function, arguments)
+        if (unit := self.request.options.unit) is None:
+            return self.pieces.reduce(task)
+        return self.pieces.reduce(partial(Seam.of, task, unit, self.request.columns)).closed()
 
 
 def _on_rows(
@@ -91,7 +104,7 @@ def _examples(request: Request, table: Any) -> _Examples:
     return _Examples(request, example_rows(request, gather(request, table)))
 
 
-def _layout(pieces: _Pieces, request: Request) -> Layout:
+def _layout(pieces: Pieces, request: Request) -> Layout:
     """The layout of the data in memory, from the same code on a few of their rows."""
     for table in pieces.leading():
         columns = _examples(request, table).columns
@@ -99,37 +112,45 @@ def _layout(pieces: _Pieces, request: Request) -> Layout:
             break
     else:
         raise DataError("Too few rows: no row of the data has all the values that the model needs.")
-    formula = parse(request.formula)
-    kinds = column_kinds(formula, columns)
+    kinds = column_kinds(request, columns)
     labelled = [name for name, kind in kinds.items() if kind != "number"]
     if isinstance(pieces.source, Scan):
-        cluster = request.options.cluster
-        pieces.source = pieces.source._typed(labelled + [cluster] * (cluster is not None))
-    if Evaluated(formula, complete_rows(columns, kinds)[0], None, kinds).dummy_terms():
+        pieces.source = pieces.source._typed(labelled + request.labelled)
+    values = complete_rows(columns, kinds)[0]
+    if any(Evaluated(f, values, None, kinds).dummy_terms() for f in request.formulas.values()):
         columns = pieces.reduce(partial(_examples, request)).columns
     return build(request, columns).layout
 
 
-def sample_of(request: Request, data: Any, streams: bool) -> Sample:
-    """The rows in memory; or, for a method that `streams`, large data in pieces."""
-    options = request.options
-    if isinstance(data, str | os.PathLike):
-        data = open_for_fit(data, streams)
-    if not frames.is_partitioned(data):
-        return from_table(request, data)
-    if not streams:
-        raise SpecificationError(
-            f"The {options.method} method reads the rows many times, so it needs the data in "
-            'memory. Use method="gmm", or load the columns with ccrm.read(path) or .compute().'
-        )
-    request = request.spelt_out(data._names if isinstance(data, Scan) else lambda: data.columns)
-    if functions := parse(request.formula).functions:
+def opened(data: Any) -> Any:
+    """A path as a table, or as a scan if it is large. Other data stay as they are."""
+    return open_for_fit(data) if isinstance(data, str | os.PathLike) else data
+
+
+def spelt_out(request: Request, data: Any, by: Sequence[str] = ()) -> Request:
+    """The request for data in pieces, if it can be served piece by piece."""
+    request = request.spelt_out(data._names if isinstance(data, Scan) else lambda: data.columns, by)
+    if functions := [name for formula in request.formulas.values() for name in formula.functions]:
         raise SpecificationError(
             f"{quoted(functions)} may depend on the whole sample, so it cannot be applied piece "
             "by piece. Compute that column beforehand, write the constants out, as in I(x - 12), "
             "or load the data into memory."
         )
-    if not all(isinstance(given, str | None) for given in (options.weights, options.cluster)):
-        raise SpecificationError("With streamed data, give weights and cluster as column names.")
-    pieces = _Pieces(data, request)
+    if not all(isinstance(n, str | None) for n in (request.options.weights, *request.labelled)):
+        raise SpecificationError(
+            "With streamed data, give weights and cluster as column names, and unit too."
+        )
+    return request
+
+
+def sample_of(request: Request, data: Any) -> Sample:
+    """The rows in memory, or large data in pieces."""
+    data = opened(data)
+    if not frames.is_partitioned(data):
+        return from_table(request, data)
+    request = spelt_out(request, data)
+    return sample_in(Pieces(data, request.columns), request)
+
+
+def sample_in(pieces: Pieces, request: Request) -> Sample:
     return _Partitioned(pieces, request, _layout(pieces, request))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,15 @@ from ccrm.options import Options
 from . import frames
 from .arrays import require_same_index, require_same_length
 from .encoding import Evaluated
-from .factors import STATEFUL
+from .factors import STATEFUL, Factor
 from .files import as_table
 from .formula import ParsedFormula, expand_dot, parse
 from .labels import EXACT, cluster_codes, labels
 from .model_matrix import ModelMatrix
-from .sample import Layout, Rows, check_weights
+from .sample import BLANK, Layout, Rows, check_weights, clustered_by_unit, require_few_terms
 
-_WEIGHTS, _CLUSTER = "\0weights", "\0cluster"
+_WEIGHTS, _CLUSTER, _UNIT = "\0weights", "\0cluster", "\0unit"
+_EXTRAS = ("shares", "scale")
 _ORDERED = {"lag", "shift", "diff", "pct_change", "roll", "rolling", "cumsum", "cumprod", "ewm"}
 _ABOUT_MISSING = {
     "fillna", "ffill", "bfill", "interpolate", "nan_to_num", "isna", "notna", "isnull", "notnull",
@@ -37,30 +38,77 @@ def term_list(random: object) -> list[str]:
     return list(names)
 
 
+def _terms_of(role: str, terms: object) -> ParsedFormula:
+    listed = [terms] if isinstance(terms, str) else terms
+    if not (isinstance(listed, list | tuple) and all(isinstance(term, str) for term in listed)):
+        raise SpecificationError(f'{role} must name terms, as in {role}="female + age".')
+    formula = parse(f"`{BLANK}` ~ {' + '.join(listed).strip().removeprefix('~')}")
+    if formula.constant is None or not formula.terms:
+        raise SpecificationError(f"{role} has a constant of its own. Name only its other terms.")
+    return formula
+
+
 @dataclass(frozen=True)
 class Request:
-    """What the user asked for."""
+    """What the user asked for. `random` holds the slopes alone."""
 
     formula: str
     random: Sequence[str]
     options: Options
+    parameters: Sequence[str] = ()  # symbols that were taken for parameters, and may not be columns
+
+    @cached_property
+    def formulas(self) -> dict[str, ParsedFormula]:
+        """The model's, under "", then those of `shares` and `scale`."""
+        main, options = parse(self.formula), self.options
+        if options.random_intercept and main.constant is None:
+            raise SpecificationError(
+                "random names the Intercept, but the formula has none. Add it."
+            )
+        extras = {role: _terms_of(role, vars(options)[role]) for role in options.given(_EXTRAS)}
+        outcome = {name for f in main.outcome.factors.values() for name in f.roles} - {BLANK}
+        outcome -= {name for t in main.terms for f in t.factors.values() for name in f.roles}
+        for role, formula in extras.items():
+            if len(outcome) == 1 and outcome & set(formula.columns):
+                raise SpecificationError(
+                    f"{role} uses the outcome, {quoted(outcome)}. Take it out."
+                )
+        return {"": main} | extras
+
+    @property
+    def labelled(self) -> list[Any]:
+        """The options that give each row a label."""
+        return [given for given in (self.options.cluster, self.options.unit) if given is not None]
 
     @property
     def columns(self) -> list[str]:
-        extras = [n for n in (self.options.weights, self.options.cluster) if isinstance(n, str)]
-        return list(dict.fromkeys([*parse(self.formula).columns, *extras]))
+        extras = [n for n in (self.options.weights, *self.labelled) if isinstance(n, str)]
+        own = [name for formula in self.formulas.values() for name in formula.columns]
+        return [name for name in dict.fromkeys([*own, *extras]) if name != BLANK]
 
     def spelt_out(self, columns: Callable[[], Iterable], by: Sequence[str] = ()) -> "Request":
         """With any '.' in the formula replaced by the data's other `columns`."""
-        taken = [self.options.weights, self.options.cluster, *by]
+        for name in self.parameters:
+            if name in map(str, columns()):
+                raise SpecificationError(
+                    f"{name} became a parameter in restrict, but the data have a column of that "
+                    f"name. To use the column, pass data=[{name}] to restrict; else rename one."
+                )
+        taken = [self.options.weights, *self.labelled, *by]
         return replace(self, formula=expand_dot(self.formula, columns, taken))
+
+
+def _factors(request: Request) -> list[Factor]:
+    return [factor for formula in request.formulas.values() for factor in formula.factors.values()]
 
 
 def gather(request: Request, table: Any) -> dict[str, pd.Series]:
     """The columns that a request uses."""
-    formula = parse(request.formula)
-    columns = _gather(formula.columns, table, request.options)
-    for factor in formula.factors.values():
+    names = dict.fromkeys(name for f in request.formulas.values() for name in f.columns)
+    columns = _gather([name for name in names if name != BLANK], table, request.options)
+    if BLANK in names:
+        columns[BLANK] = pd.Series(np.broadcast_to(0.0, len(table)), copy=False)
+    for factor in _factors(request):
         for name, role in factor.roles.items() if factor.discrete else ():
             if role == "labelled":
                 frames.warn_if_rounded(name, columns[name])
@@ -79,7 +127,8 @@ def _has_long_integers(column: pd.Series) -> bool:
 
 def _gather(names: Sequence[str], table: Any, options: Options) -> dict[str, pd.Series]:
     columns = frames.take_columns(table, names)
-    for key, given in ((_WEIGHTS, options.weights), (_CLUSTER, options.cluster)):
+    for key in (_WEIGHTS, _CLUSTER, _UNIT):
+        given = vars(options)[key[1:]]
         if isinstance(given, str):
             columns[key] = frames.take_columns(table, [given])[given]
         elif given is not None:
@@ -92,16 +141,16 @@ def _gather(names: Sequence[str], table: Any, options: Options) -> dict[str, pd.
             require_same_length({"data": len(table), key[1:]: len(given)})
             require_same_index({"data": table, key[1:]: given})
             columns[key] = frames.as_series(given)
-    if _CLUSTER in columns:
-        frames.warn_if_rounded("cluster", columns[_CLUSTER])
+        if given is not None and key != _WEIGHTS:
+            frames.warn_if_rounded(key[1:], columns[key])
     return columns
 
 
-def column_kinds(formula: ParsedFormula, columns: Mapping[str, pd.Series]) -> dict[str, str]:
+def column_kinds(request: Request, columns: Mapping[str, pd.Series]) -> dict[str, str]:
     """Each is "number", "category" (gives dummies by itself) or "label" (gives them inside C())."""
     kinds = {}
     for wanted in ("labelled", "bare", "computed"):  # a later role overrides an earlier one
-        for factor in formula.factors.values():
+        for factor in _factors(request):
             for name in (name for name, role in factor.roles.items() if role == wanted):
                 if wanted == "labelled":
                     kinds[name] = "label"
@@ -109,7 +158,8 @@ def column_kinds(formula: ParsedFormula, columns: Mapping[str, pd.Series]) -> di
                     may_be_text = wanted == "bare" or factor.compares or factor.functions
                     text = may_be_text and frames.is_category(name, columns[name])
                     kinds[name] = "category" if text else "number"
-    return kinds | {f.name: "number" for f in formula.outcome.factors.values() if f.bare}
+    outcome = request.formulas[""].outcome
+    return kinds | {f.name: "number" for f in outcome.factors.values() if f.bare}
 
 
 def complete_rows(
@@ -134,10 +184,10 @@ def complete_rows(
 
 
 def _refuse_blind_functions(
-    formula: ParsedFormula, columns: Mapping[str, pd.Series], dropped: int
+    request: Request, columns: Mapping[str, pd.Series], dropped: int
 ) -> None:
     """Incomplete rows are dropped first, which misleads functions that would have seen them."""
-    for factor in formula.factors.values() if dropped else ():
+    for factor in _factors(request) if dropped else ():
         called = {word for text in factor.functions for word in re.findall(r"\w+", text)}
         called |= {"isnan", "isfinite"} & set(re.findall(r"\w+", factor.name))
         own = any(columns[name].isna().any() for name in factor.roles)
@@ -158,13 +208,13 @@ def _counted(values: Mapping[str, Any], weight_type: str) -> np.ndarray | None:
 
 def example_rows(request: Request, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
     """A few rows, from which `build` gives the same layout as from all."""
-    formula, options = parse(request.formula), request.options
-    kinds = column_kinds(formula, columns)
+    options, kinds = request.options, column_kinds(request, columns)
     values, keep = complete_rows(columns, kinds)
     counted = _counted(values, options.weight_type)
     rows = np.arange(len(next(iter(columns.values())))) if keep is None else np.flatnonzero(keep)
     if len(rows) and (counted is None or counted.any()):
-        rows = rows[Evaluated(formula, values, counted, kinds).examples()]
+        shown = [Evaluated(f, values, counted, kinds).examples() for f in request.formulas.values()]
+        rows = rows[np.unique(np.concatenate(shown))]
     else:
         rows = rows[:0]
     return {name: column.iloc[rows] for name, column in columns.items()}
@@ -172,9 +222,8 @@ def example_rows(request: Request, columns: Mapping[str, pd.Series]) -> dict[str
 
 def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | None = None) -> Rows:
     """A sample from gathered columns. With `layout`, an earlier sample's encoding is reused."""
-    formula = parse(request.formula)
     known = layout.encoding if layout is not None else None
-    kinds = column_kinds(formula, columns) if known is None else known["kinds"]
+    kinds = column_kinds(request, columns) if known is None else known["kinds"]
     values, keep = complete_rows(columns, kinds)
     n = len(next(iter(values.values()), ()))
     dropped = 0 if keep is None else len(keep) - n
@@ -186,14 +235,27 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
             f"Too few rows: 0 {'with a positive weight ' * bool(n)}are left after dropping "
             f"{dropped} with missing values.{cause}"
         )
-    _refuse_blind_functions(formula, columns, dropped)
-    weights, codes, names = _weights_and_clusters(values)
+    _refuse_blind_functions(request, columns, dropped)
+    more = _weights_and_labels(values) | {"dropped": dropped}
     if not n and layout is not None:
-        return Rows(layout, [np.zeros(0)] * len(layout.names), None, weights, codes, names, dropped)
+        more["shares"], more["scale"] = (
+            np.zeros((len(layout.share_terms), 0)),
+            np.zeros((len(layout.scale_terms), 0)),
+        )
+        return clustered_by_unit(Rows(layout, [np.zeros(0)] * len(layout.names), **more))
 
-    matrix = ModelMatrix(Evaluated(formula, values, counted, kinds, known))
-    layout = layout or matrix.layout(request.random, request.options)
-    return Rows(layout, *matrix.arrange(layout), weights, codes, names, dropped)
+    matrix = ModelMatrix(Evaluated(request.formulas[""], values, counted, kinds, known))
+    whole = layout or matrix.layout(request.random, request.options)
+    for role in request.options.given(_EXTRAS):
+        own = getattr(whole, role)
+        factors = Evaluated(request.formulas[role], values, counted, kinds, own and own.encoding)
+        require_few_terms(role, max(1, factors.n_dummies - len(factors.codes)))
+        factors.encoding["sparse"] = False
+        part = ModelMatrix(factors)
+        own = own or part.layout((), Options())
+        require_few_terms(role, len(own.controls))
+        whole, more[role] = whole._replace(**{role: own}), part.arrange(own)[0][1:]
+    return clustered_by_unit(Rows(whole, *matrix.arrange(whole), **more))
 
 
 def from_table(request: Request, data: Any) -> Rows:
@@ -202,32 +264,35 @@ def from_table(request: Request, data: Any) -> Rows:
     return build(request, gather(request, table))
 
 
-def apply_layout(layout: Layout, table: Any, weights: Any) -> tuple[Rows, np.ndarray | None]:
-    """A fit's formula on other rows, and which of them are complete (None for all)."""
+def apply_layout(
+    layout: Layout, table: Any, options: Options, outcome: bool = True
+) -> tuple[Rows, np.ndarray | None]:
+    """A fit's formulas on other rows, and which of them are complete (None for all).
+
+    Without the `outcome`, zeros stand in for it.
+    """
     assert layout.formula is not None and layout.encoding is not None
-    unknown = set(parse(layout.formula).functions) - STATEFUL
+    if not outcome:
+        encoding = layout.encoding | {"kinds": layout.encoding["kinds"] | {BLANK: "number"}}
+        formula, names = parse(layout.formula).explaining(BLANK), (BLANK, *layout.names[1:])
+        return apply_layout(
+            layout._replace(formula=formula, names=names, encoding=encoding), table, options
+        )
+    extras: Any = {r: own.formula.split("~", 1)[1] for r in _EXTRAS if (own := getattr(layout, r))}
+    request = Request(layout.formula, layout.random, replace(options, **extras))
+    unknown = {name for factor in _factors(request) for name in factor.functions} - STATEFUL
     if unknown and not layout.trusted:
         raise SpecificationError(
             f"This result was read from a file, and its formula uses {quoted(sorted(unknown))}, "
             "which could run any code. If you trust it, fit that formula again."
         )
-    request = Request(layout.formula, layout.random, Options(weights=weights))
     columns = gather(request, table)
     return build(request, columns, layout), complete_rows(columns, layout.encoding["kinds"])[1]
 
 
-def from_columns(names: Sequence[str], data: Any, options: Options) -> Rows:
-    """A sample of numeric columns, with no formula."""
-    columns = _gather(names, as_table(data), options)
-    values, keep = complete_rows(columns, dict.fromkeys(names, "number"))
-    _counted(values, options.weight_type)
-    weights, codes, clusters = _weights_and_clusters(values)
-    layout = Layout.of(names, len(names) - 1, True, options)
-    dropped = 0 if keep is None else int((~keep).sum())
-    return Rows(layout, list(values.values()), None, weights, codes, clusters, dropped)
-
-
-def _weights_and_clusters(values: dict[str, Any]) -> tuple[Any, Any, Any]:
-    """Take the weights, the cluster codes and the cluster labels out of `values`."""
-    clusters = cluster_codes(values.pop(_CLUSTER)) if _CLUSTER in values else (None, None)
-    return values.pop(_WEIGHTS, None), *clusters
+def _weights_and_labels(values: dict[str, Any]) -> dict[str, Any]:
+    """Take the weights, clusters and units out of `values`, as fields of `Rows`."""
+    fields = {"weights": values.pop(_WEIGHTS, None)}
+    for key in {_CLUSTER, _UNIT} & values.keys():
+        fields[f"{key[1:]}s"], fields[f"{key[1:]}_labels"] = cluster_codes(values.pop(key))
+    return fields

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _SLICE = 1 << 16
+BLANK = "(blank)"  # a column of zeros, as the outcome of terms that explain none
+MOST_TERMS = 100  # columns in `shares`, and in `scale`
 
 
 class Layout(NamedTuple):
@@ -29,12 +31,27 @@ class Layout(NamedTuple):
     encoding: dict[str, Any] | None = None  # what is needed to apply the formula to new data
     trusted: bool = True  # False for a formula that was read from a file
     cluster_name: str | None = None
+    shares: Layout | None = None  # the terms of `shares`, as the controls of a blank outcome
+    scale: Layout | None = None
+    unit: str | None = None  # the column's name, or "" if its values were given
 
     @classmethod
     def of(cls, names: Sequence[str], p: int, intercept: bool, options: Options) -> Layout:
-        kind, cluster = None if options.weights is None else options.weight_type, options.cluster
+        kind, unit = None if options.weights is None else options.weight_type, options.unit
+        cluster = unit if options.cluster is None else options.cluster
         name = cluster if isinstance(cluster, str) else None
-        return cls(tuple(names), p, intercept, kind, cluster is not None, cluster_name=name)
+        unit = unit if isinstance(unit, str | None) else ""
+        return cls(
+            tuple(names), p, intercept, kind, cluster is not None, cluster_name=name, unit=unit
+        )
+
+    @property
+    def share_terms(self) -> tuple[str, ...]:
+        return self.shares.controls if self.shares else ()
+
+    @property
+    def scale_terms(self) -> tuple[str, ...]:
+        return self.scale.controls if self.scale else ()
 
     @property
     def random(self) -> tuple[str, ...]:
@@ -72,6 +89,10 @@ class Rows:
     clusters: np.ndarray | None = None  # positions in `cluster_labels`
     cluster_labels: Any = None
     dropped: int = 0
+    shares: Sequence[np.ndarray] = ()
+    scale: Sequence[np.ndarray] = ()
+    units: np.ndarray | None = None  # positions in `unit_labels`
+    unit_labels: Any = None
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -89,6 +110,9 @@ class Rows:
             dummies=part(self.dummies),
             weights=part(self.weights),
             clusters=part(self.clusters),
+            shares=[column[index] for column in self.shares],
+            scale=[column[index] for column in self.scale],
+            units=part(self.units),
         )
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
@@ -98,6 +122,13 @@ class Rows:
         for coefficient, column in zip(coefficients, self.columns, strict=False):
             total += coefficient * column
         return total
+
+
+def clustered_by_unit(rows: Rows) -> Rows:
+    """Units are the clusters, unless there are others."""
+    if rows.units is None or rows.clusters is not None:
+        return rows
+    return replace(rows, clusters=rows.units, cluster_labels=rows.unit_labels)
 
 
 def require_finite(names: Iterable[str], columns: Iterable[np.ndarray]) -> None:
@@ -133,3 +164,42 @@ def require_one_kind(what: str, left: Any, right: Any) -> None:
             f"{what} holds numbers in one piece of the data, and text such as {stray!r} in "
             "another. Correct those cells, or mark them with missing= (--missing)."
         )
+
+
+def require_few_terms(role: str, count: int) -> None:
+    if not 0 < count <= MOST_TERMS:
+        raise DataError(
+            f"{role} gives {count:,} columns; it needs one, and the limit is {MOST_TERMS}. Name "
+            "other terms, or use coarser categories."
+        )
+
+
+def first_rows(rows: Rows) -> np.ndarray:
+    """The position of a row of each unit, one that has weight if any has."""
+    assert rows.units is not None
+    found = np.zeros(len(rows.unit_labels), int)
+    found[rows.units] = np.arange(len(rows))
+    if rows.weights is not None:
+        found[rows.units[rows.weights > 0]] = np.flatnonzero(rows.weights > 0)
+    return found
+
+
+def require_constant_within_units(rows: Rows) -> None:
+    assert rows.units is not None
+    layout, chosen = rows.layout, first_rows(rows)[rows.units]
+    counted = slice(None) if rows.weights is None else rows.weights > 0
+    advice = "A unit has one type, so use its mean or its first value."
+    columns = [
+        (f"{n!r}, in shares,", c, advice)
+        for n, c in zip(layout.share_terms, rows.shares, strict=True)
+    ]
+    if layout.weight_type == "survey" and rows.weights is not None:
+        columns.append(
+            ("The weight", rows.weights, "Units are sampled whole, so give each one weight.")
+        )
+    columns.append(("The cluster", rows.clusters, "Cluster by unit, or by groups of whole units."))
+    for name, values, remedy in columns:
+        assert values is not None
+        if (varies := (np.abs(values - values[chosen]) > 1e-12 * np.abs(values))[counted]).any():
+            unit = rows.unit_labels[rows.units[counted][varies.argmax()]]
+            raise DataError(f"{name} varies within the unit {unit!r}. {remedy}")

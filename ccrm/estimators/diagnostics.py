@@ -1,22 +1,23 @@
 """Findings about a fit, in plain words."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
+from ccrm.data.sample import Layout
 from ccrm.errors import CCRMWarning
 from ccrm.records import DEGENERATE, Diagnostic, TestResult
 from momentgen.runtime import Specification
 
 LEVEL = 0.05
 NEARLY_EMPTY = 0.02
-# Below these sizes, GMM's 5% tests on the paper's designs can reject over 20% of the time.
-_SMALL_SAMPLE, _SMALL_FOR_HIGH_POWERS = 5000, 100_000
+_SMALL_FOR_HIGH_POWERS = 100_000  # below this, the paper's J test is oversized from order 5 on
 _SMALL_FOR_LIKELIHOOD = 1000
+_WIDENING = 1.15  # errors too small by this factor make a 5% test reject 9% of the time
 _FEW_CLUSTERS = 50
 _WILD_KURTOSIS = 200
 _OVERSIZED_J = " At this order and sample size the test also rejects many true models."
 
-_WARNED = DEGENERATE | {"invalid_moments", "nearly_empty_category", "few_clusters"}
+_WARNED = DEGENERATE | {"invalid_moments", "nearly_empty_category", "few_clusters", "rival_maximum"}
 
 
 def warn(diagnostics: Iterable[Diagnostic], prefix: str = "") -> None:
@@ -70,21 +71,53 @@ def cluster_count(clusters: int | None) -> Iterator[Diagnostic]:
         )
 
 
-def sample_size(n: int, spec: Specification, method: str) -> Iterator[Diagnostic]:
-    if max(spec.K) == 1:
-        return
-    if method == "likelihood":
-        enough, advice = _SMALL_FOR_LIKELIHOOD, ""
-    elif spec.order > 3 or (spec.S or 0) > 4:
-        enough = _SMALL_FOR_HIGH_POWERS
-        advice = " High powers of the data make this severe; the likelihood method avoids it."
-    else:
-        enough, advice = _SMALL_SAMPLE, " The likelihood method needs fewer."
-    if n < enough:
+def types(
+    spec: Specification, layout: Layout, slopes: Sequence[TestResult], overall: TestResult
+) -> Iterator[Diagnostic]:
+    """`overall` tests for one type, and `slopes` that each slope is the same in all."""
+    if spec.types > 1 and overall.pvalue > LEVEL:
+        yield Diagnostic(
+            "no_heterogeneity",
+            f"There is no evidence of more than one type (p = {overall.pvalue:.2f}). If there is "
+            "just one, the types are not identified; report types=1.",
+        )
+    elif spec.types > 1:
+        for name, test in zip(layout.random, slopes, strict=True):
+            if test.pvalue > LEVEL:
+                yield Diagnostic(
+                    "common_slope",
+                    f"There is no evidence that the slope on {name!r} differs between the types "
+                    f"(p = {test.pvalue:.2f}). Do not report a difference.",
+                )
+
+
+def intercepts(test: TestResult) -> Iterator[Diagnostic]:
+    if test.pvalue < 0.01:
+        yield Diagnostic(
+            "intercepts_differ",
+            f"The data reject a common intercept ({test}): the outcome's spread is not least "
+            "where the regressors are zero, so these estimates depend on where they are counted "
+            'from. Try types=2 with "Intercept" in random.',
+        )
+
+
+def narrow_intervals(factor: float) -> Iterator[Diagnostic]:
+    if factor > _WIDENING:
+        size = f"up to {factor:.2f} times" if factor < 100 else "over 100 times"
         yield Diagnostic(
             "small_sample",
-            f"With {n:,} observations, tests on the categories reject more often than their "
-            f"level says. Read the intervals as too narrow.{advice}",
+            "This sample understates the variance of the moment conditions. Allowing for that "
+            f'would make the intervals {size} as wide. method="optimal" allows for it, and is '
+            "more precise.",
+        )
+
+
+def sample_size(n: int, spec: Specification) -> Iterator[Diagnostic]:
+    if spec.most > 1 and n < _SMALL_FOR_LIKELIHOOD:
+        yield Diagnostic(
+            "small_sample",
+            f"With {n:,} observations, tests on the categories may reject more often than their "
+            "level says. Read the intervals as too narrow.",
         )
 
 

@@ -1,6 +1,7 @@
 """Test statistics and their p-values."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -42,3 +43,12 @@ def wald(null: str, values: np.ndarray, cov: np.ndarray) -> TestResult:
     if not len(kept) or (np.abs(values - implied) > slack).any():
         return unavailable(null, "the restrictions contradict each other or have no variance")
     return chi_square(null, float(standardised @ standardised), len(kept))
+
+
+def bonferroni(tests: Sequence[TestResult]) -> TestResult:
+    """That no slope varies, from the test for each."""
+    if len(tests) == 1 or tests[0].reason:
+        return tests[0]
+    strongest = min(tests, key=lambda test: test.pvalue)
+    pvalue = min(1.0, len(tests) * strongest.pvalue)
+    return TestResult("no slope varies (Bonferroni)", strongest.stat, pvalue, strongest.df)

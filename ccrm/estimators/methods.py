@@ -5,43 +5,96 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ccrm.errors import choose
+from ccrm.errors import IdentificationError, SpecificationError, choose
 from ccrm.options import Options, keywords_in
+from momentgen.runtime import whole_number
 
 if TYPE_CHECKING:
     from ccrm.data.sample import Sample
     from ccrm.records import Record
 
+MOST_NORMALS = 10
+_MOST_STARTS = 10_000
+_LIKELIHOOD_ONLY = ("shares", "scale", "scale_by_type", "unit", "normals", "start", "starts")
+
 
 class Method(NamedTuple):
     label: str  # in tables and legends
     title: str  # in the heading of a summary
-    streams: bool  # whether it can read the data in pieces
+    check: Callable[[Options], None]  # refuses the options that it cannot serve
     estimate: Callable[[Sample, Options], Record]
 
 
 def _gmm(sample: Sample, options: Options) -> Record:
-    from .paper import fit_gmm
+    from .moments.paper import fit_gmm
 
-    return fit_gmm(sample, options)
+    return fit_gmm(sample, options).record()
+
+
+def _optimal(sample: Sample, options: Options) -> Record:
+    from .moments.optimal import fit_optimal
+    from .moments.paper import fit_gmm
+
+    return fit_optimal(sample, fit_gmm(sample, options), options.n_threads).record()
 
 
 def _likelihood(sample: Sample, options: Options) -> Record:
-    from .likelihood.refine import fit_likelihood
+    from .likelihood.estimate import fit_likelihood
 
     return fit_likelihood(sample, options)
 
 
+def _check_gmm(options: Options) -> None:
+    if given := options.given(_LIKELIHOOD_ONLY):
+        other = " To allow only for dependence within units, use cluster." * ("unit" in given)
+        raise SpecificationError(
+            f'{given[0]} is an option of the likelihood, which method="{options.method}" cannot '
+            f'serve. Use method="likelihood", or leave it out.{other}'
+        )
+
+
+def _check_optimal(options: Options) -> None:
+    _check_gmm(options)
+    if options.S is not None:
+        raise SpecificationError(
+            'The optimal method makes its own instruments. Leave S out, or use method="gmm".'
+        )
+
+
+def _check_likelihood(options: Options) -> None:
+    if options.normals is not None:
+        whole_number("normals", options.normals, most=MOST_NORMALS)
+    if options.starts is not None:
+        whole_number("starts", options.starts, 0, _MOST_STARTS)
+    if not isinstance(options.scale_by_type, bool):
+        raise SpecificationError("scale_by_type must be True or False. Give terms as scale.")
+    if (given := options.given(["shares", "scale_by_type"])) and (options.types or 0) < 2:
+        raise SpecificationError(
+            f"{given[0]} needs two or more types. Give types=2 or more in place of K, or leave "
+            f"{given[0]} out."
+        )
+    if (given := options.given(["S", "order"])) and not options.has_moments:
+        raise SpecificationError(f"This model uses no moment conditions. Leave {given[0]} out.")
+    if not options.p and options.spec.types > 1 and not options.given(["normals", "unit"]):
+        raise IdentificationError(
+            "Types that differ only in their intercept cannot be told from the shape of u. Add a "
+            "random slope, fix normals, or give unit."
+        )
+
+
 METHODS = {
-    "gmm": Method("GMM", "GMM", True, _gmm),
-    "likelihood": Method("likelihood", "maximum likelihood", False, _likelihood),
+    "gmm": Method("GMM", "GMM", _check_gmm, _gmm),
+    "optimal": Method("optimal GMM", "GMM with optimal instruments", _check_optimal, _optimal),
+    "likelihood": Method("likelihood", "maximum likelihood", _check_likelihood, _likelihood),
 }
 
 
-def checked(arguments: Mapping[str, Any], p: int) -> Options:
+def checked(arguments: Mapping[str, Any], p: int, random_intercept: bool = False) -> Options:
     """The options among `arguments`, for p random slopes."""
-    options = Options(p, **keywords_in(arguments))
-    choose("method", options.method, METHODS)
+    keywords = keywords_in(arguments)
+    choose("method", keywords.get("method", "gmm"), METHODS)
+    options = Options(p, random_intercept, **keywords)
+    METHODS[options.method].check(options)
     return options
 
 

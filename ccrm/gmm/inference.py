@@ -16,6 +16,7 @@ class Inference(NamedTuple):
     j_stat: float
     j_df: int
     misfit: float  # J plus the part of the objective that the constraints force
+    whitened: np.ndarray  # from f to the whitened conditions
 
 
 def infer(problem: Problem, solution: Solution, test: bool = True) -> Inference:
@@ -32,7 +33,7 @@ def infer(problem: Problem, solution: Solution, test: bool = True) -> Inference:
     influence = response.dot(whitened)
     cov = influence.dot(scores).dot(influence.T) / n
     if not test:
-        return Inference(influence, cov, unidentified, np.nan, 0, np.nan)
+        return Inference(influence, cov, unidentified, np.nan, 0, np.nan, whitened)
 
     along = basis.T.dot(basis)
     off = whitened - along.dot(whitened)
@@ -42,4 +43,6 @@ def infer(problem: Problem, solution: Solution, test: bool = True) -> Inference:
     standardised = whitener.dot(conditions - forced)
     stat = n * float(standardised.dot(standardised))
     misfit = stat + n * float(forced.dot(forced))
-    return Inference(influence, cov, unidentified, stat, len(whitener) - len(basis), misfit)
+    return Inference(
+        influence, cov, unidentified, stat, len(whitener) - len(basis), misfit, whitened
+    )

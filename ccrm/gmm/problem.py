@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import NamedTuple
 
@@ -79,6 +79,29 @@ class Problem:
     ) -> tuple:
         n = self.features.n
         return solver.minimise(self.address, start, self.rho, whitener, self.limits, n, iterations)
+
+
+class _FixedProblem(Problem):
+    def __init__(
+        self, distance: Distance, address: int, features: Features, limits: np.ndarray
+    ) -> None:
+        self.address, self.rho, self.features, self.limits = address, distance.rho, features, limits
+        self.weights = distance.matrix, distance.whitener
+
+    def weigh(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.weights
+
+
+class Distance(NamedTuple):
+    """Conditions c(theta) + matrix f, whose covariance and so whose weights are fixed."""
+
+    address: Callable[[str], int]  # of a kernel's function, by name
+    rho: np.ndarray
+    matrix: np.ndarray
+    whitener: np.ndarray
+
+    def problem(self, entry: str, features: Features, limits: np.ndarray) -> Problem:
+        return _FixedProblem(self, self.address(entry), features, limits)
 
 
 def best_start(problem: Problem, starts: Sequence[np.ndarray], whitener: np.ndarray) -> np.ndarray:

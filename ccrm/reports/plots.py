@@ -1,98 +1,79 @@
 """Figures. Each function returns a matplotlib Figure; call `savefig` on it, or show it."""
 
-import textwrap
 from collections.abc import Sequence
-from itertools import product
-from math import comb
 from typing import Any
 
 import numpy as np
 
-from ccrm.errors import SpecificationError, choose, optional
+from ccrm.errors import SpecificationError, choose
 from ccrm.estimators.methods import METHODS
-from ccrm.results.prediction import net_of_controls, rows_for
+from ccrm.results.prediction import mixture_of
 from ccrm.results.result import Result
-from momentgen.runtime import whole_number
 
+from .figures import BLUE, GREY, ORANGE, SMALL, Z95, caption, new_figure, slopes_shown
 from .markup import plot_text
-from .tables import has_categories, named_results
-
-_Z = 1.959964
-_BLUE, _ORANGE, _GREY = "#1f5f9f", "#d9730d", "#666666"
-_SMALL = {"ha": "center", "fontsize": 8}
-
-
-def _figure(panels: int, width: float = 4.6, height: float = 3.6) -> tuple[Any, Sequence[Any]]:
-    pyplot = optional("matplotlib.pyplot", "plot", "Plotting")
-    figure, axes = pyplot.subplots(
-        1, panels, figsize=(width * panels + 0.8, height), layout="constrained", squeeze=False
-    )
-    for ax in axes[0]:
-        ax.spines[["top", "right"]].set_visible(False)
-    return figure, axes[0]
-
-
-def _caption(figure: Any, text: str, result: Result | None = None) -> None:
-    if result is not None and result.diagnostics:
-        codes = dict.fromkeys(finding.code for finding in result.diagnostics)
-        text += f" Diagnostics: {', '.join(codes)}."
-    figure.supxlabel(textwrap.fill(text, int(figure.get_figwidth() * 15)), fontsize=8, color=_GREY)
-
-
-def _slope(result: Result, name: str | None) -> int:
-    if name is None:
-        return 0
-    choose("random regressor", name, result.random)
-    return result.random.index(name)
+from .rows import has_categories
+from .tables import named_results
 
 
 def plot_distribution(result: Result) -> Any:
     """Each slope's values and probabilities, with 95% intervals, by each method in the result."""
-    figure, axes = _figure(len(result.K))
-    fits = [(result, _BLUE)] + ([(result.gmm, _ORANGE)] if result.gmm else [])
+    figure, axes = new_figure(len(slopes_shown(result, None)))
+    fits = [(result, BLUE)] + ([(result.gmm, ORANGE)] if result.gmm else [])
     for j, ax in enumerate(axes):
         for fit, colour in fits:
             points, shares, label = fit.support[j], fit.marginals[j], METHODS[fit.method].label
             ax.vlines(points, 0, shares, colour, linewidth=7, alpha=0.2)
-            margins = _Z * fit.marginals_se[j], _Z * fit.support_se[j]
+            margins = Z95 * fit.marginals_se[j], Z95 * fit.support_se[j]
             ax.errorbar(points, shares, *margins, "o", color=colour, capsize=3, label=label)
-        ax.axvline(result.mean[j], color=_GREY, linestyle=":", label="mean")
+        ax.axvline(result.mean[j], color=GREY, linestyle=":", label="mean")
         ax.set(
             xlabel=f"slope on {plot_text(result.random[j])}",
             ylabel="probability",
             ylim=(-0.02, 1.03),
         )
     axes[0].legend(frameon=False)
-    _caption(figure, "Bars are 95% intervals, where standard errors exist.", result)
+    caption(figure, "Bars are 95% intervals, where standard errors exist.", result)
     return figure
 
 
+def _draw_group(ax: Any, row: int, result: Result, j: int) -> None:
+    ax.errorbar(
+        result.mean[j], row + 0.2, None, Z95 * result.mean_se[j], "D", color=GREY, markersize=4
+    )
+    if not has_categories(result, j):
+        ax.text(result.mean[j], row, "categories not identified", color=GREY, **SMALL)
+        return
+    points, shares = result.support[j], result.marginals[j]
+    heights = row - 0.1 * (np.arange(len(points)) % 2)
+    ax.errorbar(points, heights, None, Z95 * result.support_se[j], "none", color=BLUE, capsize=3)
+    ax.scatter(points, heights, 12 + 150 * shares, BLUE)
+    for point, height, share in zip(points, heights, shares, strict=True):
+        ax.annotate(f"{share:.2g}", (point, height), (0, 8), "data", "offset points", **SMALL)
+
+
 def plot_groups(results: Any, random: str | None = None) -> Any:
-    """One line for each fit: its slopes, sized and labelled by probability, and its mean."""
-    named = named_results(results)
-    figure, (ax,) = _figure(1, 6.0, 1.5 + 0.65 * len(named))
-    for row, result in enumerate(named.values()):
-        j = _slope(result, random)
-        ax.errorbar(
-            result.mean[j], row + 0.2, None, _Z * result.mean_se[j], "D", color=_GREY, markersize=4
-        )
-        if not has_categories(result, j):
-            ax.text(result.mean[j], row, "categories not identified", color=_GREY, **_SMALL)
-            continue
-        points, shares = result.support[j], result.marginals[j]
-        heights = row - 0.1 * (np.arange(len(points)) % 2)
-        ax.errorbar(
-            points, heights, None, _Z * result.support_se[j], "none", color=_BLUE, capsize=3
-        )
-        ax.scatter(points, heights, 12 + 150 * shares, _BLUE)
-        for point, height, share in zip(points, heights, shares, strict=True):
-            ax.annotate(f"{share:.2g}", (point, height), (0, 8), "data", "offset points", **_SMALL)
-    ax.set_yticks(range(len(named)), [plot_text(name) for name in named])
-    ax.set(xlabel=f"slope on {plot_text(result.random[j])}", ylim=(len(named) - 0.5, -0.6))
-    _caption(
+    """A line for each fit: its slopes, sized and labelled by probability, and its mean.
+
+    There is a panel for each random term, unless `random` names one.
+    """
+    named = named_results(results, Result)
+    terms = list(dict.fromkeys(name for result in named.values() for name in result.random))
+    if random is not None or not terms:
+        choose("random regressor", random, terms)
+        terms = [random]
+    figure, axes = new_figure(len(terms), 6.0 if len(terms) == 1 else 4.6, 1.5 + 0.65 * len(named))
+    for ax, term in zip(axes, terms, strict=True):
+        for row, result in enumerate(named.values()):
+            if term in result.random:
+                _draw_group(ax, row, result, result.random.index(term))
+        ax.set_yticks(range(len(named)), [plot_text(name) * (ax is axes[0]) for name in named])
+        ax.set(xlabel=f"slope on {plot_text(term)}", ylim=(len(named) - 0.5, -0.6))
+        ax.margins(x=0.15)
+    axes[0].set_ylabel(plot_text(", ".join(getattr(results, "by", ()))))
+    caption(
         figure,
-        "Circles are categories, labelled by probability; diamonds are means. "
-        "Bars are 95% intervals.",
+        "Circles are categories, labelled by probability; diamonds are means. Bars are 95% intervals.",
     )
     return figure
 
@@ -101,10 +82,10 @@ def plot_joint(result: Result, pair: tuple[str, str] | None = None) -> Any:
     """The table of two slopes as a heat map; by default the first two."""
     if len(result.K) < 2 or (pair is not None and len(set(pair)) != 2):
         raise SpecificationError("A joint table needs two random slopes. Try plot_distribution.")
-    j, k = sorted(_slope(result, name) for name in pair or result.random[:2])
+    j, k = sorted(slopes_shown(result, name)[0] for name in pair or result.random[:2])
     key = result.random[j], result.random[k]
     cells, errors = result.pairwise[key], result.pairwise_se[key]
-    figure, (ax,) = _figure(1, height=4.2)
+    figure, (ax,) = new_figure(1, height=4.2)
     image = ax.imshow(cells, cmap="Blues", vmin=0, origin="lower")
     for (row, column), share in np.ndenumerate(cells):
         error = f"{errors[row, column]:.3f}".replace("nan", "n/a")
@@ -114,79 +95,86 @@ def plot_joint(result: Result, pair: tuple[str, str] | None = None) -> Any:
         axis.set_ticks(range(result.K[slope]), [f"{b:.3g}" for b in result.support[slope]])
         axis.set_label_text(f"slope on {plot_text(result.random[slope])}")
     figure.colorbar(image, label="probability")
-    _caption(figure, "Standard errors are in parentheses.", result)
-    return figure
-
-
-def conditional_moments(result: Result, rows: Any) -> dict[int, tuple[Any, Any]]:
-    """For r = 1, 2, ..: each row's residual to the power r, and its expectation given x."""
-    record, d = result._record, result._record.distribution
-    x = np.array(rows.columns[1 : 1 + len(d.K)])
-    residual = net_of_controls(record, rows) - result.mean @ x
-    # GMM's sigma_1 moves the least-squares intercept; the likelihood's intercept includes it.
-    if record.mixture is None:
-        residual = residual - record.errors.values[0] * record.residual_sd
-    sigma = [1.0, 0.0, *result.error_moments]
-    if (table := result.probabilities) is None:
-        raise SpecificationError("This plot needs the joint table. Refit with a higher order.")
-    gaps = [d.support(j) - mean for j, mean in enumerate(result.mean)]
-    spreads = np.array(list(product(*gaps))) @ x  # a row for each cell
-
-    def fitted(r: int) -> np.ndarray:
-        return table.ravel() @ sum(comb(r, q) * sigma[q] * spreads ** (r - q) for q in range(r + 1))
-
-    return {r: (residual**r, fitted(r)) for r in range(1, min(result.order, 3) + 1)}
-
-
-def plot_fit(
-    result: Result, data: Any = None, *, y: Any = None, x: Any = None, z: Any = None,
-    random: str | None = None, weights: Any = None, bins: int = 12,
-) -> Any:  # fmt: skip
-    """Observed against fitted moments of the residual, in bins of x. It shows why J rejects.
-
-    Pass `data` after `fit`, or `y`, `x` and `z` after `fit_arrays`; and `weights` if it had any.
-    """
-    j, bins = _slope(result, random), whole_number("bins", bins, 2, 10_000)
-    if result._record.layout.weight_type and weights is None:
-        raise SpecificationError("The fit was weighted, so pass the same weights= here.")
-    rows = rows_for(result._record, data, y, x, z, weights)[0]
-    values, w = rows.columns[1 + j], np.ones(len(rows)) if rows.weights is None else rows.weights
-    values, counted = values[w > 0], w > 0
-    w, distinct = w[counted], np.unique(values)
-    edges = distinct if len(distinct) <= bins else np.quantile(values, np.arange(bins) / bins)
-    codes = np.unique(np.searchsorted(edges, values, "right"), return_inverse=True)[1]
-    totals = np.bincount(codes, w)
-
-    def by_bin(column: np.ndarray) -> np.ndarray:
-        return np.bincount(codes, w * column) / totals
-
-    moments = conditional_moments(result, rows)
-    figure, axes = _figure(len(moments), 3.6)
-    squares = w if result._record.layout.weight_type == "frequency" else w**2
-    for ax, (r, (observed, fitted)) in zip(axes, moments.items(), strict=True):
-        means = by_bin(observed[counted])
-        errors = (
-            np.sqrt(np.bincount(codes, squares * (observed[counted] - means[codes]) ** 2)) / totals
-        )
-        ax.errorbar(
-            by_bin(values), means, _Z * errors, None, "o", color=_BLUE, capsize=3, label="observed"
-        )
-        ax.plot(by_bin(values), by_bin(fitted[counted]), color=_ORANGE, label="fitted")
-        title = "mean of the residual" + ("", " squared", " cubed")[r - 1]
-        ax.set(xlabel=plot_text(result.random[j]), title=title)
-    axes[0].legend(frameon=False)
-    _caption(figure, f"Bars are 95% intervals for independent rows. J test: {result.j_test}.")
+    caption(figure, "Standard errors are in parentheses.", result)
     return figure
 
 
 def plot_power(curves: Sequence[Any], truth: Any, alpha: float, description: str) -> Any:
     """Each curve is a Series of rejection rates, named by its parameter."""
-    figure, axes = _figure(len(curves), 3.2)
+    figure, axes = new_figure(len(curves), 3.2)
     for ax, curve in zip(axes, curves, strict=True):
-        ax.plot(curve.index, curve, color=_BLUE)
-        ax.axhline(alpha, color=_GREY, linestyle=":")
-        ax.axvline(truth[curve.name], color=_GREY, linestyle=":")
+        ax.plot(curve.index, curve, color=BLUE)
+        ax.axhline(alpha, color=GREY, linestyle=":")
+        ax.axvline(truth[curve.name], color=GREY, linestyle=":")
         ax.set(xlabel=f"{curve.name} under the null", ylim=(0, 1.02))
     axes[0].set_ylabel("rejection rate")
-    _caption(figure, f"{description}. Dotted lines mark the truth and the level.")
+    caption(figure, f"{description}. Dotted lines mark the truth and the level.")
+    return figure
+
+
+def plot_error_density(result: Result) -> Any:
+    """The estimated density of u, beside the normal with its variance. Likelihood fits only."""
+    mixture = mixture_of(result._record, "the density of u")
+    sd = np.sqrt(mixture.weights @ (mixture.means**2 + mixture.scales**2))
+    u = np.linspace(-4.5, 4.5, 601) * sd
+    normal = np.exp(-0.5 * (u / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
+    figure, axes = new_figure(2, 3.8)
+    for ax, scale in zip(axes, ("linear", "log"), strict=True):
+        ax.plot(
+            u,
+            result.error_density(u),
+            color=BLUE,
+            label=f"estimate: {len(mixture.weights)} normal(s)",
+        )
+        ax.plot(u, normal, ":", color=GREY, label="one normal")
+        ax.set(xlabel=f"u, in units of {plot_text(result.outcome)}", yscale=scale)
+    axes[0].set(ylabel="density", ylim=(0, 1.25 * axes[0].get_ylim()[1]))
+    axes[1].set_ylim(bottom=normal.min() / 3)
+    axes[0].legend(frameon=False, fontsize=8, loc="upper left")
+    scaled = result._record.layout.scale or mixture.scale_by_type
+    caption(
+        figure,
+        "The right panel has a log scale, to show the tails."
+        + " u is at its average scale." * bool(scaled),
+    )
+    return figure
+
+
+def plot_comparison(table: Any, clear: float) -> Any:
+    """`table` is a `Comparison`'s, and rivals within `clear` of the best are not ruled out."""
+    figure, (ax,) = new_figure(1, 7.4, 1.5 + 0.3 * len(table))
+    rows, behind = np.arange(len(table)), table["behind"].clip(lower=0)
+    for has_types, colour in ((True, BLUE), (False, ORANGE)):
+        own = (table["types"] == has_types).to_numpy()
+        ax.hlines(rows[own], 0, behind[own], colour, alpha=0.3)
+        ax.plot(
+            behind[own],
+            rows[own],
+            "o",
+            color=colour,
+            clip_on=False,
+            label="slopes differ by type" if has_types else "one slope",
+        )
+    ax.plot(
+        behind[~table["sound"]],
+        rows[~table["sound"]],
+        "o",
+        color="white",
+        markersize=3.5,
+        clip_on=False,
+    )
+    for row, gap in zip(rows, behind, strict=True):
+        ax.annotate(f"{gap:,.0f}", (gap, row), (7, -3), "data", "offset points", fontsize=8)
+    ax.axvspan(0, clear, color=GREY, alpha=0.12, linewidth=0)
+    ax.set_yticks(rows, table.index, fontsize=9)
+    ax.set(
+        xlabel="behind the best, on the criterion",
+        ylim=(len(table) - 0.4, -0.8),
+        xlim=(0, 1.15 * max(behind.max(), 2 * clear)),
+    )
+    ax.legend(frameon=False, fontsize=8, loc="upper right")
+    caption(
+        figure,
+        "Models in the grey band are not ruled out. A hollow dot marks a fit whose types are not sound.",
+    )
     return figure

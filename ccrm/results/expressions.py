@@ -34,6 +34,11 @@ def evaluate(texts: Sequence[str], labels: Sequence[str], estimates: Estimates) 
         raise SpecificationError(f"{texts[0]!r} holds no parameter. {suggestion('', labels)}")
     cov = estimates.cov[np.ix_(used, used)]
     undefined = np.isnan(cov.diagonal())
+    if np.isnan(cov[np.ix_(~undefined, ~undefined)]).any():
+        raise SpecificationError(
+            "Under GMM the moments m come from a stage of their own, so they cannot be combined "
+            "with other parameters. Use them alone, or write a moment as in sd**2 + mean**2."
+        )
 
     def all_of(values: np.ndarray) -> list:
         return [function(values) for function in functions]

@@ -67,6 +67,11 @@ class Parameters:
         raise NotImplementedError
 
     @property
+    def _vocabulary(self) -> Labelled:
+        """What an expression may name."""
+        return self._parameters
+
+    @property
     def params(self) -> pd.Series:
         return self._parameters.values
 
@@ -97,9 +102,9 @@ class Parameters:
     def delta_method(self, expressions: str | Sequence[str], alpha: float = 0.05) -> pd.DataFrame:
         """`tidy` for expressions in the parameters, such as "b_2 / b_1"."""
         texts = [expressions] if isinstance(expressions, str) else list(expressions)
-        return tidy_table(texts, evaluate(texts, *self._parameters), alpha)
+        return tidy_table(texts, evaluate(texts, *self._vocabulary), alpha)
 
     def wald_test(self, restrictions: str | Sequence[str]) -> TestResult:
         """Test equations in the parameters jointly, such as ["pi_1 = 0.5", "b_2 = 2 * b_1"]."""
         texts = [restrictions] if isinstance(restrictions, str) else list(restrictions)
-        return wald(", ".join(texts), *evaluate(texts, *self._parameters))
+        return wald(", ".join(texts), *evaluate(texts, *self._vocabulary))

@@ -1,58 +1,144 @@
-"""Applying a fit to rows: residuals, posterior probabilities and the density of the error."""
+"""Applying a fit to rows: predictions, posterior probabilities, simulated outcomes."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ccrm.data.arrays import from_arrays
+from ccrm.data.arrays import from_arrays, named_columns
 from ccrm.data.files import as_table
 from ccrm.data.request import apply_layout
-from ccrm.data.sample import Rows, require_finite
-from ccrm.errors import DataError, SpecificationError, quoted
+from ccrm.data.sample import Rows, require_constant_within_units, require_finite
+from ccrm.errors import DataError, SpecificationError, choose, quoted
+from ccrm.options import Options
 from ccrm.records import Mixture, Record
 
-from .labels import table_labels
+
+class Applied(NamedTuple):
+    """A fit's columns on some data, the data's index, and which of its rows are complete."""
+
+    rows: Rows
+    labels: pd.Index
+    complete: Any
+
+    def table(self, values: np.ndarray, columns: list) -> pd.DataFrame:
+        """`values` has a row for each of the columns."""
+        table = np.full((len(self.labels), len(values)), np.nan)
+        table[self.complete] = values.T
+        return pd.DataFrame(table, self.labels, columns)
 
 
-def rows_for(
-    record: Record, data: Any, y: Any, x: Any, z: Any, weights: Any = None
-) -> tuple[Rows, pd.Index, Any]:
-    """The fit's columns on these data, the data's index, and which of its rows are complete."""
-    layout = record.layout
-    arrays = y is not None and x is not None
-    if (data is None) != arrays or arrays != (layout.formula is None):
-        wanted = "y=, x= and z=, as for fit_arrays" if layout.formula is None else "a table as data"
+def _from_arrays(record: Record, given: Mapping[str, Any], options: Options, outcome: bool) -> Rows:
+    layout, y = record.layout, given.get("y")
+    if not outcome:
+        y = np.zeros(len(named_columns("x", next(iter(given.values())))[0][1]))
+    rows = from_arrays(y, given.get("x"), given.get("z"), True, options)
+    wanted, found = (
+        [own.random, own.controls, own.share_terms, own.scale_terms]
+        for own in (layout, rows.layout)
+    )
+    for role, names, others in zip(("x", "z", "shares", "scale"), wanted, found, strict=True):
+        if len(names) != len(others):
+            raise DataError(f"The fit has {len(names)} column(s) in {role}. Pass the same columns.")
+    names, others = (sum(own, ()) for own in (wanted, found))
+    if set(names) == set(others) and names != others:
+        raise DataError(f"Pass the columns in the order of the fit: {quoted(names)}.")
+    return rows
+
+
+def apply(
+    record: Record, data: Any, arrays: Mapping[str, Any], outcome: bool = True, units: bool = False
+) -> Applied:
+    """`arrays` stand for `data` after `fit_arrays`, and may hold the `weights` and `unit`."""
+    layout, given = record.layout, {name: v for name, v in arrays.items() if v is not None}
+    for name in given:
+        choose("argument", name, ["y", "x", "z", "shares", "scale", "unit", "weights"])
+    unit = given.get("unit", layout.unit) if units and layout.unit is not None else None
+    if isinstance(unit, str) and not unit:
+        raise SpecificationError("The fit had units, so pass each row's as unit=.")
+    options = Options(weights=given.get("weights"), unit=unit)
+    from_table = layout.formula is not None
+    if (data is not None) != from_table or not (
+        from_table or (given and ("y" in given or not outcome))
+    ):
+        wanted = "a table as data" if from_table else "y=, x= and z=, as for fit_arrays"
         raise SpecificationError(f"A result holds no rows, so pass {wanted}.")
-    if layout.formula is None:
-        rows = from_arrays(y, x, z, weights=weights)
-        if (len(rows.columns), rows.layout.p) != (len(layout.names), layout.p):
-            raise DataError(
-                f"The fit has {layout.p} column(s) in x and {len(layout.controls)} in z. "
-                "Pass the same columns."
-            )
-        if set(rows.layout.names) == set(layout.names) and rows.layout.names != layout.names:
-            raise DataError(f"Pass the columns in the order of the fit: {quoted(layout.names)}.")
-        source, keep = y, None
-    else:
+    if from_table:
         source = as_table(data)
-        rows, keep = apply_layout(layout, source, weights)
+        rows, keep = apply_layout(layout, source, options, outcome)
+    else:
+        options = replace(options, shares=given.get("shares"), scale=given.get("scale"))
+        rows, source, keep = (
+            _from_arrays(record, given, options, outcome),
+            next(iter(given.values())),
+            None,
+        )
     require_finite(layout.names, rows.columns)
+    require_finite(layout.share_terms + layout.scale_terms, [*rows.shares, *rows.scale])
     labelled = isinstance(source, pd.DataFrame | pd.Series)
     index = source.index if labelled else pd.RangeIndex(len(rows) + rows.dropped)
-    return rows, index, slice(None) if keep is None else keep
+    return Applied(rows, index, slice(None) if keep is None else keep)
 
 
-def net_of_controls(record: Record, rows: Rows) -> np.ndarray:
-    """y - intercept - z'gamma."""
+def common_part(record: Record, rows: Rows) -> np.ndarray:
+    """z'gamma, with any common intercept."""
     d, layout = record.distribution, record.layout
-    gamma = d.estimates.values[d.places.size :]
-    intercept = gamma[0] if layout.intercept else 0.0
-    slopes = gamma[int(layout.intercept) :]
-    return rows.combine(np.concatenate([[1.0], np.zeros(layout.p), -slopes])) - intercept
+    gamma = d.estimates.values[d.places.size :][: len(record.gamma_labels)]
+    intercept, slopes = np.split(gamma, [len(gamma) - len(layout.controls)])
+    return rows.combine(np.concatenate([np.zeros(1 + layout.p), slopes])) + intercept.sum()
 
 
-def _mixture(record: Record, what: str) -> Mixture:
+class Cells(NamedTuple):
+    """A row for each cell, and a column for each row of the data or one for all."""
+
+    means: np.ndarray
+    prior: np.ndarray
+    spread: np.ndarray  # the scale of u, against that of the mixture
+
+
+def cells_of(record: Record, rows: Rows) -> Cells:
+    d, layout, mixture = record.distribution, record.layout, record.mixture
+    if not d.grid.joint:
+        raise SpecificationError("This needs the joint table. Refit with a higher order.")
+    values = d.estimates.values
+    regressors = np.array(
+        [np.ones(len(rows))] * d.grid.intercept + list(rows.columns[1 : 1 + layout.p])
+    )
+    means = values[d.places.cells] @ regressors + common_part(record, rows)
+    prior, spread = values[d.places.tables, None], np.ones((len(means), 1))
+    extras = values[len(values) - len(record.extra_labels) :]
+    if layout.shares and len(means) > 1:
+        odds, extras = np.split(extras, [(len(means) - 1) * (1 + len(rows.shares))])
+        logits = np.vstack([0 * odds[: 1 + len(rows.shares)], odds.reshape(len(means) - 1, -1)])
+        logits = logits[:, :1] + logits[:, 1:] @ np.array(rows.shares)
+        prior = np.exp(logits - np.logaddexp.reduce(logits))
+    if mixture and layout.scale:
+        terms = np.array(rows.scale) - mixture.scale_centre[:, None]
+        spread = spread * np.exp(extras[: len(terms)] @ terms)
+    if mixture and mixture.scale_by_type:
+        pooled = np.sqrt(mixture.weights @ (mixture.means**2 + mixture.scales**2))
+        spread = spread * extras[-len(means) :, None] / pooled
+    return Cells(means, prior, spread)
+
+
+def predict(record: Record, applied: Applied, by_type: bool, residuals: bool) -> Any:
+    d, rows = record.distribution, applied.rows
+    if by_type or d.grid.joint:
+        means, prior, _ = cells_of(record, rows)
+        means = means if by_type else (means * prior).sum(axis=0, keepdims=True)
+    else:
+        slopes = (d.mean(j, d.estimates.values) * rows.columns[1 + j] for j in range(record.spec.p))
+        means = sum(slopes, common_part(record, rows))[None]
+    values = rows.columns[0] - means if residuals else means
+    if by_type:
+        return applied.table(values, d.grid.cell_labels)
+    name = "residual" if residuals else "prediction"
+    return applied.table(values, [name])[name]
+
+
+def mixture_of(record: Record, what: str) -> Mixture:
     if record.mixture is None:
         raise SpecificationError(f'Moments do not give {what}. Fit with method="likelihood".')
     return record.mixture
@@ -68,22 +154,33 @@ def _log_density(mixture: Mixture, u: np.ndarray) -> np.ndarray:
 
 
 def error_density(record: Record, u: Any) -> np.ndarray:
-    return np.exp(_log_density(_mixture(record, "the density of u"), np.asarray(u, float)))
+    return np.exp(_log_density(mixture_of(record, "the density of u"), np.asarray(u, float)))
 
 
-def posterior(record: Record, data: Any, y: Any, x: Any, z: Any) -> pd.DataFrame:
-    mixture, d = _mixture(record, "posterior probabilities"), record.distribution
-    rows, index, complete = rows_for(record, data, y, x, z)
-    axes, net = tuple(range(record.spec.p)), net_of_controls(record, rows)
-    logs = np.array(
-        [
-            np.log(max(share, 1e-300))
-            + _log_density(
-                mixture, net - sum(rows.columns[1 + j] * d.support(j)[cell[j]] for j in axes)
-            )
-            for cell, share in np.ndenumerate(d.table(axes))
-        ]
+def posterior(record: Record, data: Any, arrays: Mapping[str, Any]) -> pd.DataFrame:
+    mixture = mixture_of(record, "posterior probabilities")
+    applied = apply(record, data, arrays, units=True)
+    rows, (means, prior, spread) = applied.rows, cells_of(record, applied.rows)
+    logs = _log_density(mixture, (rows.columns[0] - means) / spread) - np.log(spread)
+    if rows.units is not None:
+        require_constant_within_units(rows)
+        logs = np.array([np.bincount(rows.units, own)[rows.units] for own in logs])
+    logs += np.log(np.maximum(prior, 1e-300))
+    return applied.table(
+        np.exp(logs - np.logaddexp.reduce(logs)), record.distribution.grid.cell_labels
     )
-    table = np.full((len(index), len(logs)), np.nan)
-    table[complete] = np.exp(logs - np.logaddexp.reduce(logs)).T
-    return pd.DataFrame(table, index, table_labels(d.K, axes))
+
+
+def simulated(record: Record, rows: Rows, rng: np.random.Generator) -> Rows:
+    """The same rows, with an outcome drawn from the fit."""
+    mixture, (means, prior, spread), n = (
+        mixture_of(record, "a density"),
+        cells_of(record, rows),
+        len(rows),
+    )
+    draws = rng.random(n) if rows.units is None else rng.random(len(rows.unit_labels))[rows.units]
+    cells = (prior.cumsum(axis=0)[:-1] < draws).sum(axis=0), np.arange(n)
+    normal = rng.choice(len(mixture.weights), n, p=mixture.weights)
+    u = rng.normal(mixture.means[normal], mixture.scales[normal])
+    y = means[cells] + np.broadcast_to(spread, means.shape)[cells] * u
+    return replace(rows, columns=[y, *rows.columns[1:]])

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import os
+import math
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ccrm.records import Diagnostic, TestResult
 
+from .exported import Exported
 from .quantities import Quantities
-from .storage import FORMAT, described, reading, record_of, to_json, write_file
+from .storage import FORMAT, described, reading, record_of, to_json
 from .summary import Summary, summary_of
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Quantities):
+class Result(Quantities, Exported):
     """An estimated distribution of slopes. Immutable: every array that it hands out is a copy.
 
     Made by `fit`, `fit_arrays` and `load`. See docs/interface.md for all attributes.
@@ -30,6 +30,11 @@ class Result(Quantities):
     def K(self) -> tuple[int, ...]:
         """The number of categories of each random slope."""
         return self._record.spec.K
+
+    @property
+    def types(self) -> int | None:
+        """The number of types; None for the paper's grid of categories."""
+        return self._record.spec.types or None
 
     @property
     def S(self) -> int | None:
@@ -85,32 +90,92 @@ class Result(Quantities):
 
     @property
     def homogeneity_tests(self) -> tuple[TestResult, ...]:
-        """One-sided, for each slope."""
+        """For each slope, that it is the same for everyone."""
         return self._record.homogeneity_tests
 
     @property
     def gmm(self) -> Result | None:
-        """The GMM fit that a likelihood fit started from."""
+        """Beside a likelihood fit, the paper's GMM on the same model, where it applies."""
         return None if self._record.gmm is None else Result(self._record.gmm)
 
     @property
     def loglik(self) -> float | None:
         return None if self._record.mixture is None else self._record.mixture.loglik
 
+    @property
+    def n_parameters(self) -> int | None:
+        """Those that are free in the likelihood, the normals' included."""
+        return None if self._record.mixture is None else self._record.mixture.n_parameters
+
+    def _criterion(self, price: float) -> float | None:
+        mixture = self._record.mixture
+        return None if mixture is None else price * mixture.n_parameters - 2 * mixture.loglik
+
+    @property
+    def aic(self) -> float | None:
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float | None:
+        """With n the number of observations. Lower is better."""
+        return self._criterion(math.log(self.nobs))
+
+    @property
+    def entropy(self) -> float | None:
+        """One less the posterior's mean entropy over its largest: 1 if every row's type is sure."""
+        return None if self._record.mixture is None else self._record.mixture.entropy
+
+    @property
+    def maxima(self) -> pd.DataFrame | None:
+        """The maxima that the search found, this one first.
+
+        `gap` is how far each is below the best, on the `nobs` rows where it was last climbed.
+        """
+        import pandas as pd
+
+        mixture, grid = self._record.mixture, self._fitted.grid
+        if mixture is None or not mixture.maxima.size:
+            return None
+        labels = ["gap", "nobs", *grid.table_labels(grid.whole), *grid.point_labels]
+        return pd.DataFrame(mixture.maxima, columns=labels, copy=True).astype({"nobs": int})
+
     def summary(self) -> Summary:
         """The estimates, tests and diagnostics, as a string that displays as it prints."""
         return summary_of(self._record)
 
-    def posterior(
-        self, data: Any = None, *, y: Any = None, x: Any = None, z: Any = None
-    ) -> pd.DataFrame:
-        """Each row's probability of each category, given its outcome. Likelihood fits only.
+    def predict(self, data: Any = None, *, by_type: bool = False, **arrays: Any) -> Any:
+        """The expected outcome of each row; `by_type`, a column for each row of `coefficients`.
 
-        Pass `data` after `fit`, or `y`, `x` and `z` after `fit_arrays`. The rows may be new.
+        The rows may be new, and need no outcome. After `fit_arrays`, pass its arrays by name.
+        """
+        from .prediction import apply, predict
+
+        return predict(self._record, apply(self._record, data, arrays, False), by_type, False)
+
+    def residuals(self, data: Any = None, *, by_type: bool = False, **arrays: Any) -> Any:
+        """The outcome less `predict`."""
+        from .prediction import apply, predict
+
+        return predict(self._record, apply(self._record, data, arrays), by_type, True)
+
+    def posterior(
+        self, data: Any = None, *, y: Any = None, x: Any = None, z: Any = None, **arrays: Any
+    ) -> pd.DataFrame:
+        """Each row's probability of each type, given its outcome. Likelihood fits only.
+
+        Pass `data` after `fit`, or the arrays by name after `fit_arrays`. The rows may be new.
         """
         from .prediction import posterior
 
-        return posterior(self._record, data, y, x, z)
+        return posterior(self._record, data, {"y": y, "x": x, "z": z, **arrays})
+
+    def classify(self, data: Any = None, **arrays: Any) -> pd.Series:
+        """Each row's most probable type, as a label of `coefficients`. Likelihood fits only."""
+        import pandas as pd
+
+        table = self.posterior(data, **arrays)
+        codes = np.where(table.isna().any(axis=1), -1, table.to_numpy().argmax(axis=1))
+        return pd.Series(pd.Categorical.from_codes(codes, table.columns), table.index, name="type")
 
     def error_density(self, u: Any) -> np.ndarray:
         """The estimated density of the error, which has mean zero. Likelihood fits only."""
@@ -118,13 +183,12 @@ class Result(Quantities):
 
         return error_density(self._record, u)
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the result as JSON, atomically. `ccrm.load` reads it."""
-        write_file(path, self.to_json() + "\n")
+    def _described(self) -> dict[str, Any]:
+        return described(self._record)
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        return to_json(FORMAT, described(self._record))
+        return to_json(FORMAT, self._described())
 
     def __reduce__(self) -> tuple:
         # Pickles go through the versioned format, so they too outlive changes to these classes.
@@ -143,28 +207,9 @@ class Result(Quantities):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    # maketables reads these, but ignores them on an object that has `bse`: never define that.
-    __maketables_default_stat_keys__ = ("N", "j_pvalue")
-    __maketables_stat_labels__ = MappingProxyType({"j_pvalue": "J test, p-value"})
-
     @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
-        names |= {"lower": "ci95l", "upper": "ci95u"}
-        return self.tidy().rename(columns=names).rename_axis("Coefficient")
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self.outcome
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        if self.n_clusters is None:
-            return {"vcov_type": "hetero", "clustervar": None}
-        return {"vcov_type": "cluster", "clustervar": self._record.layout.cluster_name}
-
-    def __maketables_stat__(self, key: str) -> Any:
-        return {"N": self.nobs, "j_pvalue": self.j_test.pvalue, "ll": self.loglik}.get(key)
+    def _table_heading(self) -> tuple[str, str | None, float | None]:
+        return self.outcome, self._record.layout.cluster_name, self.loglik
 
 
 def from_json(text: str, source: str, trusted: bool) -> Result:

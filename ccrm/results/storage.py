@@ -3,9 +3,9 @@
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,26 @@ import numpy as np
 
 from ccrm.data.sample import Layout
 from ccrm.errors import CCRMError, DataError
-from ccrm.records import Diagnostic, Distribution, Estimates, Mixture, Record, TestResult, places
-from momentgen.runtime import specify, write_atomically
+from ccrm.grid import Grid
+from ccrm.records import (
+    Diagnostic,
+    Distribution,
+    Estimates,
+    Mixture,
+    Record,
+    SystemRecord,
+    TestResult,
+)
+from momentgen.runtime import Specification, specify, specify_types, write_atomically
 
 from .quantities import Quantities
-from .validation import SCHEMA, require_agreement, require_types
+from .validation import SCHEMA, SYSTEM_SCHEMA, require_agreement, require_types
 
 FORMAT = "ccrm.result"
 GROUPS_FORMAT = "ccrm.groups"
-VERSION = 1
+SYSTEM_FORMAT = "ccrm.system"
+VERSION = 2
+_TERMS = ("names", "formula", "encoding")
 
 
 def plain(value: Any) -> Any:
@@ -53,9 +64,17 @@ def _restore(node: dict) -> Any:
 
 
 def _document(record: Record) -> dict[str, Any]:
-    spec, layout, distribution = record.spec, record.layout, record.distribution
+    spec, layout, distribution, mixture = (
+        record.spec,
+        record.layout,
+        record.distribution,
+        record.mixture,
+    )
     return {
+        "method": record.method,
         "K": spec.K,
+        "types": spec.types,
+        "random_intercept": spec.intercept,
         "S": spec.S,
         "order": spec.order,
         "formula": layout.formula,
@@ -67,7 +86,10 @@ def _document(record: Record) -> dict[str, Any]:
         "dropped": record.dropped,
         "clusters": record.clusters,
         "cluster_name": layout.cluster_name,
-        "joint": distribution.joint,
+        "unit": layout.unit,
+        "shares": layout.shares and {key: getattr(layout.shares, key) for key in _TERMS},
+        "scale": layout.scale and {key: getattr(layout.scale, key) for key in _TERMS},
+        "joint": distribution.grid.joint,
         "collapsed": distribution.collapsed,
         "distribution": distribution.estimates._asdict(),
         "least_squares": record.least_squares._asdict(),
@@ -79,7 +101,10 @@ def _document(record: Record) -> dict[str, Any]:
         "misfit": record.misfit,
         "homogeneity_tests": [asdict(test) for test in record.homogeneity_tests],
         "diagnostics": [asdict(finding) for finding in record.diagnostics],
-        "mixture": record.mixture and record.mixture._asdict(),
+        "mixture": mixture
+        and mixture._asdict() | {"share_effects": mixture.share_effects._asdict()},
+        "types_test": record.types_test and asdict(record.types_test),
+        "borrowed": record.borrowed,
         "gmm": record.gmm and _document(record.gmm),
     }
 
@@ -88,30 +113,65 @@ def _estimates(node: dict, size: int) -> Estimates:
     return Estimates(node["values"].reshape(size), node["cov"].reshape(size, size))
 
 
-def record_of(saved: dict[str, Any], trusted: bool) -> Record:
-    require_types(saved, SCHEMA, "fit")
-    spec = specify(saved["K"], None, saved["S"], saved["order"])
-    layout = Layout(
-        tuple(saved["names"]),
-        spec.p,
-        saved["intercept"],
-        saved["weight_type"],
-        saved["clusters"] is not None,
-        saved["formula"],
-        saved["encoding"],
-        trusted,
-        saved.get("cluster_name"),
+def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """It had no types, and its method showed in whether it had a mixture."""
+    mixture, blank = saved["mixture"], Mixture._field_defaults
+    added = dict.fromkeys(["cluster_name", "unit", "shares", "scale", "types_test"])
+    added |= {"types": 0, "random_intercept": False, "borrowed": bool(mixture)}
+    added["method"] = "likelihood" if mixture else "gmm"
+    defaults = blank | {"share_effects": blank["share_effects"]._asdict()}
+    return added | saved | {"mixture": mixture and defaults | mixture}
+
+
+def _specification(saved: dict[str, Any]) -> Specification:
+    K, S, order, types, intercept = map(saved.get, ("K", "S", "order", "types", "random_intercept"))
+    if not types:
+        return replace(specify(saved["K"], None, S, order, None, bool(intercept)), S=S)
+    spec = replace(
+        specify_types(2, len(saved["K"]), types, bool(intercept)), S=S, order=saved["order"]
     )
-    size = places(spec.K, saved["joint"]).size + layout.intercept + len(layout.controls)
-    estimates = _estimates(saved["distribution"], size)
+    if list(spec.K) != K or not 0 < spec.order <= (11 if spec.p < 7 else 2):
+        raise ValueError("fit.K does not agree with the rest")
+    return spec
+
+
+def _layout(saved: dict[str, Any], p: int, trusted: bool) -> Layout:
+    shares, scale = (
+        own
+        and Layout(
+            tuple(own["names"]), 0, True, None, False, own["formula"], own["encoding"], trusted
+        )
+        for own in (saved["shares"], saved["scale"])
+    )
+    return Layout(
+        tuple(saved["names"]), p, saved["intercept"], saved["weight_type"],
+        saved["clusters"] is not None, saved["formula"], saved["encoding"], trusted,
+        saved["cluster_name"], shares, scale, saved["unit"],
+    )  # fmt: skip
+
+
+def record_of(saved: dict[str, Any], trusted: bool) -> Record:
+    saved = saved if "method" in saved else _from_version_1(saved)
+    require_types(saved, SCHEMA, "fit")
+    spec, mixture = _specification(saved), saved["mixture"]
+    layout, grid = (
+        _layout(saved, spec.p, trusted),
+        Grid(spec.K, saved["joint"], spec.types, spec.intercept),
+    )
+    if mixture:
+        effects = _estimates(
+            mixture["share_effects"], spec.types * len(layout.share_terms) * (spec.types > 1)
+        )
+        mixture = Mixture(**mixture | {"share_effects": effects})
+    estimates = _estimates(saved["distribution"], saved["distribution"]["values"].size)
     record = Record(
-        method="likelihood" if saved["mixture"] else "gmm",
+        method=saved["method"],
         spec=spec,
         layout=layout,
-        nobs=int(saved["nobs"]),
-        dropped=int(saved["dropped"]),
+        nobs=saved["nobs"],
+        dropped=saved["dropped"],
         clusters=saved["clusters"],
-        distribution=Distribution(spec.K, saved["joint"], estimates, tuple(saved["collapsed"])),
+        distribution=Distribution(grid, estimates, tuple(saved["collapsed"])),
         least_squares=_estimates(saved["least_squares"], len(layout.names)),
         residual_sd=float(saved["residual_sd"]),
         slope_units=saved["slope_units"].reshape(spec.p),
@@ -121,28 +181,56 @@ def record_of(saved: dict[str, Any], trusted: bool) -> Record:
         misfit=float(saved["misfit"]),
         homogeneity_tests=tuple(TestResult(**test) for test in saved["homogeneity_tests"]),
         diagnostics=tuple(Diagnostic(**finding) for finding in saved["diagnostics"]),
-        mixture=saved["mixture"] and Mixture(**saved["mixture"]),
+        mixture=mixture,
         gmm=None if saved["gmm"] is None else record_of(saved["gmm"], trusted),
+        borrowed=saved["borrowed"],
+        types_test=saved["types_test"] and TestResult(**saved["types_test"]),
     )
     return require_agreement(record)
 
 
-def described(record: Record) -> dict[str, Any]:
-    """The record under "fit". The rest is for other programs, and loading ignores it."""
-    labels, estimates = Quantities(record)._parameters
+def system_record_of(saved: dict[str, Any]) -> SystemRecord:
+    require_types(saved, SYSTEM_SCHEMA, "system")
+    return SystemRecord(
+        tuple(saved["labels"]),
+        _estimates(saved["estimates"], len(saved["labels"])),
+        saved["nobs"],
+        saved["dropped"],
+        saved["clusters"],
+        TestResult(**saved["j_test"]),
+        tuple(Diagnostic(**finding) for finding in saved["diagnostics"]),
+    )
+
+
+def _for_other_programs(
+    record: Record | SystemRecord, labels: Sequence[str], estimates: Estimates
+) -> dict[str, Any]:
+    """Loading ignores these."""
 
     def by_label(values: np.ndarray) -> dict[str, float | None]:
         pairs = zip(labels, values.tolist(), strict=True)
         return {label: value if math.isfinite(value) else None for label, value in pairs}
 
     return {
-        "method": record.method,
         "nobs": record.nobs,
-        "params": by_label(estimates.values),
-        "std_errors": by_label(estimates.errors),
+        "params": plain(by_label(estimates.values)),
+        "std_errors": plain(by_label(estimates.errors)),
         "diagnostics": [finding.code for finding in record.diagnostics],
-        "fit": plain(_document(record)),
     }
+
+
+def described(record: Record) -> dict[str, Any]:
+    shown = _for_other_programs(record, *Quantities(record)._parameters)
+    return {"method": record.method, **shown, "fit": plain(_document(record))}
+
+
+def described_system(record: SystemRecord) -> dict[str, Any]:
+    whole = record._asdict() | {
+        "estimates": record.estimates._asdict(),
+        "j_test": asdict(record.j_test),
+    }
+    whole["diagnostics"] = list(map(asdict, record.diagnostics))
+    return _for_other_programs(record, *record[:2]) | {"system": plain(whole)}
 
 
 def to_json(format: str, content: dict[str, Any]) -> str:
@@ -154,12 +242,16 @@ def reading(text: str | bytes, source: str) -> Iterator[dict[str, Any]]:
     """The saved document. Whatever goes wrong while it is used is put down to damage."""
     try:
         document = json.loads(text, object_hook=_restore)
-        if not isinstance(document, dict) or document.get("format") not in (FORMAT, GROUPS_FORMAT):
+        if not isinstance(document, dict) or document.get("format") not in (
+            FORMAT,
+            GROUPS_FORMAT,
+            SYSTEM_FORMAT,
+        ):
             raise DataError(f"{source} is not a saved ccrm result. Write one with result.save.")
-        if document["version"] != VERSION:
+        if document["version"] not in range(1, VERSION + 1):
             raise DataError(
                 f"{source} has format version {document['version']!r:.20}, and this ccrm reads "
-                f"version {VERSION}. Upgrade ccrm."
+                f"versions up to {VERSION}. Upgrade ccrm."
             )
         yield document
     except DataError:

@@ -8,9 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from ccrm.estimators.methods import METHODS
-from ccrm.records import Diagnostic, Record, table_axes
+from ccrm.records import Diagnostic, Record
 
-from .labels import support_labels, table_labels
 from .quantities import Quantities
 
 WIDTH = 88
@@ -39,6 +38,8 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def estimate_cells(value: float, error: float) -> list[str]:
+    if error == 0:
+        return [number(value), "(imposed)"]
     ends = (value - 1.959964 * error, value + 1.959964 * error)
     return [number(v) for v in (value, error, *ends)]
 
@@ -61,25 +62,71 @@ def findings(diagnostics: Sequence[Diagnostic]) -> Iterator[str]:
         )
 
 
-def _slope_blocks(fit: Quantities) -> dict[str, dict[str, tuple[float, float]]]:
-    """For each block's title, its labelled estimates and standard errors."""
-    (labels, estimates), K, joint = fit._parameters, fit._fitted.K, fit._fitted.joint
-    known = dict(zip(labels, zip(estimates.values, estimates.errors, strict=True), strict=True))
-    points, blocks = iter(support_labels(K)), {}
-    for j, name in enumerate(fit._record.layout.random):
-        own = [next(points) for _ in range(K[j])]
+Blocks = dict[str, dict[str, tuple[float, float]]]  # labelled estimates and errors, by title
+
+
+def _known(fit: Quantities) -> dict[str, tuple[float, float]]:
+    labels, estimates = fit._parameters
+    return dict(zip(labels, zip(estimates.values, estimates.errors, strict=True), strict=True))
+
+
+def _grid_blocks(fit: Quantities) -> Blocks:
+    known, grid, blocks = _known(fit), fit._fitted.grid, {}
+    points = iter(grid.point_labels)
+    for j, (name, K) in enumerate(zip(fit._record.layout.random, grid.K, strict=True)):
+        own = [next(points) for _ in range(K)]
         rows = blocks[f"Slope on {name}"] = {f"slope {label}": known[label] for label in own}
-        if K[j] > 1:
-            rows |= {f"probability {label}": known[label] for label in table_labels(K, (j,))}
+        if K > 1:
+            rows |= {f"probability {label}": known[label] for label in grid.table_labels((j,))}
             rows["mean"] = fit.mean[j], fit.mean_se[j]
             rows["standard deviation"] = fit.sd[j], fit.sd_se[j]
             rows[f"ratio {own[-1]} / {own[0]}"] = fit.ratio[j], fit.ratio_se[j]
-    if len(K) > 1:
-        tables = [axes for axes in table_axes(K, joint) if len(axes) > 1]
-        cells = {label: known[label] for axes in tables for label in table_labels(K, axes)}
-        for a, b in fit.pairwise:
-            cells[f"correlation {a}, {b}"] = fit.correlation.loc[a, b], fit.correlation_se.loc[a, b]
-        blocks["Joint probabilities" if joint else "Pairwise probabilities"] = cells
+    if sum(K > 1 for K in grid.K) > 1:
+        tables = [axes for axes in grid.stored if len(axes) > 1]
+        cells = {label: known[label] for axes in tables for label in grid.table_labels(axes)}
+        blocks["Joint probabilities" if grid.joint else "Pairwise probabilities"] = cells
+        value, error = fit.correlation, fit.correlation_se
+        blocks["Correlation of slopes"] = {
+            f"{a}, {b}": (value.loc[a, b], error.loc[a, b]) for a, b in fit.pairwise
+        }
+    return blocks
+
+
+def _type_blocks(fit: Quantities) -> Blocks:
+    known, grid, names, blocks = _known(fit), fit._fitted.grid, fit._record.layout.random, {}
+    labels, roles = (
+        list(known),
+        ["intercept"] * grid.intercept + [f"slope on {name}" for name in names],
+    )
+    for k, places in enumerate(grid.places.cells, 1):
+        rows = {f"share, pi_{k}": known[f"pi_{k}"]} if grid.types > 1 else {}
+        rows |= {
+            f"{role}, {labels[i]}": known[labels[i]] for role, i in zip(roles, places, strict=True)
+        }
+        if f"u_sd_{k}" in fit._record.extra_labels:
+            rows[f"s.d. of u, u_sd_{k}"] = known[f"u_sd_{k}"]
+        blocks[f"Type {k}"] = rows
+    if grid.types > 1:
+        means, sds = zip(fit.mean, fit.mean_se, strict=True), zip(fit.sd, fit.sd_se, strict=True)
+        rows = blocks["Slopes over all types"] = {}
+        for name, mean, sd in zip(names, means, sds, strict=True):
+            rows |= {f"mean, {name}": mean, f"standard deviation, {name}": sd}
+    return blocks
+
+
+def _term_blocks(fit: Quantities) -> Blocks:
+    known, extras = _known(fit), fit._record.extra_labels
+    titles = {"share": "Log odds against type 1", "scale": "Log scale of u"}
+    blocks = {
+        title: {n: known[n] for n in extras if n.startswith(stem)} for stem, title in titles.items()
+    }
+    effects, errors = fit.share_effects, fit.share_effects_se
+    if effects is not None and errors is not None:
+        blocks["Average effects on the shares"] = {
+            f"{term}, on type {k}": (effects.loc[k, term], errors.loc[k, term])
+            for term in effects
+            for k in effects.index
+        }
     return blocks
 
 
@@ -93,22 +140,25 @@ def _header(record: Record) -> Iterator[str]:
     )
     dropped = f" ({record.dropped:,} rows with missing values dropped)" * bool(record.dropped)
     yield f"Observations:  {record.nobs:,}{dropped}"
-    yield f"Specification: {record.spec}"
+    units = "" if layout.unit is None else f", one type for each {layout.unit or 'unit'}"
+    yield f"Specification: {record.spec.model if record.mixture else record.spec}{units}"
     errors = "robust" if clusters is None else f"clustered ({clusters:,} clusters)"
     yield f"Errors:        {errors}" + f", {layout.weight_type} weights" * bool(layout.weight_type)
     if mixture := record.mixture:
         normals = len(mixture.weights)
-        yield f"Density of u:  {normals} normal component(s), log-likelihood {mixture.loglik:,.2f}"
+        yield f"Density of u:  {normals} normal component(s)"
+        bic = mixture.n_parameters * math.log(record.nobs) - 2 * mixture.loglik
+        sure = (
+            f", entropy {mixture.entropy:.2f}" if mixture.entropy and record.spec.most > 1 else ""
+        )
+        yield f"Fit:           log-likelihood {mixture.loglik:,.2f}, BIC {bic:,.1f}{sure}"
 
 
 def _slopes(fit: Quantities) -> Iterator[str]:
-    beside = {} if fit._record.gmm is None else _slope_blocks(Quantities(fit._record.gmm))
-    for title, rows in _slope_blocks(fit).items():
-        table = {name: estimate_cells(*pair) for name, pair in rows.items()}
-        for name, pair in beside.get(title, {}).items():
-            table[name][2:] = estimate_cells(*pair)[:2]
-        headings = (*HEADINGS[:2], "GMM", "Std. err.") if title in beside else HEADINGS
-        yield from block(title, headings, list(table.items()))
+    blocks = (_type_blocks if fit._fitted.grid.types else _grid_blocks)(fit) | _term_blocks(fit)
+    for title, rows in blocks.items():
+        cells = [(name, estimate_cells(*pair)) for name, pair in rows.items()]
+        yield from block(title, HEADINGS, cells) if rows else ()
 
 
 def rows_of(names: Iterable[str], values: Iterable[float], errors: Iterable[float]) -> list[Row]:
@@ -123,24 +173,46 @@ def _controls(fit: Quantities) -> Iterator[str]:
 
 
 def _moments(fit: Quantities) -> Iterator[str]:
-    spec, names = fit._record.spec, fit._record.layout.random
-    if spec.order > 1:
-        own, powers = np.ravel(spec.own_moments), range(1, spec.order + 1)
-        labels = [f"E(beta^{r}), {x}" for x in names for r in powers]
+    """The likelihood's moments of beta only repeat its categories."""
+    record, rows = fit._record, []
+    spec, names, powers = record.spec, record.layout.random, range(1, record.spec.order + 1)
+    if spec.order > 1 and not fit._own_moments:
+        own, labels = (
+            np.ravel(spec.own_moments),
+            [f"E(beta^{r}), {x}" for x in names for r in powers],
+        )
         rows = rows_of(labels, fit.moments.iloc[own], fit.moments_se.iloc[own])
         rows += rows_of([f"kappa^2, {x}" for x in names], fit.kappa2, fit.kappa2_se)
-        rows += rows_of([f"E(u^{r})" for r in powers[1:]], fit.error_moments, fit.error_moments_se)
-        yield from block("Moments (of beta: unrestricted)", HEADINGS, rows)
+        yield from block("Free moments of beta" + " (by GMM)" * record.borrowed, HEADINGS, rows)
+    if spec.order > 1:
+        values, errors = (
+            fit.error_moments.to_numpy(copy=True),
+            fit.error_moments_se.to_numpy(copy=True),
+        )
+        if record.mixture and len(record.mixture.weights) == 1:
+            values[1::2] = errors[1::2] = 0.0  # one normal is symmetric
+        yield from block(
+            "Moments of u", HEADINGS, rows_of([f"E(u^{r})" for r in powers[1:]], values, errors)
+        )
 
 
 def _tests(fit: Quantities) -> Iterator[str]:
-    record = fit._record
+    record, own = fit._record, fit._own_moments
+    source = (
+        " (by GMM)" if record.borrowed else " (by optimal GMM)" * (own and not record.j_test.reason)
+    )
+    kind = source if record.borrowed else "" if own else " (one-sided)"
+    tests = [("One type (likelihood ratio)", record.types_test)] if record.types_test else []
+    for name, test, K in zip(
+        record.layout.random, record.homogeneity_tests, record.spec.K, strict=True
+    ):
+        tests += [(f"Constant slope on {name}{kind}", test)] * (K > 1 or not own)
+    tests += [("Independent slopes", fit.independence_test)] * (record.spec.p > 1)
     yield from ("", "Tests")
-    for name, test in zip(record.layout.random, record.homogeneity_tests, strict=True):
-        yield f"  Constant slope on {name} (one-sided): {test}"
-    if record.spec.p > 1:
-        yield f"  Independent slopes: {fit.independence_test}"
-    yield f"  J test of the moment conditions: {record.j_test}"
+    for name, test in [*tests, (f"J test of the moment conditions{source}", record.j_test)]:
+        yield from textwrap.wrap(
+            f"{name}: {test}", WIDTH, initial_indent="  ", subsequent_indent="    "
+        )
 
 
 def summary_of(record: Record) -> Summary:

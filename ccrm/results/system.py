@@ -1,15 +1,18 @@
 """The result of GMM on a researcher's own conditions."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from ccrm.records import Diagnostic, Estimates, TestResult
+from ccrm.records import Diagnostic, Estimates, SystemRecord, TestResult
 
-from .parameters import Labelled, Parameters
+from .exported import Exported
+from .parameters import Labelled
+from .storage import SYSTEM_FORMAT, described_system, to_json
 from .summary import HEADINGS, WIDTH, Summary, block, findings, rows_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SystemResult(Parameters):
+class SystemResult(Exported):
     """The fit of a `momentgen.MomentSystem`. Parameters are labelled by their symbols' names."""
 
     _labels: tuple[str, ...]
@@ -23,6 +26,13 @@ class SystemResult(Parameters):
     @property
     def _parameters(self) -> Labelled:
         return Labelled(self._labels, self._estimates)
+
+    def _described(self) -> dict[str, Any]:
+        return described_system(SystemRecord(*vars(self).values()))
+
+    def to_json(self) -> str:
+        """The text that `save` writes: the estimates, but not the conditions."""
+        return to_json(SYSTEM_FORMAT, self._described())
 
     def summary(self) -> Summary:
         rows = rows_of(self._labels, self.params, self.std_errors)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ccrm.estimators.methods import METHODS
 from ccrm.records import Record
 
 _NUMBER, _NOTHING = (int, float), type(None)
@@ -15,28 +16,43 @@ _TEST = {
     "df": (int, _NOTHING),
     "reason": (str, _NOTHING),
 }
-_MIXTURE = dict.fromkeys(["weights", "means", "scales"], np.ndarray) | {
-    "loglik": _NUMBER, "n_parameters": int, "lowest_bic": _NUMBER,
-}  # fmt: skip
+_MIXTURE = {
+    **dict.fromkeys(["weights", "means", "scales", "scale_centre", "maxima"], np.ndarray),
+    **dict.fromkeys(["loglik", "lowest_bic", "design_effect"], _NUMBER),
+    "n_parameters": int,
+    "entropy": (*_NUMBER, _NOTHING),
+    "scale_by_type": bool,
+    "share_effects": _ESTIMATES,
+}
+_ENCODING = (
+    _NOTHING,
+    {"kinds": {str: str}, "levels": {str: [(str, bool, *_NUMBER)]}, "state": {str: dict}},
+)
+_TERMS = {"names": [str], "formula": (str, _NOTHING), "encoding": _ENCODING}
+_SHARED = {
+    **dict.fromkeys(["nobs", "dropped"], int),
+    "clusters": (int, _NOTHING),
+    "j_test": _TEST,
+    "diagnostics": [{"code": str, "message": str}],
+}
+SYSTEM_SCHEMA = _SHARED | {"labels": [str], "estimates": _ESTIMATES}
 # A tuple offers choices, a list gives the kind of its items, and {str: kind} that of its values.
 SCHEMA = {
-    **dict.fromkeys(["order", "nobs", "dropped"], int),
-    **dict.fromkeys(["S", "clusters"], (int, _NOTHING)),
-    **dict.fromkeys(["formula", "weight_type"], (str, _NOTHING)),
-    **dict.fromkeys(["intercept", "joint"], bool),
+    **_SHARED,
+    **_TERMS,
+    **dict.fromkeys(["order", "types"], int),
+    **dict.fromkeys(["weight_type", "cluster_name", "unit"], (str, _NOTHING)),
+    **dict.fromkeys(["intercept", "joint", "random_intercept", "borrowed"], bool),
     **dict.fromkeys(["residual_sd", "misfit"], _NUMBER),
     **dict.fromkeys(["distribution", "least_squares", "moments", "errors"], _ESTIMATES),
+    **dict.fromkeys(["shares", "scale"], (_NOTHING, _TERMS)),
+    "method": str,
     "K": [int],
-    "names": [str],
+    "S": (int, _NOTHING),
     "collapsed": [bool],
     "slope_units": np.ndarray,
-    "encoding": (
-        _NOTHING,
-        {"kinds": {str: str}, "levels": {str: [(str, bool, *_NUMBER)]}, "state": {str: dict}},
-    ),
-    "j_test": _TEST,
     "homogeneity_tests": [_TEST],
-    "diagnostics": [{"code": str, "message": str}],
+    "types_test": (_NOTHING, _TEST),
     "mixture": (_NOTHING, _MIXTURE),
     "gmm": (_NOTHING, dict),
 }
@@ -55,15 +71,27 @@ def require_types(value: Any, kind: Any, where: str) -> None:
 
 def require_agreement(record: Record) -> Record:
     spec, layout, mixture = record.spec, record.layout, record.mixture
+    size = record.distribution.places.size
     checks = {
-        "collapsed": len(record.distribution.collapsed) == spec.p,
+        "collapsed": len(record.distribution.collapsed) == max(1, spec.p),
+        "method": record.method in METHODS and (mixture is None) != (record.method == "likelihood"),
+        "distribution.values": len(record.distribution.estimates.values)
+        == size + len(record.gamma_labels + record.extra_labels),
+        "mixture.maxima": mixture is None
+        or mixture.maxima.shape[1:] == (2 + size,)
+        or not mixture.maxima.size,
+        "mixture.scale_centre": mixture is None
+        or mixture.scale_centre.shape == (len(layout.scale_terms),),
         "homogeneity_tests": len(record.homogeneity_tests) == spec.p,
-        "order": spec.order >= 2 * max(spec.K) - 1,
-        "encoding": (layout.formula is None) == (layout.encoding is None),
+        "order": spec.order >= 2 * spec.most - 1 or spec.types > 0,
+        "encoding": all(
+            (layout.formula is None) == (own.encoding is None) == (own.formula is None)
+            for own in (layout, layout.shares, layout.scale)
+            if own
+        ),
         "distribution": np.isfinite(record.distribution.estimates.values).all(),
         "mixture.scales": mixture is None or np.isfinite(np.concatenate(mixture[:3])).all(),
         "nobs": record.nobs > 0 <= record.dropped,
-        "mixture": (mixture is None) == (record.gmm is None),
         "mixture.weights": mixture is None
         or {part.shape for part in mixture[:3]} == {(mixture.weights.size or 1,)},
         "gmm": record.gmm is None

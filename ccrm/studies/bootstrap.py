@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccrm.data.request import Request, from_table, term_list
+from ccrm.api import job_for
+from ccrm.data.request import from_table
 from ccrm.data.sample import Rows
 from ccrm.errors import CCRMError, DataError
 from ccrm.estimators.diagnostics import warn
-from ccrm.estimators.methods import checked, estimate
 from ccrm.progress import progress_bar
 from ccrm.records import DEGENERATE
 from ccrm.results.parameters import check_alpha
 from ccrm.results.result import Result
+from ccrm.results.system import SystemResult
 from momentgen.runtime import whole_number
 
 from .designs import generator
@@ -29,7 +30,7 @@ class Bootstrap:
     Degenerate replications stay in it. Those that raised an error are NaN, and in `failures`.
     """
 
-    result: Result
+    result: Result | SystemResult
     draws: pd.DataFrame
     n_degenerate: int
     failures: dict[int, str]
@@ -65,7 +66,16 @@ def _resample(rows: Rows, rng: np.random.Generator) -> Rows:
         codes = np.arange(len(drawn)).repeat(sizes[drawn])
         first, offset = sizes.cumsum() - sizes, sizes[drawn].cumsum() - sizes[drawn]
         positions = (first[drawn] - offset)[codes] + np.arange(len(codes))
-        return replace(rows.take(rows.clusters.argsort(kind="stable")[positions]), clusters=codes)
+        rows = replace(rows.take(rows.clusters.argsort(kind="stable")[positions]), clusters=codes)
+        if rows.units is None:
+            return rows
+        labels, units = np.unique(codes * len(rows.unit_labels) + rows.units, return_inverse=True)
+        return replace(
+            rows,
+            units=units,
+            unit_labels=labels,
+            clusters=units if len(labels) == len(sizes) else codes,
+        )
     if rows.weights is not None and rows.layout.weight_type == "frequency":
         total = rows.weights.sum()
         return replace(rows, weights=rng.multinomial(round(total), rows.weights / total) * 1.0)
@@ -73,28 +83,40 @@ def _resample(rows: Rows, rng: np.random.Generator) -> Rows:
 
 
 def bootstrap(
-    formula: str,
+    formula: Any,
     data: Any,
-    random: str | Sequence[str],
+    random: str | Sequence[str] | None = None,
     *,
     replications: int = 499,
     seed: int = 0,
     progress: bool | None = None,
     K: int | Sequence[int] = 2,
+    types: int | None = None,
     S: int | None = None,
     order: int | None = None,
     method: str = "gmm",
+    shares: Any = None,
+    scale: Any = None,
+    scale_by_type: bool = False,
+    unit: Any = None,
+    normals: int | None = None,
+    start: Any = None,
+    starts: int | None = None,
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
     threads: int | None = None,
+    system: Any = None,
 ) -> Bootstrap:
-    """Refit, first step included, on resamples of the rows, or of the clusters if there are any."""
-    terms = term_list(random)
-    options = checked(locals(), len(terms))
+    """Refit, first step included, on resamples of the rows, or of the clusters if there are any.
+
+    The options are those of `fit`. A `system`, or one in place of the formula, is fitted as by
+    `fit_system`.
+    """
+    job = job_for(locals())
     replications = whole_number("replications", replications, 2, MOST_REPLICATIONS)
-    rows = from_table(Request(formula, terms, options), data)
-    result = Result(estimate(rows, options))
+    rows = from_table(job.request, data)
+    result = job.run(rows)
     warn(result.diagnostics)
     labels = result._parameters.labels
     draws, degenerate, failures = np.full((replications, len(labels)), np.nan), 0, {}
@@ -102,7 +124,7 @@ def bootstrap(
         for i in range(replications):
             sample = _resample(rows, generator(seed, i))
             try:
-                refit = Result(estimate(sample, options))
+                refit = job.run(sample)
             except CCRMError as error:
                 failures[i] = str(error)
             else:

@@ -72,17 +72,30 @@ class Draw(NamedTuple):
     x: np.ndarray
     z: np.ndarray
     beta: np.ndarray
+    cells: np.ndarray
+    shares: np.ndarray | None
+    scale: np.ndarray | None
+    unit: np.ndarray | None
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """y = intercept + x'beta + z'gamma + u. What is left out is as in the paper's baseline.
 
-    support: the values of the slope, or one list of values for each slope.
-    probabilities: a vector, or the joint table of shape (K_1, .., K_p).
-    x: `x(rng, n)` returns (n,) or (n, p).
-    u: `u(rng, x)` returns (n,); it is given x as (n, p).
-    z: `z(rng, x)` returns (n, len(gamma)). By default z_1 = x_1 + noise, z_2 = z_1 + noise, ...
+    Args:
+        support: The values of the slope, or one list of values for each slope.
+        probabilities: A vector, or the joint table of shape (K_1, .., K_p).
+        x: `x(rng, n)` returns (n,) or (n, p).
+        u: `u(rng, x)` returns (n,); it is given x as (n, p).
+        z: `z(rng, x)` returns (n, len(gamma)). By default z_1 = x_1 + noise, z_2 = z_1 + noise, ...
+        intercept: A number; or with `types`, one for each type.
+        gamma: The coefficients of the controls.
+        types: If True, value k of every slope belongs to type k, and `probabilities` is a vector.
+        shares: For each type, its log odds' coefficients on w_1, w_2, .., which are standard
+            normal. `probabilities` then holds where they are zero.
+        scale: The coefficients of the log scale of u on s_1, s_2, .., also standard normal.
+        type_scales: For each type, the factor on its u.
+        unit_size: The number of consecutive rows that share a type, and share w.
     """
 
     support: Any
@@ -91,8 +104,13 @@ class Design:
     x: Callable[[Generator, int], Any] | None = None
     u: Callable[[Generator, np.ndarray], Any] = _baseline_u
     z: Callable[[Generator, np.ndarray], Any] | None = None
-    intercept: float = 0.25
+    intercept: Any = 0.25
     gamma: Sequence[float] = (1.0, 1.0)
+    types: bool = False
+    shares: Any = None
+    scale: Sequence[float] = ()
+    type_scales: Any = None
+    unit_size: int = 1
 
     def __post_init__(self) -> None:
         try:
@@ -105,16 +123,23 @@ class Design:
             raise SpecificationError(
                 "support and probabilities must be lists of numbers."
             ) from None
-        if table.shape != tuple(b.size for b in support):
+        if self.types and {b.shape for b in support} != {table.shape}:
+            raise SpecificationError("With types, give each slope one value for each probability.")
+        if not self.types and table.shape != tuple(b.size for b in support):
             raise SpecificationError(
                 f"probabilities has shape {table.shape}, but the support needs "
                 f"{tuple(b.size for b in support)}: one for each combination of values."
             )
         if not ((table >= 0).all() and abs(table.sum() - 1) < 1e-9):
             raise SpecificationError("probabilities must be non-negative and add up to one.")
-        if not all(np.isfinite(b).all() and (np.diff(b) > 0).all() for b in support):
+        ordered = support[:1] if self.types else support
+        if not (
+            np.isfinite(np.concatenate(support)).all()
+            and all((np.diff(b) > 0).all() for b in ordered)
+        ):
             raise SpecificationError("Each slope's support must be finite and strictly ascending.")
         self._check_the_rest()
+        self._check_types(table.size)
         object.__setattr__(self, "support", support)
         object.__setattr__(self, "probabilities", table)
 
@@ -126,13 +151,37 @@ class Design:
                     f"{name} must be a function that draws it, as in {name}=lambda {arguments}: .."
                 )
         try:
-            finite = all(map(math.isfinite, [self.intercept, *self.gamma]))
+            finite = all(map(math.isfinite, [*np.ravel(self.intercept), *self.gamma, *self.scale]))
         except TypeError:
             finite = False
         if not finite:
             raise SpecificationError(
-                "intercept must be a finite number, and gamma a list of them, one for each control."
+                "intercept must be a finite number, and gamma a list of them, as is scale."
             )
+
+    def _check_types(self, count: int) -> None:
+        whole_number("unit_size", self.unit_size)
+        own = {"shares": self.shares, "type_scales": self.type_scales}
+        own["intercept"] = self.intercept if np.ndim(self.intercept) else None
+        for name, values in own.items():
+            try:
+                fits = values is None or (
+                    self.types
+                    and np.isfinite(array := np.array(values, float)).all()
+                    and (len(array), array.ndim) == (count, 1 + (name == "shares"))
+                )
+            except (TypeError, ValueError):
+                fits = False
+            if not fits:
+                entry = "a list of numbers" if name == "shares" else "a number"
+                raise SpecificationError(
+                    f"{name} by type needs types=True, and {entry} for each type."
+                )
+
+    def _prior(self, w: np.ndarray) -> np.ndarray:
+        """Each row's probabilities of the types."""
+        odds = self.probabilities * np.exp(w @ np.transpose(self.shares))
+        return odds / odds.sum(axis=1, keepdims=True)
 
     def _draw(self, n: int, rng: Generator) -> Draw:
         p, k = len(self.support), len(self.gamma)
@@ -145,13 +194,29 @@ class Design:
             z = (x[:, 0] + rng.standard_normal((k, n)).cumsum(axis=0)).T
         else:
             z = _shaped("z", self.z(rng, x), n, k)
-        cells = self.probabilities.ravel().cumsum()[:-1].searchsorted(rng.random(n), "right")
-        grids = np.meshgrid(*self.support, indexing="ij")
-        beta = np.array([grid.ravel()[cells] for grid in grids]).T
-        y = self.intercept + _shaped("u", self.u(rng, x), n, 1)[:, 0]
+        unit = np.arange(n) // self.unit_size if self.unit_size > 1 else None
+        draws, w, s = rng.random(-(-n // self.unit_size)), None, None
+        if self.shares is None:
+            cells = self.probabilities.ravel().cumsum()[:-1].searchsorted(draws, "right")
+        else:
+            w = rng.standard_normal((len(draws), len(self.shares[0])))
+            cells = (self._prior(w).cumsum(axis=1)[:, :-1] < draws[:, None]).sum(axis=1)
+        if unit is not None:
+            cells, w = cells[unit], None if w is None else w[unit]
+        grids = self.support if self.types else np.meshgrid(*self.support, indexing="ij")
+        beta, u = (
+            np.array([grid.ravel()[cells] for grid in grids]).T,
+            _shaped("u", self.u(rng, x), n, 1)[:, 0],
+        )
+        if len(self.scale):
+            s = rng.standard_normal((n, len(self.scale)))
+            u = u * np.exp(s @ self.scale)
+        if self.type_scales is not None:
+            u = u * np.take(self.type_scales, cells)
+        y = (np.take(self.intercept, cells) if np.ndim(self.intercept) else self.intercept) + u
         for values, slope in [*zip(x.T, beta.T, strict=True), *zip(z.T, self.gamma, strict=True)]:
             y += values * slope
-        return Draw(y, x, z, beta)
+        return Draw(y, x, z, beta, cells, w, s, unit)
 
 
 def _shaped(name: str, values: Any, n: int, width: int) -> np.ndarray:
@@ -170,11 +235,12 @@ def paper_design(name: str = "baseline", distribution: str = "high") -> Design:
     return Design(*DISTRIBUTIONS[distribution], **DESIGNS[name])
 
 
-def require_design(design: object) -> None:
+def require_design(design: object) -> Design:
     if not isinstance(design, Design):
         raise SpecificationError(
             f"design must be a ccrm.Design, not {design!r}. Try ccrm.paper_design('baseline')."
         )
+    return design
 
 
 def generator(seed: int, replication: int = 0) -> Generator:
@@ -185,16 +251,26 @@ def generator(seed: int, replication: int = 0) -> Generator:
 def simulate(design: Design, n: int, *, seed: int = 0, slopes: bool = False) -> pd.DataFrame:
     """A sample with the columns y, x (or x1, x2, ..) and z1, z2, ...
 
-    With `slopes`, each row's true beta is included.
+    A design that has them adds w1, .., s1, .. and unit. With `slopes`, each row's true beta is
+    included, and its type.
     """
+    return sample_from(
+        require_design(design), generator(seed), whole_number("n", n, most=MOST_ROWS), slopes
+    )
+
+
+def sample_from(design: Design, rng: Generator, n: int, slopes: bool = False) -> pd.DataFrame:
     import pandas as pd
 
-    require_design(design)
-    draw = design._draw(whole_number("n", n, most=MOST_ROWS), generator(seed))
+    draw = design._draw(n, rng)
     p = len(design.support)
     suffixes = [""] if p == 1 else [str(j + 1) for j in range(p)]
     columns = {"y": draw.y} | {f"x{s}": x for s, x in zip(suffixes, draw.x.T, strict=True)}
-    columns |= {f"z{k}": z for k, z in enumerate(draw.z.T, 1)}
+    for stem, terms in (("z", draw.z), ("w", draw.shares), ("s", draw.scale)):
+        columns |= {f"{stem}{k}": c for k, c in enumerate(() if terms is None else terms.T, 1)}
+    if draw.unit is not None:
+        columns["unit"] = draw.unit
     if slopes:
+        columns |= {"type": draw.cells + 1} if design.types else {}
         columns |= {f"beta{s}": b for s, b in zip(suffixes, draw.beta.T, strict=True)}
     return pd.DataFrame(columns)

@@ -3,37 +3,35 @@
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from ccrm.data import frames
-from ccrm.data.files import as_table
-from ccrm.data.labels import labels
-from ccrm.data.request import Request, build, gather, term_list
+from ccrm.api import job_for
+from ccrm.data.groups import samples_by
 from ccrm.errors import CCRMError, CCRMWarning, DataError
 from ccrm.estimators.diagnostics import warn
-from ccrm.estimators.methods import checked, estimate
 from ccrm.reports.tables import table
 from ccrm.results.result import Result
-from ccrm.results.storage import GROUPS_FORMAT, described, plain, to_json, write_file
-
-MOST_GROUPS = 5000
+from ccrm.results.storage import GROUPS_FORMAT, plain, to_json, write_file
 
 
 class GroupResults(Mapping[Any, Result]):
     """Results by group, in sorted order.
 
     `failures` maps each group that could not be fitted to the reason. `n_ungrouped` counts the
-    rows whose group is missing.
+    rows whose group is missing, and `by` names the columns.
     """
 
+    by: tuple[str, ...] = ()  # for pickles from before it was kept
+
     def __init__(
-        self, results: dict[Any, Result], failures: dict[Any, str], n_ungrouped: int
+        self,
+        results: dict[Any, Result],
+        failures: dict[Any, str],
+        n_ungrouped: int,
+        by: tuple[str, ...] = (),
     ) -> None:
         self._results, self.failures, self.n_ungrouped = results, failures, n_ungrouped
+        self.by = by
 
     def __getitem__(self, group: Any) -> Result:
         return self._results[group]
@@ -46,9 +44,14 @@ class GroupResults(Mapping[Any, Result]):
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        groups = [{"group": plain(key)} | described(fit._record) for key, fit in self.items()]
+        groups = [{"group": plain(key)} | fit._described() for key, fit in self.items()]
         failures = [{"group": plain(key), "reason": why} for key, why in self.failures.items()]
-        content = {"groups": groups, "failures": failures, "ungrouped": self.n_ungrouped}
+        content = {
+            "groups": groups,
+            "failures": failures,
+            "ungrouped": self.n_ungrouped,
+            "by": self.by,
+        }
         return to_json(GROUPS_FORMAT, content)
 
     def save(self, path: str | os.PathLike) -> None:
@@ -63,33 +66,40 @@ class GroupResults(Mapping[Any, Result]):
 
 
 def fit_groups(
-    formula: str,
+    formula: Any,
     data: Any,
-    random: str | Sequence[str],
+    random: str | Sequence[str] | None = None,
     *,
     by: str | Sequence[str],
     K: int | Sequence[int] = 2,
+    types: int | None = None,
     S: int | None = None,
     order: int | None = None,
     method: str = "gmm",
+    shares: Any = None,
+    scale: Any = None,
+    scale_by_type: bool = False,
+    unit: Any = None,
+    normals: int | None = None,
+    start: Any = None,
+    starts: int | None = None,
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
     threads: int | None = None,
+    system: Any = None,
 ) -> GroupResults:
-    """`fit` within each value of the column, or each combination of the columns, `by`."""
-    terms = term_list(random)
-    request = Request(formula, terms, checked(locals(), len(terms)))
-    source = as_table(data)
+    """`fit` within each value of the column, or each combination of the columns, `by`.
+
+    A `system`, or one in place of the formula, is fitted as by `fit_system`.
+    """
+    job = job_for(locals())
     keys = [by] if isinstance(by, str) else list(by)
-    request = request.spelt_out(partial(frames.column_names, source), keys)
-    columns = gather(request, source)
-    members, ungrouped = _members(source, keys)
+    samples, ungrouped = samples_by(job.request, data, keys)
     results, failures = {}, {}
-    for group, rows in members.items():
+    for group, sample in samples:
         try:
-            sample = build(request, {name: column.iloc[rows] for name, column in columns.items()})
-            results[group] = Result(estimate(sample, request.options))
+            results[group] = job.run(sample())
         except CCRMError as error:
             failures[group] = str(error)
     if not results:
@@ -100,24 +110,4 @@ def fit_groups(
         warn(result.diagnostics, prefix=f"Group {group!r}: ")
     for group, reason in failures.items():
         warnings.warn(f"Group {group!r} could not be fitted: {reason}", CCRMWarning, stacklevel=2)
-    return GroupResults(results, failures, ungrouped)
-
-
-def _members(source: Any, by: list[str]) -> tuple[dict[Any, np.ndarray], int]:
-    keys = frames.take_columns(source, by)
-    complete = np.flatnonzero(np.all([key.notna().to_numpy() for key in keys.values()], axis=0))
-    if not by or not len(complete):
-        raise DataError("by must name a column that has values. Check the column.")
-    for name, column in keys.items():
-        frames.warn_if_rounded(name, column)
-    labelled = pd.DataFrame({name: labels(key.iloc[complete]) for name, key in keys.items()})
-    grouped = labelled.groupby(list(keys), observed=True)
-    if grouped.ngroups > MOST_GROUPS:
-        raise DataError(
-            f"by gives {grouped.ngroups:,} groups, and the limit is {MOST_GROUPS:,}. Bin it."
-        )
-    members = {}
-    for values, part in grouped:
-        key = tuple(value.item() if isinstance(value, np.generic) else value for value in values)
-        members[key[0] if len(key) == 1 else key] = complete[part.index]
-    return members, len(source) - len(complete)
+    return GroupResults(results, failures, ungrouped, tuple(keys))

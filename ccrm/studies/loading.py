@@ -6,7 +6,8 @@ from typing import Any
 
 from ccrm.errors import DataError
 from ccrm.results.result import Result
-from ccrm.results.storage import FORMAT, reading, record_of
+from ccrm.results.storage import GROUPS_FORMAT, reading, record_of, system_record_of
+from ccrm.results.system import SystemResult
 
 from .groups import GroupResults
 
@@ -15,17 +16,24 @@ def _key(entry: dict[str, Any]) -> Any:
     return tuple(entry["group"]) if isinstance(entry["group"], list) else entry["group"]
 
 
+def _result(entry: dict[str, Any]) -> Any:
+    if "system" in entry:
+        return SystemResult(*system_record_of(entry["system"]))
+    return Result(record_of(entry["fit"], False))
+
+
 def load(path: str | os.PathLike) -> Any:
-    """Read what `Result.save`, `GroupResults.save` or `ccrm fit --output` wrote."""
+    """Read what the `save` of any result, or `ccrm fit --output` wrote."""
     try:
         text = Path(path).expanduser().read_bytes()
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     with reading(text, str(path)) as document:
-        if document["format"] == FORMAT:
-            return Result(record_of(document["fit"], False))
+        if document["format"] != GROUPS_FORMAT:
+            return _result(document)
         return GroupResults(
-            {_key(entry): Result(record_of(entry["fit"], False)) for entry in document["groups"]},
+            {_key(entry): _result(entry) for entry in document["groups"]},
             {_key(entry): entry["reason"] for entry in document["failures"]},
             document["ungrouped"],
+            tuple(map(str, document.get("by", ()))),
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cache, partial
@@ -15,20 +15,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccrm.data.arrays import from_arrays
-from ccrm.errors import CCRMError, DataError, choose
-from ccrm.estimators.methods import checked, estimate
-from ccrm.options import Options
-from ccrm.records import DEGENERATE, Distribution, Estimates, grid_moment
+from ccrm.api import job_for
+from ccrm.errors import DataError, choose
+from ccrm.records import DEGENERATE
 from ccrm.reports.plots import plot_power
-from ccrm.results.labels import INTERCEPT, label, reported_tables, support_labels, table_labels
 from ccrm.results.parameters import check_alpha
-from ccrm.results.result import Result
 from ccrm.results.summary import Summary
-from momentgen.runtime import Specification, whole_number
+from momentgen.runtime import whole_number
 
-from .designs import MOST_ROWS, Design, generator, require_design
+from .designs import MOST_ROWS, Design, generator, require_design, sample_from
 from .replications import MOST_REPLICATIONS, replicate
+from .trials import TESTS, DesignTrial, FunctionTrial, run_trial
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -134,98 +131,98 @@ class MonteCarlo:
         return str(self.summary())
 
 
-def _replication(design: Design, n: int, options: Options, seed: int, i: int) -> Any:
-    """(estimates, standard errors, p-values, codes), or the message of an error."""
-    y, x, z, _ = design._draw(n, generator(seed, i))
-    try:
-        record = estimate(from_arrays(y, x, z), options)
-    except CCRMError as error:
-        return str(error)
-    fit, ols = Result(record), record.least_squares.part(slice(1, 1 + options.p))
-    parts = [fit._parameters.estimates, fit._moments.estimates, ols]
-    values, errors = np.hstack([(part.values, part.errors) for part in parts])
-    tests = [fit.j_test, fit.homogeneity_test, fit.independence_test]
-    codes = [finding.code for finding in record.diagnostics]
-    return values.tolist(), errors.tolist(), [test.pvalue for test in tests], codes
-
-
-def _truth(design: Design, spec: Specification, joint: bool) -> dict[str, float]:
-    """True values in the order of `_replication`; NaN for categories if K is not the design's."""
-    table, support = design.probabilities, design.support
-    values = np.concatenate([table.ravel(), *support])
-    true = Distribution(table.shape, True, Estimates(values, np.zeros(0)), ())
-    truth: dict[str, float] = {}
-    for axes in reported_tables(spec.K, joint):
-        labels = table_labels(spec.K, axes)
-        cells = true.table(axes).ravel() if table.shape == spec.K else [np.nan] * len(labels)
-        truth.update(zip(labels, cells, strict=True))
-    points = np.concatenate(support) if table.shape == spec.K else [np.nan] * sum(spec.K)
-    truth.update(zip(support_labels(spec.K), points, strict=True))
-    truth[INTERCEPT] = design.intercept
-    truth |= {f"gamma_{k}": value for k, value in enumerate(design.gamma, 1)}
-    truth |= {label("m", *q): grid_moment(table, support, q) for q in spec.moment_exponents}
-    return truth | {f"ols_{j + 1}": true.mean(j, values) for j in range(spec.p)}
-
-
 @cache
 def _code_digest() -> bytes:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
 
+def _folder(checkpoint: str | os.PathLike, trial: DesignTrial | FunctionTrial, seed: int) -> Path:
+    """Functions cannot be compared, so an experiment is known by its first sample and its fit."""
+    import pandas as pd
+
+    draw = trial.draw(generator(seed))
+    if isinstance(trial, DesignTrial):
+        parts = [part.tobytes() for part in draw if part is not None]
+        model: Any = trial.options
+    else:
+        parts = [pd.util.hash_pandas_object(pd.DataFrame(draw)).to_numpy().tobytes()]
+        model = trial.job
+    key = hashlib.sha256(b"".join([*parts, repr((model, seed)).encode(), _code_digest()]))
+    return Path(checkpoint).expanduser() / key.hexdigest()[:20]
+
+
 def montecarlo(
-    design: Design,
+    design: Design | Callable[[np.random.Generator, int], Any],
     n: int,
     replications: int = 1000,
     *,
     K: int | Sequence[int] | None = None,
+    types: int | None = None,
     S: int | None = None,
     order: int | None = None,
     method: str = "gmm",
+    scale_by_type: bool = False,
+    normals: int | None = None,
+    start: Any = None,
+    starts: int | None = None,
+    system: Any = None,
+    formula: str | None = None,
+    random: str | Sequence[str] | None = None,
+    truth: Mapping[Any, float] | None = None,
     seed: int = 0,
     workers: int | None = None,
     executor: Executor | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
 ) -> MonteCarlo:
-    """Fit many samples of n rows from a design. K defaults to the design's.
+    """Fit many samples of n rows from a design. K, or types, defaults to the design's.
+
+    In place of a `Design`, `design(rng, n)` may return a table. Then give `formula` and `random`,
+    or a `system`, or all three as for `fit_system`; and the true parameters by name in `truth`.
 
     It runs on `workers` processes (default: all cores) or on your `executor`, with the same
     results either way. With a `checkpoint` folder, an interrupted run resumes where it stopped.
     """
+    arguments = dict(locals(), threads=1)
     import pandas as pd
 
-    require_design(design)
     n = whole_number("n", n, most=MOST_ROWS)
     replications = whole_number("replications", replications, most=MOST_REPLICATIONS)
-    K = design.probabilities.shape if K is None else K
-    options = checked(locals() | {"threads": 1}, len(design.support))
-    spec = options.spec
-    truth = pd.Series(
-        _truth(design, spec, spec.identifies_joint or method == "likelihood"), dtype=float
-    )
-    folder = None
-    if checkpoint is not None:
-        # Functions cannot be compared, so the design is known by its first sample.
-        sample = b"".join(part.tobytes() for part in design._draw(n, generator(seed)))
-        key = hashlib.sha256(sample + repr((options, seed, list(truth))).encode() + _code_digest())
-        folder = Path(checkpoint).expanduser() / key.hexdigest()[:20]
-    task = partial(_replication, design, n, options, seed)
+    trial: DesignTrial | FunctionTrial
+    if system is None and formula is None:
+        trial = DesignTrial.of(require_design(design), n, arguments)
+        subject = f"{method}: n = {n:,}, {trial.options.spec}"
+    else:
+        function = design if callable(design) else partial(sample_from, require_design(design))
+        trial = FunctionTrial(function, n, job_for(arguments | {"K": K or 2}), truth or {})
+        subject = f"{method if system is None else 'a custom system'}: n = {n:,}"
+    folder = None if checkpoint is None else _folder(checkpoint, trial, seed)
+    task = partial(run_trial, trial, seed)
     runs = replicate(task, replications, f"n = {n:,}", workers, executor, folder, progress)
 
     failures = {i: run for i, run in enumerate(runs) if isinstance(run, str)}
     if len(failures) == replications:
         raise DataError(f"Every replication failed. The first said: {runs[0]}")
-    blank = [np.nan] * len(truth), [np.nan] * len(truth), [np.nan] * 3, ["failed"]
-    values, errors, pvalues, codes = zip(
+    blank = [], [], [], [np.nan] * len(TESTS), ["failed"]
+    labels, values, errors, pvalues, codes = zip(
         *(blank if i in failures else run for i, run in enumerate(runs)), strict=True
     )
+    estimates, std_errors = (
+        pd.DataFrame(
+            [dict(zip(*pair, strict=True)) for pair in zip(labels, rows, strict=True)], dtype=float
+        )
+        for rows in (values, errors)
+    )
+    known = trial.truth() | {str(name): value for name, value in (truth or {}).items()}
+    for name in map(str, truth or ()):
+        choose("parameter in truth", name, list(estimates))
     return MonteCarlo(
-        f"Monte Carlo of {method}: n = {n:,}, {spec}, seed {seed}",
-        truth,
-        pd.DataFrame(values, columns=truth.index),
-        pd.DataFrame(errors, columns=truth.index),
-        pd.DataFrame(pvalues, columns=["j_test", "homogeneity_test", "independence_test"]),
+        f"Monte Carlo of {subject}, seed {seed}",
+        pd.Series(known, dtype=float).reindex(estimates.columns),
+        estimates,
+        std_errors,
+        pd.DataFrame(pvalues, columns=TESTS),
         tuple(map(tuple, codes)),
         failures,
     )

@@ -1,54 +1,109 @@
-"""Choosing the number of categories."""
+"""Choosing the number of categories, or of types."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from ccrm.data.request import Request, from_table, term_list
-from ccrm.errors import IdentificationError
-from ccrm.estimators.methods import checked, estimate
-from ccrm.records import DEGENERATE
+from ccrm.api import job_for
+from ccrm.data.request import from_table
+from ccrm.errors import IdentificationError, SpecificationError
+from ccrm.estimators.methods import estimate
+from ccrm.options import Options
+from ccrm.records import DEGENERATE, TestResult
 from ccrm.results.result import Result
 from momentgen.runtime import whole_number
+
+from .ratio_test import ratio_test
+from .replications import MOST_REPLICATIONS
+
+Choice = int | tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
-    """`K` minimises the criterion in `table`. `results` maps each K tried to its fit."""
+    """`K` minimises the criterion in `table`. `results` maps each K tried to its fit.
 
-    K: int
+    A K is one number if all slopes have it, and otherwise a tuple. `tests` maps K to the bootstrap
+    test of it against K + 1, if that was asked for.
+    """
+
+    K: Choice
     table: pd.DataFrame
-    results: dict[int, Result]
+    results: dict[Choice, Result]
+    _tests: dict[int, TestResult] | None = field(default=None)
 
     @property
     def best(self) -> Result:
         return self.results[self.K]
 
+    @property
+    def tests(self) -> dict[int, TestResult]:
+        return dict(self._tests or {})
+
     def __repr__(self) -> str:
         lines = [self.table.to_string(float_format="{:.3f}".format, na_rep="n/a"), ""]
-        lines.append(f"Chosen: K = {self.K}")
-        if max(self.results) == self.K:
+        lines.append(f"Chosen: {'types' if self.best.types else 'K'} = {self.K}")
+        if self.best._record.spec.most == max(
+            fit._record.spec.most for fit in self.results.values()
+        ):
             lines.append("That is the largest K tried; a larger one may fit better.")
+        lines += [f"Bootstrap test of {K} against {K + 1}: {t}" for K, t in self.tests.items()]
         lines += [f"! {finding}" for finding in self.best.diagnostics]
         return "\n".join(lines)
 
 
-def _row(result: Result) -> dict[str, Any]:
-    record = result._record
-    if record.mixture is not None:
-        row: dict[str, Any] = {"criterion": record.mixture.lowest_bic, "loglik": result.loglik}
-        row["normals"] = len(record.mixture.weights)
+def criterion(result: Result, design_effect: float) -> float:
+    """BIC at the best number of normals, with the rows counted as so many independent ones."""
+    mixture = result._record.mixture
+    assert mixture is not None
+    if design_effect == 1:
+        return mixture.lowest_bic
+    return (
+        mixture.n_parameters * math.log(result.nobs / design_effect)
+        - 2 * mixture.loglik / design_effect
+    )
+
+
+def _row(result: Result, smallest: Result) -> dict[str, Any]:
+    record, simplest = result._record, smallest._record.mixture
+    if record.mixture is not None and simplest is not None:
+        row: dict[str, Any] = {"criterion": criterion(result, simplest.design_effect)}
+        row |= {"loglik": result.loglik, "normals": len(record.mixture.weights)}
     else:
         # Andrews (1999): on common conditions, J - df log n ranks as J + parameters log n does.
-        parameters = (
-            record.spec.n_cells - 1 + sum(result.K) + result.order - 1 + record.layout.intercept
-        )
+        common = record.layout.intercept and not record.spec.intercept
+        parameters = record.distribution.places.size - 1 + result.order - 1 + common
         row = {"criterion": record.misfit + parameters * math.log(result.nobs)}
         row |= {"J": result.j_test.stat, "df": result.j_test.df, "pvalue": result.j_test.pvalue}
     return row | {"degenerate": any(d.code in DEGENERATE for d in result.diagnostics)}
+
+
+def _sized(largest: Options, K: Choice) -> Options:
+    order = (
+        None
+        if largest.method == "likelihood"
+        else max(largest.spec.order, largest.spec.joint_order)
+    )
+    if largest.types is None:
+        return replace(largest, K=K, order=order)
+    assert isinstance(K, int)
+    return replace(largest, types=K, order=order, scale_by_type=largest.scale_by_type and K > 1)
+
+
+def _descend(judge: Callable[[Choice], float], K_max: int, slopes: int) -> Choice:
+    """From the best K for all slopes, change that of one slope at a time while it helps."""
+    best: Choice = min(range(1, K_max + 1), key=judge)
+    while slopes > 1:
+        own = (best,) * slopes if isinstance(best, int) else best
+        near = [(*own[:j], K, *own[j + 1 :]) for j in range(slopes) for K in range(1, K_max + 1)]
+        found = min([best, *(K[0] if len(set(K)) == 1 else K for K in near)], key=judge)
+        if found == best:
+            break
+        best = found
+    return best
 
 
 def select_k(
@@ -57,29 +112,72 @@ def select_k(
     random: str | Sequence[str],
     *,
     K_max: int = 3,
+    types: int | None = None,
     S: int | None = None,
     method: str = "gmm",
+    shares: Any = None,
+    scale: Any = None,
+    scale_by_type: bool = False,
+    unit: Any = None,
+    normals: int | None = None,
+    starts: int | None = None,
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
     threads: int | None = None,
+    replications: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
 ) -> Selection:
-    """Fit K = 1..K_max, the same K for every random slope, and rank the fits.
+    """Choose each slope's K from 1..K_max; or with `types`, the number of types up to that.
 
-    GMM fits all share the conditions of K_max, and are ranked by J + parameters * log(n).
-    Likelihood fits are ranked by BIC, each at its best number of normals.
+    Moment fits all share the conditions of the largest, and are ranked by J + parameters * log(n).
+    Likelihood fits are ranked by BIC, each at its best number of normals. With `replications`,
+    such as 199, each K is also tested against K + 1 by a bootstrap of the likelihood ratio.
     """
-    terms = term_list(random)
-    largest = checked(locals() | {"K": whole_number("K_max", K_max)}, len(terms))
-    rows = from_table(Request(formula, terms, largest), data)
-    order = None if method == "likelihood" else max(largest.spec.order, largest.spec.joint_order)
-    results = {}
-    for K, options in {K: replace(largest, K=K, order=order) for K in range(1, K_max + 1)}.items():
-        try:
-            results[K] = Result(estimate(rows, options))
-        except IdentificationError as error:
-            raise IdentificationError(
-                f"K_max = {K_max} asks too much of these data. {error}"
-            ) from None
-    table = pd.DataFrame.from_dict({K: _row(r) for K, r in results.items()}, orient="index")
-    return Selection(int(table["criterion"].idxmin()), table.rename_axis("K"), results)
+    arguments = dict(locals())
+    if types is True:
+        arguments["types"] = K_max
+    elif types is None:
+        arguments["K"] = whole_number("K_max", K_max)
+    job = job_for(arguments)
+    largest, K_max = job.request.options, job.request.options.spec.most
+    if replications is not None:
+        whole_number("replications", replications, 19, MOST_REPLICATIONS)
+        if method != "likelihood" or largest.given(["weights", "cluster"]):
+            raise SpecificationError(
+                'The bootstrap test draws from a fitted density, so it needs method="likelihood", '
+                "and no weights or cluster. Change those, or leave replications out."
+            )
+    sample = job.sample(data) if replications is None else from_table(job.request, data)
+    results: dict[Choice, Result] = {}
+
+    def judge(K: Choice) -> float:
+        if K not in results:
+            try:
+                results[K] = Result(estimate(sample, _sized(largest, K)))
+            except IdentificationError as error:
+                raise IdentificationError(
+                    f"K_max = {K_max} asks too much of these data. {error}"
+                ) from None
+        return _row(results[K], results[1])["criterion"]
+
+    best = _descend(judge, K_max, 0 if largest.types else largest.p)
+    table = pd.DataFrame(
+        [_row(fit, results[1]) for fit in results.values()],
+        pd.Index(list(results), name="K", tupleize_cols=False),
+    )
+    tests = {
+        K: ratio_test(
+            results[K]._record,
+            sample,
+            _sized(largest, K),
+            _sized(largest, K + 1),
+            replications,
+            seed,
+            progress,
+        )
+        for K in range(1, K_max)
+        if replications is not None
+    }
+    return Selection(best, table, results, tests)

@@ -20,7 +20,7 @@ _MOST_OUTPUT = 1 << 21
 
 
 @inner
-def _load(
+def load(
     table: np.ndarray, j: int, start: int, count: int, shift: float, factor: float,
     out: np.ndarray, row: int,
 ) -> None:  # fmt: skip
@@ -39,12 +39,12 @@ def _load(
 
 
 @inner
-def _load_weights(
+def load_weights(
     table: np.ndarray, start: int, count: int, factor: float, out: np.ndarray, row: int
 ) -> None:
     """The last column, or ones if it has no address. Padding has weight zero."""
     if table[-1, 0]:
-        _load(table, len(table) - 1, start, count, 0.0, factor, out, row)
+        load(table, len(table) - 1, start, count, 0.0, factor, out, row)
     else:
         for i in range(BLOCK):
             out[row, i] = 1.0 if i < count else 0.0
@@ -70,7 +70,7 @@ def _add_products(
 
 
 @inner
-def _wait(progress: np.ndarray, chunks: int, spins: int) -> None:
+def wait(progress: np.ndarray, chunks: int, spins: int) -> None:
     for _ in range(spins):
         if fetch_add(progress, FINISHED, 0) == chunks:
             break
@@ -94,9 +94,9 @@ def _gram(
         for start in range(chunk * chunk_rows, min(n, (chunk + 1) * chunk_rows), BLOCK):
             count = min(BLOCK, n - start)
             for j in range(1, size):
-                _load(table, j - 1, start, count, shift[j - 1], 1.0, rows, j)
+                load(table, j - 1, start, count, shift[j - 1], 1.0, rows, j)
             if table[-1, 0]:
-                _load(table, size - 1, start, count, 0.0, 1.0, weight, 0)
+                load(table, size - 1, start, count, 0.0, 1.0, weight, 0)
                 for j in range(size):
                     for i in range(BLOCK):
                         left[i] = weight[0, i] * rows[j, i]
@@ -108,21 +108,23 @@ def _gram(
         for k in range(len(total)):
             out[chunk, k] = total[k]
         fetch_add(progress, FINISHED, 1)
-    _wait(progress, len(out), spins)
+    wait(progress, len(out), spins)
 
 
 @compiled("the data passes")
 def _power_sums(
     table: np.ndarray, n: int, chunk_rows: int, progress: np.ndarray, spins: int, out: np.ndarray,
-    transform: np.ndarray, weight_factor: float, squared: bool, kernel: tuple,
+    transform: np.ndarray, weight_factor: float, squared: bool, kernel: tuple, law: np.ndarray,
 ) -> None:  # fmt: skip
     """The power sums, each control's sums, and the lower triangle of sum(w e^2 z z').
 
     Column j is read as (value - transform[0, j]) * transform[1, j]. The first then becomes the
-    residual e: it loses transform[2, j] times each of the others.
+    residual e: it loses transform[2, j] times each of the others. A kernel may derive further
+    variables from the inputs and `law`.
     """
-    sums_address, control_address, variables, work_rows, n_sums, n_control_sums = kernel
-    n_controls = transform.shape[1] - variables
+    sums_address, control_address, derive_address = kernel[:3]
+    inputs, variables, work_rows, n_sums, n_control_sums = kernel[3:]
+    n_controls = transform.shape[1] - inputs
     meat = n_sums + n_controls * n_control_sums
     work, controls = aligned_rows(work_rows), aligned_rows(n_controls)
     left = aligned_rows(1)[0]
@@ -133,22 +135,24 @@ def _power_sums(
         total = np.zeros(out.shape[1])
         for start in range(chunk * chunk_rows, min(n, (chunk + 1) * chunk_rows), BLOCK):
             count = min(BLOCK, n - start)
-            for j in range(variables):
-                _load(table, j, start, count, transform[0, j], transform[1, j], work, j)
+            for j in range(inputs):
+                load(table, j, start, count, transform[0, j], transform[1, j], work, j)
                 if j:
                     slope = transform[2, j]
                     for i in range(BLOCK):
                         work[0, i] -= slope * work[j, i]
             for k in range(n_controls):
-                j = variables + k
-                _load(table, j, start, count, transform[0, j], transform[1, j], controls, k)
+                j = inputs + k
+                load(table, j, start, count, transform[0, j], transform[1, j], controls, k)
                 slope = transform[2, j]
                 for i in range(BLOCK):
                     work[0, i] -= slope * controls[k, i]
-            _load_weights(table, start, count, weight_factor, work, variables)
+            load_weights(table, start, count, weight_factor, work, variables)
             if squared:
                 for i in range(BLOCK):
                     work[variables, i] *= work[variables, i]
+            if derive_address:
+                call(derive_address, (work, law))
             call(sums_address, (work, total))
             for k in range(n_controls):
                 call(control_address, (work, controls[k], total[n_sums + k * n_control_sums :]))
@@ -158,7 +162,7 @@ def _power_sums(
         for k in range(len(total)):
             out[chunk, k] = total[k]
         fetch_add(progress, FINISHED, 1)
-    _wait(progress, len(out), spins)
+    wait(progress, len(out), spins)
 
 
 @compiled("the data passes")
@@ -199,20 +203,27 @@ def _in_order(out: np.ndarray) -> np.ndarray:
     return total
 
 
-def _table(columns: Sequence[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
+def column_table(columns: Sequence[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
     pairs = [
         (0, 0) if c is None else (c.ctypes.data, c.strides[0] // 8) for c in (*columns, weights)
     ]
     return np.array(pairs, np.int64)
 
 
-def _run(
-    loop: Callable, table: np.ndarray, n: int, size: int, threads: int, *arguments: object
+def run(
+    loop: Callable,
+    table: np.ndarray,
+    n: int,
+    size: int,
+    threads: int,
+    *arguments: object,
+    cost: int = 1,
 ) -> np.ndarray:
-    chunks = max(1, min(n // _FEWEST_CHUNK_ROWS, _MOST_CHUNKS, _MOST_OUTPUT // size))
+    """The total of a loop's `size` outputs. `cost` is that of a row, against the first pass's."""
+    chunks = max(1, min(n * min(cost, 2) // _FEWEST_CHUNK_ROWS, _MOST_CHUNKS, _MOST_OUTPUT // size))
     chunk_rows = -(-n // (chunks * BLOCK)) * BLOCK
     out = np.empty((chunks, size))
-    threads = min(threads, chunks, n // _FEWEST_THREAD_ROWS)
+    threads = min(threads, chunks, n * cost // _FEWEST_THREAD_ROWS)
     share(lambda *state: loop(table, n, chunk_rows, *state, out, *arguments), chunks, threads)
     return _in_order(out)
 
@@ -221,9 +232,9 @@ def centred_products(
     columns: Sequence[np.ndarray], weights: np.ndarray | None, threads: int
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The total weight, the means, and the sums of products around them."""
-    table, n, size = _table(columns, weights), len(columns[0]), len(columns) + 1
+    table, n, size = column_table(columns, weights), len(columns[0]), len(columns) + 1
     shift = _rough_means(table, n)
-    return _centre(_run(_gram, table, n, size * size, threads, shift).reshape(size, size), shift)
+    return _centre(run(_gram, table, n, size * size, threads, shift).reshape(size, size), shift)
 
 
 def power_sums(
@@ -233,9 +244,12 @@ def power_sums(
     weight_factor: float,
     squared: bool,
     kernel: tuple[int, ...],
+    law: np.ndarray,
     threads: int,
 ) -> np.ndarray:
-    controls = len(columns) - kernel[2]
-    size = kernel[4] + controls * (kernel[5] + controls)
-    arguments = (transform, weight_factor, squared, kernel)
-    return _run(_power_sums, _table(columns, weights), len(columns[0]), size, threads, *arguments)
+    controls = len(columns) - kernel[3]
+    size = kernel[6] + controls * (kernel[7] + controls)
+    arguments = (transform, weight_factor, squared, kernel, law)
+    return run(
+        _power_sums, column_table(columns, weights), len(columns[0]), size, threads, *arguments
+    )

@@ -107,6 +107,15 @@ def require_rows(spread: Spread, layout: Layout, needed: int) -> None:
         )
 
 
+def require_noise(spread: Spread, layout: Layout, residual_sd: float) -> None:
+    level = math.sqrt(spread.products[0, 0] / spread.weight + spread.mean[0] ** 2)
+    if residual_sd < 1e-13 * level:
+        raise DataError(
+            f"The regressors explain {layout.names[0]!r} exactly, so nothing is random. "
+            "Check that the outcome is not computed from them."
+        )
+
+
 def standardise(spread: Spread) -> tuple[np.ndarray, np.ndarray]:
     """Standard deviations, and which columns are constant."""
     sd = np.sqrt(np.abs(spread.products.diagonal()) / spread.weight)

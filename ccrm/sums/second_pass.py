@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from . import blocks
 from .first_step import FirstStep
 
 _CHUNK_FLOATS = 1 << 20
+_NO_LAW = np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -65,41 +66,52 @@ def indicator(codes: np.ndarray, groups: int, weights: np.ndarray | None = None)
     return csc_array((values, codes, np.arange(len(codes) + 1)), (groups, len(codes))).tocsr()
 
 
-def power_sums(rows: Rows, first: FirstStep, kernel: Kernel, threads: int) -> Sums:
+class _Pass(NamedTuple):
+    transform: np.ndarray  # as in `blocks.power_sums`
+    factor: float  # of the weights
+    kernel: Kernel
+    law: np.ndarray
+    threads: int
+
+
+def power_sums(
+    rows: Rows, first: FirstStep, kernel: Kernel, threads: int, law: np.ndarray = _NO_LAW
+) -> Sums:
     layout = rows.layout
     transform = np.zeros((3, len(first.shift)))
     transform[0], transform[1], transform[2, 1:] = first.shift, 1 / first.scale, first.loadings
+    task = _Pass(transform, first.weight_factor, kernel, law, threads)
     sums = _dense_sums if rows.dummies is None else _sums_with_dummies
     survey = layout.weight_type == "survey" and not layout.clustered
     return Sums(
-        sums(rows, transform, first.weight_factor, False, kernel, threads),
-        sums(rows, transform, first.weight_factor, True, kernel, threads) if survey else None,
-        _cluster_totals(rows, transform, first.weight_factor, kernel) if layout.clustered else None,
+        sums(rows, task, False),
+        sums(rows, task, True) if survey else None,
+        _cluster_totals(rows, task) if layout.clustered else None,
     )
 
 
-def _dense_sums(
-    rows: Rows, transform: np.ndarray, factor: float, squared: bool, kernel: Kernel, threads: int
-) -> np.ndarray:
-    has_controls = len(rows.columns) > kernel.n_variables
+def _dense_sums(rows: Rows, task: _Pass, squared: bool) -> np.ndarray:
+    transform, factor, kernel, law, threads = task
     description = (
         kernel.address("power_sums"),
-        kernel.address("control_sums") if has_controls else 0,
+        kernel.address("control_sums") if len(rows.columns) > kernel.n_inputs else 0,
+        kernel.address("derive") if len(law) else 0,
+        kernel.n_inputs,
         kernel.n_variables,
         kernel.module.WORK_ROWS,
         len(kernel.sums),
         len(kernel.control_sums),
     )
     return blocks.power_sums(
-        rows.columns, rows.weights, transform, factor, squared, description, threads
+        rows.columns, rows.weights, transform, factor, squared, description, law, threads
     )
 
 
 def _working_chunks(
-    rows: Rows, transform: np.ndarray, factor: float, width: int
+    rows: Rows, task: _Pass, width: int
 ) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
     """Short runs of rows, with their dense columns in working units and their weights."""
-    shift, inverse_scale, loadings = transform
+    (shift, inverse_scale, loadings), factor = task[:2]
     dense, size = len(rows.columns), max(256, _CHUNK_FLOATS // width)
     for start in range(0, len(rows), size):
         part = rows.take(slice(start, start + size))
@@ -123,24 +135,28 @@ def evaluate_monomials(values: np.ndarray, exponents: np.ndarray) -> np.ndarray:
     return result
 
 
-def _sums_with_dummies(
-    rows: Rows, transform: np.ndarray, factor: float, squared: bool, kernel: Kernel, threads: int
-) -> np.ndarray:
+def _monomials(values: np.ndarray, task: _Pass, exponents: np.ndarray) -> np.ndarray:
+    variables = task.kernel.derive(values[: task.kernel.n_inputs], task.law)
+    return evaluate_monomials(variables, exponents)
+
+
+def _sums_with_dummies(rows: Rows, task: _Pass, squared: bool) -> np.ndarray:
     """The same output as `_dense_sums`, with the controls' share done by sparse products."""
     from scipy import sparse
 
-    variables, dense = kernel.n_variables, len(rows.columns)
+    transform, kernel = task.transform, task.kernel
+    variables, dense = kernel.n_inputs, len(rows.columns)
     size = 1 + transform.shape[1] - variables
     unchanged = np.array([[0.0], [1.0], [0.0]]).repeat(variables, axis=1)
     sums = np.zeros(len(kernel.sums))
     controls, meat = np.zeros((size, len(kernel.control_sums))), np.zeros((size, size))
-    for part, values, weights in _working_chunks(rows, transform, factor, controls.shape[1]):
+    for part, values, weights in _working_chunks(rows, task, controls.shape[1]):
         own = Rows(rows.layout, list(values[:variables]), weights=weights)
-        sums += _dense_sums(own, unchanged, 1.0, squared, kernel, threads)
+        sums += _dense_sums(own, task._replace(transform=unchanged, factor=1.0), squared)
         leading = sparse.csr_array(np.vstack([np.ones(len(part)), values[variables:]]).T)
         design = sparse.hstack([leading, part.dummies], format="csr")
         weighted = design.T.multiply(weights**2 if squared else weights).tocsr()
-        controls += weighted @ evaluate_monomials(values, kernel.control_sums).T
+        controls += weighted @ _monomials(values, task, kernel.control_sums).T
         meat += (weighted.multiply(values[0] ** 2) @ design).toarray()
     working = dummy_standardiser(size, transform[0, dense:], transform[1, dense:])
     meat = (working @ (working @ meat).T)[1:, 1:]
@@ -158,18 +174,16 @@ def dummy_standardiser(
     return csr_array((values, (np.r_[every, last], np.r_[every, 0 * last + constant])))
 
 
-def _cluster_totals(
-    rows: Rows, transform: np.ndarray, factor: float, kernel: Kernel
-) -> ClusterTotals:
+def _cluster_totals(rows: Rows, task: _Pass) -> ClusterTotals:
     from scipy import sparse
 
-    groups, width = len(rows.cluster_labels), len(kernel.features) + len(rows.columns)
+    groups, width = len(rows.cluster_labels), len(task.kernel.features) + len(rows.columns)
     dense, residuals = np.zeros((groups, width)), [np.zeros(0)]
-    for part, values, weights in _working_chunks(rows, transform, factor, width):
+    for part, values, weights in _working_chunks(rows, task, width):
         assert part.clusters is not None
         present, codes = np.unique(part.clusters, return_inverse=True)
         both = np.vstack(
-            [evaluate_monomials(values, kernel.features), values[0], values[1:] * values[0]]
+            [_monomials(values, task, task.kernel.features), values[0], values[1:] * values[0]]
         )
         dense[present] += indicator(codes, len(present), weights) @ both.T
         if rows.dummies is not None:

@@ -8,11 +8,25 @@ import numpy as np
 
 from ccrm.data.sample import Layout, Sample
 from ccrm.errors import DataError
-from ccrm.gmm.problem import Features, Problem
+from ccrm.gmm.problem import Distance, Features, Problem
 from momentgen.runtime import Kernel, locate
 
-from .first_step import FirstStep, least_squares, measure, require_rows, standardise
+from .first_step import FirstStep, least_squares, measure, require_noise, require_rows, standardise
 from .second_pass import ClusterTotals, Sums, dummy_standardiser, power_sums
+
+
+def expansion(kernel: Kernel, loadings: np.ndarray) -> np.ndarray:
+    """Each monomial of each residual, in the features."""
+    matrix = np.zeros((kernel.term_starts[-1], len(kernel.features)))
+    matrix[kernel.pieces[:, 0], kernel.pieces[:, 1]] = loadings
+    return matrix
+
+
+def loadings_of(kernel: Kernel, centre: np.ndarray, scale: np.ndarray | None = None) -> np.ndarray:
+    """The kernel's pieces for x = centre + t, in working units or with those `scale`d."""
+    units = np.ones((2, len(centre) + 1))
+    units[0, 0], units[0, 1:] = 0.0, centre
+    return kernel.loadings((units if scale is None else units * scale).ravel())
 
 
 class Statistics(NamedTuple):
@@ -24,7 +38,11 @@ class Statistics(NamedTuple):
     with_first_step: np.ndarray  # n cov(corrected f, least-squares coefficients)
     first_step_cov: np.ndarray
     clusters: int | None
+    centre: np.ndarray  # x = centre + t in the conditions; zero with a random intercept
     loadings: np.ndarray  # the kernel's pieces, for these data
+    sums: np.ndarray  # over n
+    squared: np.ndarray  # the same under the weights that a variance takes
+    distance: Distance | None = None  # if set, it stands for the kernel's conditions
 
     @property
     def slope_units(self) -> np.ndarray:
@@ -34,12 +52,17 @@ class Statistics(NamedTuple):
     @property
     def rms(self) -> np.ndarray:
         """The root mean square of each random regressor, in working units."""
-        return np.hypot(1.0, self.first.centre[: self.layout.p])
+        return np.hypot(1.0, self.centre)
 
     def problem(self, entry: str, limits: np.ndarray) -> Problem:
+        if self.distance is not None:
+            return self.distance.problem(entry, self.features, limits)
         kernel = self.kernel
         address, loadings = kernel.address(entry), self.loadings[kernel.entry_piece]
         return Problem(address, kernel.entries, loadings, kernel.rho_shape, self.features, limits)
+
+    def expansion(self) -> np.ndarray:
+        return expansion(self.kernel, self.loadings)
 
     def with_gamma(self, influence: np.ndarray, cov: np.ndarray) -> np.ndarray:
         """The covariance of GMM parameters, the intercept and the controls' coefficients."""
@@ -57,14 +80,14 @@ def _positions(kernel: Kernel, controls: int) -> tuple[np.ndarray, np.ndarray]:
     """Where the sums hold the products among (f, scores), and (1, z) times each df/de."""
     size, n_sums, width = kernel.n_variables, len(kernel.sums), len(kernel.control_sums)
     e = np.eye(size, dtype=int)[0]
-    scores = e + np.vstack([0 * e, np.eye(size, dtype=int)[1:]])
+    scores = e + np.vstack([0 * e, np.eye(size, dtype=int)[1 : kernel.n_inputs]])
     chosen = np.concatenate(
         [np.arange(len(kernel.features)), locate(scores, kernel.module.FEATURES)]
     )
     starts, k = n_sums + width * np.arange(controls), np.arange(controls)
     cross = locate(kernel.features[chosen] + e, kernel.module.CONTROL_SUMS)[:, None] + starts
     meat = n_sums + width * controls + np.maximum.outer(k, k) * controls + np.minimum.outer(k, k)
-    lowered = np.where(kernel.features[:, :1] > 0, kernel.features - e, 0)
+    lowered = kernel.slopes[1]
     derivatives = [
         locate(lowered, kernel.module.SUMS),
         locate(lowered, kernel.module.CONTROL_SUMS)[:, None] + starts,
@@ -73,63 +96,62 @@ def _positions(kernel: Kernel, controls: int) -> tuple[np.ndarray, np.ndarray]:
     return products, np.column_stack(derivatives)
 
 
-def summarise(sample: Sample, kernel: Kernel, threads: int, user_units: bool = False) -> Statistics:
-    """Least squares, then the power sums of its residual.
-
-    The corrected features are f + (d mean f / d gamma) (influence of a row on gamma). The
-    built-in conditions are in working units, and their free sigma_1 absorbs the intercept's part.
-    A researcher's are in `user_units` and may restrict sigma_1, so they get that part too.
-    """
+def summarise(sample: Sample, kernel: Kernel, threads: int, centred: bool = False) -> Statistics:
+    """Least squares, then the power sums of its residual. A `centred` x suits a random intercept."""
     layout = sample.layout
     spread = sample.total(measure, threads)
     require_rows(spread, layout, len(layout.names) + kernel.n_conditions)
     first = least_squares(spread, layout)
-    products, derivatives = _positions(kernel, len(layout.controls))
-    m, p, n = len(kernel.features), layout.p, float(first.n)
+    products, m = _positions(kernel, len(layout.controls))[0], len(kernel.features)
 
     sums = sample.total(power_sums, first, kernel, threads)
-    size = math.sqrt(sums.plain[products[m, m]] / n)
+    size = math.sqrt(sums.plain[products[m, m]] / first.n)
     if not abs(size - 1) < 1e-8:
-        level = math.sqrt(spread.products[0, 0] / spread.weight + spread.mean[0] ** 2)
-        if size * first.scale[0] < 1e-13 * level:
-            raise DataError(
-                f"The regressors explain {layout.names[0]!r} exactly, so nothing is random. "
-                "Check that the outcome is not computed from them."
-            )
+        require_noise(spread, layout, size * first.scale[0])
         if not abs(size - 1) < 1e-6:
             first = first.rescaled(size)
             sums = sample.total(power_sums, first, kernel, threads)
+    return corrected(sums, first, kernel, layout, first.centre[: layout.p] * (not centred))
 
+
+def corrected(
+    sums: Sums, first: FirstStep, kernel: Kernel, layout: Layout, centre: np.ndarray,
+    user_units: bool = False,
+) -> Statistics:  # fmt: skip
+    """The corrected features are f + (d mean f / d gamma) (influence of a row on gamma).
+
+    The built-in conditions are in working units, and their free sigma_1 absorbs the intercept's
+    part. A researcher's are in `user_units` and may restrict sigma_1, so they get that part too.
+    """
+    products, derivatives = _positions(kernel, len(layout.controls))
+    m, p, n = len(kernel.features), layout.p, float(first.n)
     plain = sums.plain / n
     mean = plain[products[0, :m]]
     cov, clusters = _mean_covariance(sums, products, mean, first, kernel)
 
-    centre = first.centre
-    slope = plain[derivatives] * kernel.features[:, :1]
+    slope = plain[derivatives] * kernel.slopes[0][:, None]
     response = np.zeros((m, len(first.bread)))
     response[:, 1 + p :] = slope[:, 1:]
     if user_units and layout.intercept:
-        response[:, : 1 + p] = np.outer(slope[:, 0], [1.0, *-centre[:p]])
+        response[:, : 1 + p] = np.outer(slope[:, 0], [1.0, *-centre])
     elif not layout.intercept:
-        response[:, 1 + p :] += np.outer(slope[:, 0], centre[p:])
+        response[:, 1 + p :] += np.outer(slope[:, 0], first.centre[p:])
     correction, to_coefficients = response.dot(first.bread), first.to_units(first.bread)
-    corrected = cov[:m] - correction.dot(cov[m:])
-    with_scores = corrected[:, m:]
-
-    units = np.ones(2 * (p + 1))
-    units[0], units[1 : p + 1] = 0.0, centre[:p]
-    if user_units:
-        units *= np.tile(first.scale[: p + 1], 2)
+    moved = cov[:m] - correction.dot(cov[m:])
+    with_scores, scale = moved[:, m:], first.scale[: p + 1] if user_units else None
     return Statistics(
         kernel,
         layout,
         first,
-        Features(n, mean, cov[:m, :m].copy(), corrected[:, :m] - with_scores.dot(correction.T)),
+        Features(n, mean, cov[:m, :m].copy(), moved[:, :m] - with_scores.dot(correction.T)),
         plain[kernel.products],
         with_scores.dot(to_coefficients.T),
         to_coefficients.dot(cov[m:, m:]).dot(to_coefficients.T) / n,
         clusters,
-        kernel.loadings(units),
+        centre,
+        loadings_of(kernel, centre, scale) if kernel.n_conditions else centre[:0],
+        plain,
+        plain if sums.squared is None else sums.squared / n,
     )
 
 
@@ -150,7 +172,18 @@ def summarise_plain(sample: Sample, kernel: Kernel, threads: int) -> Statistics:
     loadings = kernel.loadings(np.concatenate([spread.mean, np.where(constant, 0.0, sd)]))
     features = Features(float(n), mean, cov, cov)
     return Statistics(
-        kernel, sample.layout, first, features, second, nothing, nothing, clusters, loadings
+        kernel,
+        sample.layout,
+        first,
+        features,
+        second,
+        nothing,
+        nothing,
+        clusters,
+        zeros,
+        loadings,
+        zeros,
+        zeros,
     )
 
 

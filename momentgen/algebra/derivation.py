@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from itertools import product
-from math import comb, factorial, prod
+from math import comb, prod
+from typing import Any
 
 import sympy as sp
 
@@ -14,6 +15,7 @@ from momentgen.runtime.errors import SpecificationError
 from momentgen.runtime.monomials import Exponents
 from momentgen.runtime.specification import Specification, specify
 
+from .printable import Printable
 from .system import MomentSystem
 
 
@@ -23,9 +25,14 @@ def derive(
     S: int | None = None,
     p: int | None = None,
     order: int | None = None,
+    types: int | None = None,
+    intercept: bool = False,
 ) -> Derivation:
-    """Derive the moment system of a specification. The defaults are those of `ccrm.fit`."""
-    spec = specify(K, p, S, order)
+    """Derive the moment system of a specification. The defaults are those of `ccrm.fit`.
+
+    `types` stands in place of K, and with `intercept` each type has its own.
+    """
+    spec = specify(K, p, S, order, types, intercept)
     spec.require_enough_conditions()
     return Derivation(spec)
 
@@ -38,11 +45,17 @@ def _power(values: Sequence[sp.Expr], q: Exponents) -> sp.Expr:
     return sp.Mul(*(value**k for value, k in zip(values, q, strict=True)))
 
 
-class Derivation:
+def shifted_moment(shift: sp.Expr, moments: Mapping[int, Any], r: int) -> sp.Expr:
+    """E(shift + u)^r, from the moments of u."""
+    return sp.Add(*(comb(r, i) * moments[i] * shift ** (r - i) for i in range(r + 1)))
+
+
+class Derivation(Printable):
     """The formulas of one specification, as sympy objects. Made by `derive`.
 
     Symbols: `y` (net of the controls), `x[j]`, `beta[j]`, `b[j][k]`, `pi[cell]`,
     `m[q]` = E(prod beta_j^q_j) and `sigma[r]` = E(u^r). Python indices start at 0.
+    With random intercepts `a[k]`, `omega[i, q]` = E((a + u)^i prod beta_j^q_j).
     """
 
     def __init__(self, spec: Specification) -> None:
@@ -53,10 +66,16 @@ class Derivation:
         self.x = tuple(_symbol("x", *j) for j in self._slopes)
         self.beta = tuple(_symbol("beta", *j) for j in self._slopes)
         self.b = self._by_category("b")
-        cells = product(*map(range, self.K))
-        self.pi = {cell: _symbol("pi", *(k + 1 for k in cell)) for cell in cells}
+        self.types = spec.types or None
+        if spec.types:
+            self.pi = {(k,) * self.p: _symbol("pi", k + 1) for k in range(spec.types)}
+        else:
+            cells = product(*map(range, self.K))
+            self.pi = {cell: _symbol("pi", *(k + 1 for k in cell)) for cell in cells}
+        self.a = tuple(_symbol("a", k + 1) for k in range(spec.types * spec.intercept))
         self.m = {q: _symbol("m", *q) for q in spec.moment_exponents}
         self.sigma = {r: _symbol("sigma", r) for r in range(1, self.order + 1)}
+        self.omega = {(i, q): _symbol("omega", i, *q) for i, q in spec.mixed_exponents}
         self._residual = _symbol("e")
         self._least_squares_slopes = tuple(_symbol("betahat", *j) for j in self._slopes)
 
@@ -76,7 +95,7 @@ class Derivation:
     def Lambda(self, r: int) -> sp.Matrix:
         """Lambda_r: the diagonal matrix of multinomial coefficients."""
         exponents = monomials.of_degree(r, self.p)
-        return sp.diag(*(factorial(r) // prod(map(factorial, q)) for q in exponents))
+        return sp.diag(*map(monomials.multinomial, exponents))
 
     def moments(self, r: int) -> sp.Matrix:
         """E tau_r(beta)."""
@@ -88,13 +107,15 @@ class Derivation:
             raise SpecificationError(f"r = {r} is outside 0..order. Derive with order={r}.")
         return sp.Add(
             *(
-                comb(r, q) * self.sigma.get(q, 1) * term
-                for q in range(r + 1)
-                for term in self.tau(r - q).multiply_elementwise(
-                    self.Lambda(r - q) * self.moments(r - q)
-                )
+                monomials.multinomial((i, *q)) * self._mixed(i, q) * _power(self.x, q)
+                for i in range(r + 1)
+                for q in monomials.of_degree(r - i, self.p)
             )
         )
+
+    def _mixed(self, i: int, q: Exponents) -> sp.Expr:
+        """The mean of the error, with any random intercept, to the power i times beta^q."""
+        return self.omega.get((i, q), self.sigma.get(i, 1) * self.m.get(q, sp.S.One))
 
     @cached_property
     def _residuals(self) -> dict[int, sp.Expr]:
@@ -117,18 +138,29 @@ class Derivation:
 
     @property
     def _free_parameters(self) -> list[sp.Symbol]:
-        return [*self.m.values(), *self.sigma.values()]
+        return [*self.m.values(), *(self.omega or self.sigma).values()]
 
     @property
     def _distribution_parameters(self) -> list[sp.Symbol]:
-        return [*self.pi.values(), *(b for row in self.b for b in row), *self.sigma.values()]
+        support = (b for row in self.b for b in row)
+        return [*self.pi.values(), *support, *self.a, *self.sigma.values()]
 
     def moment_map(self) -> dict[sp.Symbol, sp.Expr]:
-        """Each moment of beta in terms of (pi, b)."""
-        return {
-            symbol: sp.Add(*(pi * _power(self._point(cell), q) for cell, pi in self.pi.items()))
-            for q, symbol in self.m.items()
-        }
+        """Each moment of beta in terms of (pi, b), and each omega in terms of a and sigma too."""
+        centred = {**self.sigma, 0: 1, 1: 0}  # the intercepts carry the mean of u
+
+        def mean(i: int, q: Exponents) -> sp.Expr:
+            return sp.Add(
+                *(
+                    pi
+                    * _power(self._point(cell), q)
+                    * (shifted_moment(self.a[cell[0]], centred, i) if i else 1)
+                    for cell, pi in self.pi.items()
+                )
+            )
+
+        own = {symbol: mean(0, q) for q, symbol in self.m.items()}
+        return own | {symbol: mean(i, q) for (i, q), symbol in self.omega.items()}
 
     def _point(self, cell: tuple[int, ...]) -> list[sp.Symbol]:
         return [self.b[j][k] for j, k in enumerate(cell)]
@@ -150,8 +182,10 @@ class Derivation:
     def recursive_system(self, r: int) -> tuple[sp.Matrix, sp.Matrix, sp.Matrix]:
         """(M, unknowns, right) with M unknowns = right: step r of Theorems 1 and 6."""
         residual = self.conditional_moment(r) - self.y**r
-        unknowns = [*self.moments(r), self.sigma[r]]
-        equations = [self._expectation(w * residual) for w in [*self.tau(r), 1]]
+        degrees = range(r, -1, -1) if self.a else (r, 0)
+        exponents = [q for d in degrees for q in monomials.of_degree(d, self.p)]
+        unknowns = [self._mixed(r - sum(q), q) for q in exponents]
+        equations = [self._expectation(_power(self.x, q) * residual) for q in exponents]
         matrix, right = sp.linear_eq_to_matrix(equations, unknowns)
         return matrix, sp.Matrix(unknowns), right
 
@@ -171,22 +205,24 @@ class Derivation:
         """The two-point distribution of slope j from its moments. Later entries use earlier."""
         if self.K[j] != 2:
             raise SpecificationError("The closed form needs K = 2. Use hankel_system instead.")
-        total, both = sp.symbols("beta_sum beta_product")
+        total, both = (_symbol(stem, *self._slopes[j]) for stem in ("beta_sum", "beta_product"))
         hankel, shifted = self.hankel_system(j)
         low, high = self.b[j]
         quadratic = sp.Poly((shifted - low * hankel).det(), low).all_coeffs()
-        root = sp.sqrt(total**2 - 4 * both)
-        share = self.pi[(0,)] if self.p == 1 else self.marginals[j][0]
+        root, half = sp.sqrt(total**2 - 4 * both), sp.S.Half
+        share = self.pi[(0,) * self.p] if self.p == 1 or self.types else self.marginals[j][0]
         return {
-            total: -quadratic[1] / quadratic[0],
+            total: sp.expand(-quadratic[1]) / quadratic[0],
             both: quadratic[2] / quadratic[0],
-            low: (total - root) / 2,
-            high: (total + root) / 2,
+            low: sp.Mul(half, total - root, evaluate=False),
+            high: sp.Mul(half, total + root, evaluate=False),
             share: (high - self._own_moment(j, 1)) / (high - low),
         }
 
     def joint_system(self) -> tuple[sp.Matrix, sp.Matrix, sp.Matrix]:
         """(B, pi, lambda) with B pi = lambda: marginal probabilities, then cross moments."""
+        if self.types:
+            raise SpecificationError("Types have no joint table. Use type_system instead.")
         rows = {
             share: [int(cell[j] == k) for cell in self.pi]
             for j, shares in enumerate(self.marginals)
@@ -197,6 +233,20 @@ class Derivation:
                 rows[moment] = [_power(self._point(cell), q) for cell in self.pi]
         cells = sp.Matrix(list(self.pi.values()))
         return sp.Matrix(list(rows.values())), cells, sp.Matrix(list(rows))
+
+    def type_system(self) -> tuple[sp.Matrix, sp.Matrix, sp.Matrix]:
+        """(A, X, C) with A X = C: the types' other coefficients, given the first slope and pi."""
+        if not self.types or not (self.a or self.p > 1):
+            raise SpecificationError("This needs types with two or more random terms.")
+        ranks, first = range(self.types), [monomials.unit(0, self.p, r) for r in range(self.types)]
+        shares = list(self.pi.values())
+        matrix = sp.Matrix([[shares[k] * self.b[0][k] ** r for k in ranks] for r in ranks])
+        columns = {self.a: [self.omega[1, q] for q in first]} if self.a else {}
+        for j in range(1, self.p):
+            columns[self.b[j]] = [
+                self.m[monomials.times(q, monomials.unit(j, self.p))] for q in first
+            ]
+        return matrix, sp.Matrix(list(columns)).T, sp.Matrix(list(columns.values())).T
 
     def system(self) -> MomentSystem:
         """The conditions over (pi, b, sigma), ready for `restrict`, `add` and `ccrm.fit_system`.
@@ -212,7 +262,9 @@ class Derivation:
         return MomentSystem(
             self._instrumented({r: g.xreplace(values) for r, g in self._residuals.items()}),
             data=[self._residual, *self.x],
-            parameters=self._distribution_parameters,
+            parameters=[
+                s for s in self._distribution_parameters if s != self.sigma[1] or not self.a
+            ],
             simplexes=[list(self.pi.values())],
             _model=self,
         )
@@ -240,12 +292,3 @@ class Derivation:
         """Restrictions that make each cell the product of its `marginals`."""
         shares = self.marginals
         return {pi: prod(shares[j][k] for j, k in enumerate(cell)) for cell, pi in self.pi.items()}
-
-    def render(self, format: str = "text") -> str:
-        """Every formula, as "text", "latex", "markdown" or "python"."""
-        from momentgen.render.pages import render  # the seam up to the renderer
-
-        return render(self, format)
-
-    def _repr_markdown_(self) -> str:
-        return self.render("markdown")

@@ -52,8 +52,7 @@ def split(
     limit("conditions", len(conditions), MAX_CONDITIONS)
     size = len(variables)
     centred = (not first_step, *[True] * (size - 1))
-    expander = _Expander(variables)
-    residuals = _share_residuals({k: expander.expand(k, g) for k, g in conditions.items()}, centred)
+    residuals = _share_residuals(polynomials(conditions, variables), centred)
 
     needed = {(0,) * size}
     for residual in residuals:
@@ -81,11 +80,18 @@ def split(
     return Split(tuple(variables), centred, residuals, features, sorted(sums), sorted(control_sums))
 
 
+def polynomials(
+    conditions: Mapping[Hashable, sp.Expr], variables: Sequence[sp.Symbol]
+) -> dict[Hashable, Polynomial]:
+    expander = _Expander(variables)
+    return {label: expander.expand(label, g) for label, g in conditions.items()}
+
+
 def _share_residuals(
-    polynomials: Mapping[Hashable, Polynomial], centred: Sequence[bool]
+    expanded: Mapping[Hashable, Polynomial], centred: Sequence[bool]
 ) -> list[Residual]:
     groups: dict[tuple, dict[Hashable, Exponents]] = defaultdict(dict)
-    for label, polynomial in polynomials.items():
+    for label, polynomial in expanded.items():
         common = tuple(map(min, zip(*polynomial, strict=True)))
         terms = ((monomials.over(q, common), c) for q, c in polynomial.items())
         groups[tuple(sorted(terms, key=_by_degree))][label] = common
@@ -98,7 +104,7 @@ def _share_residuals(
             residuals.append(Residual(dict(shared), instruments))
         else:
             one = (0,) * len(centred)
-            residuals += [Residual(polynomials[label], {label: one}) for label in instruments]
+            residuals += [Residual(expanded[label], {label: one}) for label in instruments]
     return residuals
 
 

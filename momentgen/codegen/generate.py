@@ -6,17 +6,29 @@ from typing import Any
 import sympy as sp
 
 from momentgen.algebra.derivation import Derivation
+from momentgen.algebra.instruments import Instruments
 from momentgen.algebra.split import Split, split
 from momentgen.algebra.system import MomentSystem
 from momentgen.runtime.specification import Specification
 
 from . import source
+from .print_instruments import print_instruments
 from .print_moments import print_distribution, print_moments
 from .print_sums import print_sums
 
 
 def kernel_source(subject: Any) -> str:
+    """For a specification, the (p, order) of optimal instruments, or a `MomentSystem`."""
+    if isinstance(subject, tuple):
+        return instrument_source(*subject)
     return model_source(subject) if isinstance(subject, Specification) else system_source(subject)
+
+
+def instrument_source(p: int, order: int) -> str:
+    model = Instruments(p, order)
+    system = model.split()
+    lines = _tables(system, ()) + print_sums(system) + print_instruments(model)
+    return _module(f"Optimal instruments for p = {p}, order = {order}.", lines)
 
 
 def model_source(spec: Specification) -> str:
@@ -52,7 +64,7 @@ def _module(title: str, lines: Sequence[str]) -> str:
         "",
         *(["import numpy"] if any("numpy." in line for line in lines) else []),
         "from numba import carray",
-        "from numba.extending import register_jitable",
+        *["from numba.extending import register_jitable"] * any("@reg" in line for line in lines),
         "",
     ]
     return "\n".join([*header, *lines, ""])

@@ -25,8 +25,8 @@ Row = tuple[bool, Exponents]  # (carries the weight, monomial)
 class _Rows:
     """The work array: the variables, the weight, then products of earlier rows."""
 
-    def __init__(self, names: Sequence[str], cut: int, sums: Sequence[Exponents]) -> None:
-        self.names, self.cut, size = names, cut, len(names)
+    def __init__(self, names: Sequence[str], right: range, sums: Sequence[Exponents]) -> None:
+        self.names, self.right, size = names, right, len(names)
         inputs = [(False, monomials.unit(j, size)) for j in range(size)] + [(True, (0,) * size)]
         self.index: dict[Row, int] = {row: i for i, row in enumerate(inputs)}
         self.recipes: list[tuple[int, int]] = []
@@ -34,7 +34,7 @@ class _Rows:
             self.factors(q)
 
     def factors(self, q: Exponents) -> tuple[int, int | None]:
-        left = q[: self.cut] + (0,) * (len(q) - self.cut)
+        left = tuple(0 if j in self.right else k for j, k in enumerate(q))
         right = monomials.over(q, left)
         return self._row((True, left)), self._row((False, right)) if any(right) else None
 
@@ -56,7 +56,8 @@ class _Rows:
 def print_sums(system: Split) -> list[str]:
     names = source.identifiers(system.variables)
     wanted = [*system.sums, *system.control_sums]
-    layouts = [_Rows(names, cut, wanted) for cut in range(1, len(names) + 1)]
+    inputs = len(system.centred)  # any further variables are derived from these
+    layouts = [_Rows(names, range(cut, inputs), wanted) for cut in range(1, inputs + 1)]
     rows = min(layouts, key=lambda layout: len(layout.index))
     unrolled = len(system.sums) <= _MOST_UNROLLED
     lines = [f"BLOCK = {BLOCK}", f"WORK_ROWS = {len(rows.index) + (not unrolled)}"]

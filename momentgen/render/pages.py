@@ -1,156 +1,52 @@
-"""The formulas of a derivation as text, LaTeX, Markdown or Python."""
+"""A derivation or a moment system as text, LaTeX, Markdown, or a program."""
 
 import re
 import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-
-import sympy as sp
+from itertools import count
+from typing import Any
 
 from momentgen.algebra.derivation import Derivation
+from momentgen.algebra.system import MomentSystem
 from momentgen.codegen import source
 from momentgen.runtime.errors import SpecificationError
+
+from . import notation, programs
+from .notation import latex, text
+from .sections import DERIVATION, SYSTEM, Formula, Section
 
 # Roughly how many glyphs fit on a line of the LaTeX page, and in a matrix that is shown whole.
 _LINE = 78
 _MATRIX_LINE = 70
 _MATRIX_ROWS = 16
+_WIDTH = 100
 
 
-@dataclass(frozen=True)
-class _Formula:
-    name: str  # a Python identifier
-    latex: str
-    value: sp.Expr | sp.Matrix
-
-
-@dataclass(frozen=True)
-class _Section:
-    title: str
-    note: str  # plain words, so that they need no escaping in any format
-    formulas: Sequence[_Formula]
-
-
-def render(model: Derivation, format: str) -> str:
+def render(subject: Derivation | MomentSystem, format: str, section: str | None = None) -> str:
     writers = {"text": _text, "latex": _latex, "markdown": _markdown, "python": _python}
-    if format not in writers:
-        raise SpecificationError(f"format must be one of {', '.join(writers)}, not {format!r}.")
-    lines = writers[format](f"Moment system for {model._spec}", list(_sections(model)))
-    return "\n".join(lines).rstrip() + "\n"
-
-
-def _named(symbol: sp.Symbol, value: sp.Expr) -> _Formula:
-    return _Formula(symbol.name, _tex(symbol), value)
-
-
-def _derivatives(
-    name: str, latex: str, value: sp.Expr, symbols: Sequence[sp.Symbol]
-) -> list[_Formula]:
-    return [
-        _Formula(f"d{name}_d{s}", rf"\partial {latex} / \partial {_tex(s)}", value.diff(s))
-        for s in symbols
-        if s in value.free_symbols
+    if format not in (formats := [*writers, *programs.WRITERS]):
+        raise SpecificationError(f"format must be one of {', '.join(formats)}, not {format!r}.")
+    built_in = isinstance(subject, Derivation)
+    title = (
+        f"Moment system for {subject._spec}"
+        if isinstance(subject, Derivation)
+        else "A custom moment system"
+    )
+    if format in programs.WRITERS:
+        if section is not None:
+            raise SpecificationError(f"The format {format} is a whole program. Leave section out.")
+        return programs.program(
+            subject.system() if isinstance(subject, Derivation) else subject, format, title
+        )
+    parts = DERIVATION if built_in else SYSTEM
+    if section not in (None, *parts):
+        raise SpecificationError(f"section must be one of {', '.join(parts)}, not {section!r}.")
+    if format == "python" and isinstance(subject, MomentSystem):
+        subject = programs.with_safe_names(subject)
+    sections = [
+        own for name, part in parts.items() if section in (None, name) for own in part(subject)
     ]
-
-
-def _sections(model: Derivation) -> Iterator[_Section]:
-    orders = list(model.sigma)
-    notation = []
-    for r in orders:
-        notation += [
-            _Formula(f"tau_{r}", rf"\tau_{{{r}}}(x)'", model.tau(r).T),
-            _Formula(f"diag_Lambda_{r}", rf"\mathrm{{diag}}\,\Lambda_{{{r}}}",
-                     model.Lambda(r).diagonal()),
-            _Formula(f"E_tau_{r}", rf"\mathrm{{E}}\,\tau_{{{r}}}(\beta)'", model.moments(r).T),
-        ]  # fmt: skip
-    yield _Section(
-        "Notation",
-        "The outcome is net of the controls. The m are moments of beta, indexed by their powers; "
-        "the sigma are moments of u, and the first is zero in a model with no intercept.",
-        notation,
-    )
-    yield _Section(
-        "Residuals",
-        "Residual r is the expected r-th power of the outcome given x, less the power itself.",
-        [_Formula(f"R_{r}", f"R_{{{r}}}", h) for r, h in model._residuals.items()],
-    )
-    conditions = model._instrumented({r: sp.Symbol(f"R_{r}") for r in orders})
-    yield _Section(
-        "Conditions",
-        "Each has mean zero. The label (r, s) gives the residual and the powers of x.",
-        [
-            _Formula("_".join(["g", *re.findall(r"\d+", str(label))]), f"g^{{{label}}}", g)
-            for label, g in conditions.items()
-        ],
-    )
-    free = model._free_parameters
-    yield _Section(
-        "Jacobian over free moments",
-        "The row of condition (r, s) is its instrument times these. Zeros are left out.",
-        [f for r, h in model._residuals.items()
-         for f in _derivatives(f"R_{r}", f"R_{{{r}}}", h, free)],
-    )  # fmt: skip
-    steps = []
-    for r in orders:
-        matrix, unknowns, right = model.recursive_system(r)
-        steps += [
-            _Formula(f"unknowns_{r}", rf"\eta_{{{r}}}'", unknowns.T),
-            _Formula(f"M_{r}", f"M_{{{r}}}", matrix),
-            _Formula(f"c_{r}", f"c_{{{r}}}", right),
-        ]
-    yield _Section(
-        "Recursive solution",
-        "For each r in turn, M times the unknowns equals c. Each rho is the mean of a monomial: "
-        "its first index is the power of the outcome, and the others are the powers of x.",
-        steps,
-    )
-    yield from _distribution_sections(model)
-
-
-def _distribution_sections(model: Derivation) -> Iterator[_Section]:
-    for j, size in enumerate(model.K):
-        which, suffix = ("", "") if model.p == 1 else (f" for slope {j + 1}", f"_{j + 1}")
-        hankel, shifted = model.hankel_system(j)
-        yield _Section(
-            f"Hankel system{which}",
-            "The support points are the generalised eigenvalues of the shifted matrix against H. "
-            "The probabilities then solve a Vandermonde system.",
-            [
-                _Formula(f"H{suffix}", f"H{suffix}", hankel),
-                _Formula(f"H_shifted{suffix}", rf"H{suffix}^{{\mathrm{{shifted}}}}", shifted),
-            ],
-        )
-        if size == 2:
-            formulas = [_named(*pair) for pair in model.closed_form(j).items()]
-            yield _Section(f"Closed form{which}", "Two points, from three moments.", formulas)
-    if model.p > 1:
-        matrix, cells, right = model.joint_system()
-        verdict = "determines" if matrix.is_square else "has too few rows to determine"
-        yield _Section(
-            "Joint table",
-            f"B times pi equals lambda, which {verdict} the table.",
-            [
-                _Formula("B", "B", matrix),
-                _Formula("pi", r"\pi'", cells.T),
-                _Formula("lambda_", r"\lambda'", right.T),
-            ],
-        )
-    values, parameters = model.moment_map(), model._distribution_parameters
-    yield _Section(
-        "Moments of the distribution",
-        "The probabilities add up to one.",
-        [_named(*pair) for pair in values.items()],
-    )
-    yield _Section(
-        "Jacobian over the distribution",
-        "By the chain rule, it is the Jacobian over free moments times these.",
-        [f for m, v in values.items() for f in _derivatives(m.name, _tex(m), v, parameters)],
-    )
-
-
-def _tex(value: sp.Expr) -> str:
-    text = sp.latex(value).replace("{sum}", "{L+H}").replace("{product}", "{LH}")
-    return re.sub(r"_\{[\d ]+\}", lambda match: match[0].replace(" ", ","), text)
+    return "\n".join(writers[format](title, sections)).rstrip() + "\n"
 
 
 def _glyphs(latex: str) -> float:
@@ -169,16 +65,18 @@ def _broken(parts: Sequence[str], room: float) -> list[str]:
     return lines
 
 
-def _math_rows(name: str, value: sp.Expr | sp.Matrix) -> list[str]:
+def _math_rows(name: str, value: Any) -> list[str]:
     """Rows of an aligned environment. What is too wide is broken, or given entry by entry."""
+    if isinstance(value, tuple):
+        return [f"{name} &= {value[1]}"]
     if not value.is_Matrix:
-        terms = [_tex(term) for term in value.as_ordered_terms()]
+        terms = list(map(latex, notation.terms(value)))
         parts = terms[:1] + [f" {t}" if t.startswith("-") else f" + {t}" for t in terms[1:]]
     elif value.rows == 1:
-        parts = [r"\big(", *(_tex(entry) + r",\ " for entry in value[:-1]), _tex(value[-1])]
+        parts = [r"\big(", *(latex(entry) + r",\ " for entry in value[:-1]), latex(value[-1])]
         parts[-1] += r"\big)"
     else:
-        cells = [[_tex(entry) for entry in row] for row in value.tolist()]
+        cells = [[latex(entry) for entry in row] for row in value.tolist()]
         width = sum(max(map(_glyphs, column)) + 2 for column in zip(*cells, strict=True))
         if width <= _MATRIX_LINE and value.rows <= _MATRIX_ROWS and value.cols <= 10:
             body = " \\\\\n".join(" & ".join(row) for row in cells)
@@ -191,66 +89,98 @@ def _math_rows(name: str, value: sp.Expr | sp.Matrix) -> list[str]:
     return [f"{name} &= {first}", *(rf"&\quad {line}" for line in rest)]
 
 
-def _math(section: _Section) -> str:
+def _math(formula: Formula, joint: str) -> str:
     # The empty group keeps a row that starts with a bracket from being read as an option.
-    rows = [row for f in section.formulas for row in _math_rows(f.latex, f.value)]
-    return " \\\\\n".join("{}" * row.startswith("[") + row for row in rows)
+    return joint.join(
+        "{}" * row.startswith("[") + row for row in _math_rows(formula.latex, formula.value)
+    )
 
 
-def _latex(title: str, sections: Sequence[_Section]) -> Iterator[str]:
+def _latex(title: str, sections: Sequence[Section]) -> Iterator[str]:
     yield from (r"\documentclass{article}", r"\usepackage{amsmath}")
     yield from (r"\usepackage[margin=2cm]{geometry}", r"\allowdisplaybreaks", r"\begin{document}")
     yield rf"\section*{{{title}}}"
     for section in sections:
-        yield from ("", rf"\subsection*{{{section.title}}}", *textwrap.wrap(section.note, 100))
-        yield from (r"\begin{align*}", _math(section), r"\end{align*}")
+        yield from ("", rf"\subsection*{{{section.title}}}", *textwrap.wrap(section.note, _WIDTH))
+        formulas = (_math(formula, " \\notag \\\\\n") for formula in section.formulas)
+        yield from (r"\begin{align}", " \\\\\n".join(formulas), r"\end{align}")
     yield r"\end{document}"
 
 
-def _markdown(title: str, sections: Sequence[_Section]) -> Iterator[str]:
-    yield from (f"# {title}", "", "Generated by momentgen.")
+def _markdown(title: str, sections: Sequence[Section]) -> Iterator[str]:
+    yield from (f"# {title}", "", "Generated by momentgen. The paper is Gao and Pesaran (2023).")
+    numbers = count(1)
     for section in sections:
-        yield from ("", f"## {section.title}", "", *textwrap.wrap(section.note, 100), "")
-        yield from ("$$", r"\begin{aligned}", _math(section), r"\end{aligned}", "$$")
+        yield from ("", f"## {section.title}", "", *textwrap.wrap(section.note, _WIDTH), "")
+        rows = (_math(f, " \\\\\n") + rf" && ({next(numbers)})" for f in section.formulas)
+        yield from ("$$", r"\begin{aligned}", " \\\\\n".join(rows), r"\end{aligned}", "$$")
 
 
-def _assignments(section: _Section) -> Iterator[str]:
-    for formula in section.formulas:
-        value = formula.value
-        if value.is_Matrix and value.rows > 1:
-            yield f"{formula.name} = Matrix(["
-            for row in value.tolist():
-                yield from source.fill(f"{row},", 1)
-            yield "])"
-        else:
-            yield from source.assign(formula.name, str(value), depth=0)
+def _text_lines(formula: Formula) -> list[str]:
+    start, value = f"  {formula.text} = ", formula.value
+    margin = " " * min(len(start), 24)
+    if isinstance(value, tuple):
+        return [start + value[0]]
+    if value.is_Matrix and value.rows > 1:
+        cells = [list(map(text, row)) for row in value.tolist()]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        rows = ["[ " + "   ".join(map(str.ljust, row, widths)) + " ]" for row in cells]
+        if len(margin + rows[0]) < _WIDTH - 8:
+            return [start + rows[0], *(margin + row for row in rows[1:])]
+        parts = (
+            formula._replace(
+                text=f"[{formula.text}]_{i + 1}",
+                value=value[i] if value.cols == 1 else value.row(i),
+            )
+            for i in range(value.rows)
+        )
+        return [line for part in parts for line in _text_lines(part)]
+    shown = f"({', '.join(map(text, value))})" if value.is_Matrix else text(value)
+    glued = re.sub(r"(?<!,) (?![+-] )", "\0", shown)  # a line breaks only before a sign
+    lines = textwrap.wrap(
+        glued,
+        _WIDTH - 8,
+        initial_indent=start,
+        subsequent_indent=margin,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return [line.replace("\0", " ") for line in lines]
 
 
-def _text(title: str, sections: Sequence[_Section]) -> Iterator[str]:
-    yield from (title, "=" * len(title))
+def _text(title: str, sections: Sequence[Section]) -> Iterator[str]:
+    yield from (title, "=" * len(title), "The paper is Gao and Pesaran (2023).")
+    numbers = count(1)
     for section in sections:
-        yield from ("", section.title, "-" * len(section.title), *textwrap.wrap(section.note, 100))
-        yield ""
-        for line in _assignments(section):
-            line = re.sub(r"^d(\w+?)_d(\w+) =", r"d \1 / d \2 =", line.replace("Matrix", ""))
-            label = re.match(r"g((?:_\d+)+) =", line)
-            if label:
-                r, *s = map(int, label[1].split("_")[1:])
-                line = f"g{(r, s[0] if len(s) == 1 else tuple(s))} ={line[label.end() :]}"
-            yield line.replace("**", "^")
+        yield from (
+            "",
+            section.title,
+            "-" * len(section.title),
+            *textwrap.wrap(section.note, _WIDTH),
+            "",
+        )
+        for formula in section.formulas:
+            *lines, last = _text_lines(formula)
+            yield from (*lines, f"{last:{_WIDTH - 8}}{f'({next(numbers)})':>8}")
 
 
-def _python(title: str, sections: Sequence[_Section]) -> Iterator[str]:
-    yield from (f'"""{title}."""', "", "from sympy import Matrix, sqrt, symbols")
+def _python(title: str, sections: Sequence[Section]) -> Iterator[str]:
+    yield from (f'"""{title}."""', "", "from sympy import *")
     for section in sections:
-        yield from ("", f"# {section.title}")
+        formulas = [formula for formula in section.formulas if not isinstance(formula.value, tuple)]
+        yield from ("", f"# {section.title}") if formulas else ()
         used: set[str] = set()
         defined: set[str] = set()
-        for formula in section.formulas:
+        for formula in formulas:
             used |= {symbol.name for symbol in formula.value.free_symbols} - defined
             defined.add(formula.name)
         # The residuals keep their values; every other name starts the section as a symbol.
         names = " ".join(sorted(name for name in used if not name.startswith("R_")))
         for group in textwrap.wrap(names, 36):
             yield f'{group.replace(" ", ", ")} = symbols("{group}")'
-        yield from _assignments(section)
+        for name, _, _, value in formulas:
+            if value.is_Matrix and value.rows > 1:
+                lines = (line for row in value.tolist() for line in source.fill(f"{row},", 1))
+                yield from (f"{name} = Matrix([", *lines, "])")
+            else:
+                yield from source.assign(name, str(value), depth=0)

@@ -6,15 +6,22 @@ from .commands import add_specification_flags, run_command
 from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, SpecificationError
 from .exports import forward, lazy
 from .files import write_atomically
-from .monomials import divisors, monomial_text, of_degree
-from .specification import Specification, specify, whole_number
+from .monomials import divisors, monomial_text, multinomial, of_degree, up_to_degree
+from .specification import Specification, specify, specify_types, whole_number
 
 if TYPE_CHECKING:
     from .jit import BLOCK, aligned_rows, call, compiled, fetch_add, inner, pointer
-    from .kernel import Kernel, likelihood_kernel, locate, model_kernel, system_kernel
+    from .kernel import (
+        Kernel,
+        instrument_kernel,
+        likelihood_kernel,
+        locate,
+        model_kernel,
+        system_kernel,
+    )
 
 _HOMES = {
     ".jit": "BLOCK aligned_rows call compiled fetch_add inner pointer",
-    ".kernel": "Kernel likelihood_kernel locate model_kernel system_kernel",
+    ".kernel": "Kernel instrument_kernel likelihood_kernel locate model_kernel system_kernel",
 }
 __getattr__ = lazy(__name__, _HOMES)

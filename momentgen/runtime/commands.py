@@ -23,6 +23,7 @@ def add_specification_flags(parser: argparse.ArgumentParser, default_K: int | No
         default=default_K,
         help=f"categories: 3, or 2,3 for two slopes (default: {default_K or 'the true number'})",
     )
+    parser.add_argument("--types", type=int, help="in place of -K: kinds of row")
     parser.add_argument("-S", type=int, help="highest total degree of a condition")
     parser.add_argument("--order", type=int, help="highest power of y (default: 2 max(K) - 1)")
 

@@ -1,6 +1,7 @@
 """A generated module made ready for use: compiled entry points and index tables."""
 
 from collections.abc import Iterable
+from ctypes import POINTER, c_double
 from functools import cache, cached_property, partial
 from math import comb, prod
 from types import ModuleType
@@ -18,26 +19,55 @@ from .specification import Specification
 class Kernel:
     """Everything about a moment system that does not depend on the data."""
 
-    def __init__(self, module: ModuleType, description: str, spec: Specification | None) -> None:
-        self.module, self.description, self.spec = module, description, spec
-        self.n_variables = len(module.VARIABLES)
+    def __init__(self, module: ModuleType, description: str, origin: tuple) -> None:
+        self.module, self.description, self._origin = module, description, origin
+        self.n_inputs, self.n_variables = len(module.CENTRED), len(module.VARIABLES)
         self.features = np.array(module.FEATURES)
         self.sums = np.array(module.SUMS)
         self.control_sums = np.array(module.CONTROL_SUMS, int).reshape(-1, self.n_variables)
         self.n_conditions = sum(map(len, module.INSTRUMENTS))
         self._entries: dict[str, Any] = {}
-        self._expand()
+        if self.n_conditions:
+            self._expand()
 
     def __reduce__(self) -> tuple:
         # Another process, perhaps on another machine, finds or generates its own copy.
-        return model_kernel, (self.spec,)
+        return self._origin
 
-    def address(self, name: str) -> int:
-        """The address of a generated function, compiled on first use."""
+    def entry(self, name: str) -> Any:
+        """A generated function, compiled on first use."""
         if name not in self._entries:
             what = f"{name.removesuffix('_entry').replace('_', ' ')} for {self.description}"
             self._entries.setdefault(name, entry_point(getattr(self.module, name), what))
-        return self._entries[name].address
+        return self._entries[name]
+
+    def address(self, name: str) -> int:
+        return self.entry(name).address
+
+    def derive(self, inputs: np.ndarray, law: np.ndarray) -> np.ndarray:
+        """The rows of `inputs`, followed by those of any variables that are derived from them."""
+        if self.n_variables == self.n_inputs:
+            return inputs
+        values = np.empty((self.n_variables, inputs.shape[1]))
+        work, function = np.zeros((self.module.WORK_ROWS, BLOCK)), self.entry("derive").ctypes
+        pointers = [a.ctypes.data_as(POINTER(c_double)) for a in (work, law)]
+        for start in range(0, inputs.shape[1], BLOCK):
+            block = inputs[:, start : start + BLOCK]
+            work[: len(block), : block.shape[1]] = block
+            function(*pointers)
+            values[:, start : start + BLOCK] = work[: len(values), : block.shape[1]]
+        return values
+
+    @cached_property
+    def slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The derivative of each feature in variable 0, as a multiplier and a monomial."""
+        multiplier, lowered = self.features[:, 0].copy(), self.features.copy()
+        lowered[:, 0] -= 1
+        for variable, derivative in getattr(self.module, "SLOPES", ()):
+            own = self.features[:, variable] > 0
+            multiplier[own] = 1
+            lowered[np.ix_(own, [0, variable, derivative])] = 0, 0, 1
+        return multiplier, lowered * (multiplier > 0)[:, None]
 
     def _expand(self) -> None:
         """Write each residual's monomials in the centred variables, by the binomial theorem."""
@@ -102,16 +132,24 @@ def _generate(subject: object) -> str:
 @cache
 def model_kernel(spec: Specification) -> Kernel:
     module = _committed(spec.name) or cached_module(spec.name, str(spec), partial(_generate, spec))
-    return Kernel(module, str(spec), spec)
+    return Kernel(module, str(spec), (model_kernel, (spec,)))
 
 
 @cache
-def likelihood_kernel() -> Any:
-    """The compiled `posterior` of generated/likelihood.py."""
+def instrument_kernel(p: int, order: int) -> Kernel:
+    name, what = f"optimal_p{p}_order{order}", f"optimal instruments with p = {p}, order = {order}"
+    module = _committed(name) or cached_module(name, what, partial(_generate, (p, order)))
+    return Kernel(module, what, (instrument_kernel, (p, order)))
+
+
+@cache
+def likelihood_kernel() -> tuple[Any, ...]:
+    """The compiled functions of generated/likelihood.py."""
     module = _committed("likelihood")
     if module is None:
         raise FileNotFoundError("generated/likelihood.py is missing. Run `momentgen build`.")
-    return entry_point(module.posterior, "the likelihood")
+    functions = module.posterior, module.derivatives, module.crossed
+    return tuple(entry_point(function, "the likelihood") for function in functions)
 
 
 def system_kernel(system: object) -> Kernel:
@@ -124,4 +162,4 @@ def _kernel_from_source(text: str) -> Kernel:
     key = digest(text)[:24]
     description = f"custom system {key[:6]}"
     module = cached_module(f"custom_{key}", description, lambda: text)
-    return Kernel(module, description, None)
+    return Kernel(module, description, (_kernel_from_source, (text,)))

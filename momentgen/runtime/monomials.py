@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import product
+from math import factorial, prod
 
 Exponents = tuple[int, ...]
 
 
 def of_degree(degree: int, size: int) -> list[Exponents]:
     """Exponents of tau_degree, in the paper's order: x1**2, x1*x2, x2**2."""
-    if size == 1:
-        return [(degree,)]
+    if size < 2:
+        return [(degree,) * size] if size or not degree else []
     return [
         (first, *rest)
         for first in range(degree, -1, -1)
@@ -23,6 +24,10 @@ def up_to_degree(degree: int, size: int) -> list[Exponents]:
 
 def unit(index: int, size: int, power: int = 1) -> Exponents:
     return tuple(power * (j == index) for j in range(size))
+
+
+def multinomial(q: Exponents) -> int:
+    return factorial(sum(q)) // prod(map(factorial, q))
 
 
 def times(a: Exponents, b: Exponents) -> Exponents:

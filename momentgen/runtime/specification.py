@@ -16,15 +16,27 @@ MAX_S = 22
 MAX_CONDITIONS = 200
 MAX_FEATURES = 1100
 MAX_CELLS = 32
+MAX_TYPES = 8
+MAX_RANDOM_TERMS = 20
 
 
 @dataclass(frozen=True)
 class Specification:
-    """`K` has one entry per random slope. `S` is None for the instruments s = 0..r."""
+    """`K` has one entry per random slope. `S` is None for the instruments s = 0..r.
+
+    With `types`, the slopes move together, each type with its own `intercept` if that is set.
+    """
 
     K: tuple[int, ...]
     S: int | None
     order: int
+    types: int = 0
+    intercept: bool = False
+
+    @property
+    def most(self) -> int:
+        """The largest number of values that a coefficient takes."""
+        return self.types or max(self.K)
 
     @property
     def p(self) -> int:
@@ -32,14 +44,21 @@ class Specification:
 
     @cached_property
     def name(self) -> str:
+        cells = f"types{self.types}" if self.types else f"k{'x'.join(map(str, self.K))}"
         instruments = "" if self.S is None else f"_s{self.S}"
-        order = "" if self.order == 2 * max(self.K) - 1 else f"_order{self.order}"
-        return f"p{self.p}_k{'x'.join(map(str, self.K))}{instruments}{order}"
+        order = "" if self.order == 2 * self.most - 1 else f"_order{self.order}"
+        return f"p{self.p}_{cells}{'_intercept' * self.intercept}{instruments}{order}"
+
+    @property
+    def model(self) -> str:
+        """In words, without the moment conditions."""
+        if self.types:
+            return f"p = {self.p}, types = {self.types}{' with intercepts' * self.intercept}"
+        return f"p = {self.p}, K = {self.K[0] if self.p == 1 else self.K}"
 
     def __str__(self) -> str:
-        categories = self.K[0] if self.p == 1 else self.K
         instruments = "s = 0..r" if self.S is None else f"S = {self.S}"
-        return f"p = {self.p}, K = {categories}, {instruments}, order = {self.order}"
+        return f"{self.model}, {instruments}, order = {self.order}"
 
     def instrument_degree(self, r: int) -> int:
         return r if self.S is None else self.S - r
@@ -48,6 +67,16 @@ class Specification:
     def moment_exponents(self) -> tuple[Exponents, ...]:
         """The q of every E(prod beta_j^q_j) in the moment stage, by degree."""
         return tuple(monomials.up_to_degree(self.order, self.p)[1:])
+
+    @cached_property
+    def mixed_exponents(self) -> tuple[tuple[int, Exponents], ...]:
+        """With a random intercept a, the (i, q) of every E((a + u)^i prod beta_j^q_j).
+
+        Those with q = 0 come last, where the moments of u otherwise stand.
+        """
+        powers = range(1, self.order + 1) if self.intercept else ()
+        mixed = [(i, q) for i in powers for q in self.moment_exponents if i + sum(q) <= self.order]
+        return (*mixed, *((i, (0,) * self.p) for i in powers))
 
     @cached_property
     def own_moments(self) -> tuple[tuple[int, ...], ...]:
@@ -60,7 +89,7 @@ class Specification:
 
     @cached_property
     def n_cells(self) -> int:
-        return prod(self.K)
+        return self.types or prod(self.K)
 
     @property
     def n_conditions(self) -> int:
@@ -70,7 +99,7 @@ class Specification:
     @property
     def joint_order(self) -> int:
         """The lowest order that identifies the joint table."""
-        return sum(self.K) - self.p
+        return self.types or sum(self.K) - self.p
 
     @cached_property
     def identifies_joint(self) -> bool:
@@ -79,6 +108,8 @@ class Specification:
     @cached_property
     def smallest_S(self) -> int:
         """The last r needs as many instruments as it has new unknowns."""
+        if self.intercept:
+            return 2 * self.order
         unknowns = comb(self.order + self.p - 1, self.p - 1) + 1
         degree = 1
         while comb(degree + self.p, self.p) < unknowns:
@@ -86,10 +117,10 @@ class Specification:
         return self.order + degree
 
     def require_enough_conditions(self) -> None:
-        if self.order < 2 * max(self.K) - 1:
+        if self.order < 2 * self.most - 1:
             raise SpecificationError(
-                f"order = {self.order} is too small: {max(self.K)} categories need the moments up "
-                f"to order {2 * max(self.K) - 1}. Raise order, or leave it out."
+                f"order = {self.order} is too small: {self.most} categories need the moments up "
+                f"to order {2 * self.most - 1}. Raise order, or leave it out."
             )
         if self.S is not None and self.smallest_S > self.S:
             raise SpecificationError(
@@ -106,10 +137,36 @@ def whole_number(name: str, value: object, lowest: int = 1, most: int | None = N
     return int(value)
 
 
+def _checked_types(K: object, types: object, intercept: object) -> int:
+    if not isinstance(intercept, bool):
+        raise SpecificationError(f"intercept must be True or False, not {intercept!r}.")
+    if types is None and intercept:
+        raise SpecificationError(
+            "The paper's categories share an intercept. For a random one, give types in place of K."
+        )
+    if types is not None and not (isinstance(K, Integral) and K == 2):
+        raise SpecificationError("types stands in place of K. Give one of the two.")
+    return 0 if types is None else whole_number("types", types, most=MAX_TYPES)
+
+
+def specify_types(K: object, p: int, types: int, intercept: bool) -> Specification:
+    """A model of types with no moment system behind it. Its order is that of what is reported."""
+    types = _checked_types(K, types, intercept)
+    whole_number("The number of random terms", p + intercept, most=MAX_RANDOM_TERMS)
+    return Specification((types,) * p, None, 3 if p < 5 else 2, types, intercept)
+
+
 def specify(
-    K: int | Sequence[int], p: int | None = None, S: int | None = None, order: int | None = None
+    K: int | Sequence[int],
+    p: int | None = None,
+    S: int | None = None,
+    order: int | None = None,
+    types: int | None = None,
+    intercept: bool = False,
 ) -> Specification:
     """Fill in the defaults, and refuse what is malformed or past the size limits."""
+    types = _checked_types(K, types, intercept)
+    K = types or K
     if p is not None:
         limit("random slopes", p := whole_number("p", p), MAX_SLOPES)
     if isinstance(K, Iterable) and not isinstance(K, str):
@@ -128,9 +185,9 @@ def specify(
     limit("as its largest K", max(categories), (MAX_ORDER + 1) // 2)
     if S is not None:
         limit("as S", S := whole_number("S", S), MAX_S)
-    elif p == 1:
+    elif p == 1 and not intercept:
         S = order + 1
-    spec = Specification(categories, S, order)
+    spec = Specification(categories, S, order, types, intercept)
     limit("conditions", spec.n_conditions, MAX_CONDITIONS)
     top_degree = 2 * order if S is None else S
     limit("monomials of the data", comb(top_degree + p, p) + spec.n_conditions, MAX_FEATURES)

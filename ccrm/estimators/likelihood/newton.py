@@ -3,34 +3,52 @@
 import math
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
-from ccrm.estimators.starts import BOUND
+from ccrm.estimators.assessment import BOUND
 
-from .model import Likelihood, Point, Shape
+from .objective import Likelihood, Point
+from .shape import Shape
 
 _ITERATIONS = 300
 _LARGEST_RADIUS = 4.0
 # A goal should be within this many steps; a climb that is further off is judged as if _FAR away.
 _PATIENCE, _FAR = 10, 3.0
+NARROWEST_TYPE = math.log(0.01)  # its scale, against the commonest type's
+_STEEPEST_ODDS = 30.0
 
 
-def bounds(shape: Shape, size: int, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-    lower[shape.support], upper[shape.support] = -BOUND, BOUND
-    lower[shape.scales] = math.log(floor)
+def bounds(likelihood: Likelihood, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    upper = np.full(shape.size, np.inf)
+    upper[shape.places.points] = BOUND * likelihood.frame.reach.repeat(shape.model.grid.K)
+    upper[shape.places.intercepts], upper[shape.odds] = 2 * BOUND, _STEEPEST_ODDS
+    lower = -upper
+    lower[shape.scales], lower[shape.type_scales] = math.log(likelihood.floor), NARROWEST_TYPE
     return lower, upper
 
 
 def movable(
     likelihood: Likelihood, point: Point, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    """All but the largest logit of each set, and parameters pressed against a bound."""
-    free = np.where(point.gradient > 0, point.theta < upper, point.theta > lower)
-    for logits in (point.shape.cells, point.shape.weights):
-        free[logits.start + point.theta[logits].argmax()] = False
-    if not likelihood.free_location:  # moving all means together then changes nothing
-        free[point.shape.means.start + point.theta[point.shape.weights].argmax()] = False
-    return np.flatnonzero(free)
+    """All but parameters pressed against a bound, and one of each set where only gaps count."""
+    shape, theta = point.shape, point.theta
+    free = np.where(point.gradient > 0, theta < upper, theta > lower)
+    cell, normal = (
+        theta[shape.cells].argmax(),
+        shape.normals.start + 3 * theta[shape.weights].argmax(),
+    )
+    free[shape.logits[cell]] = free[normal : normal + 2] = False
+    free[shape.location] = shape.common_intercept
+    if shape.has_type_scales and not likelihood.penalised:
+        free[shape.type_scales.start + cell] = False
+    if likelihood.rare:
+        free[[entry[0] for entry in shape.entries if entry[3] in likelihood.rare]] = False
+    return free.nonzero()[0]
+
+
+def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a small matrix, numpy's checks cost as much as the work."""
+    return dsyev(matrix)[:2] if len(matrix) < 32 else np.linalg.eigh(matrix)
 
 
 def _step(curvatures: np.ndarray, slopes: np.ndarray, radius: float) -> np.ndarray:
@@ -48,26 +66,35 @@ def _step(curvatures: np.ndarray, slopes: np.ndarray, radius: float) -> np.ndarr
 
 
 def maximise(
-    likelihood: Likelihood, start: Point, floor: float, tolerance: float, goal: float = -math.inf
+    likelihood: Likelihood,
+    start: Point,
+    tolerance: float,
+    goal: float = -math.inf,
+    far: float = _FAR,
 ) -> tuple[Point, bool]:
     """Climb until a step promises less than `tolerance` in log-likelihood; say whether it did.
 
     A climb that is of use only if it passes `goal` gives up once its pace is too slow for that.
     """
     point, radius = start, 0.5
-    lower, upper = bounds(point.shape, len(point.theta), floor)
-    noise = 1e-14 * likelihood.total
-    for _ in range(_ITERATIONS):
+    lower, upper = bounds(likelihood, point.shape)
+    noise = 1e-14 * point.nobs
+    tolerance = max(tolerance, noise / 100)
+    for _ in range(_ITERATIONS if math.isfinite(point.objective) else 0):
         free = movable(likelihood, point, lower, upper)
-        curvatures, vectors = np.linalg.eigh(-point.hessian.take(free, 0).take(free, 1))
+        curvatures, vectors = _eigen(-point.hessian.take(free, 0).take(free, 1))
         slopes = point.gradient[free].dot(vectors)
         best = _step(curvatures, slopes, 1.0)
-        pace = slopes.dot(best) - 0.5 * curvatures.dot(best**2)
-        if pace < max(tolerance, min(goal - point.objective, _FAR) / _PATIENCE):
+        pace = best.dot(slopes - 0.5 * curvatures * best)
+        if pace < max(tolerance, min(goal - point.objective, far) / _PATIENCE):
             return point, pace < tolerance
         while radius > 1e-9:
             theta = point.theta.copy()
-            theta[free] += vectors.dot(_step(curvatures, slopes, radius))
+            theta[free] += vectors.dot(
+                best
+                if best.dot(best) < min(radius, 0.99) ** 2
+                else _step(curvatures, slopes, radius)
+            )
             theta = np.minimum(np.maximum(theta, lower), upper)
             move = theta - point.theta
             length = math.sqrt(move.dot(move))

@@ -4,14 +4,11 @@ from functools import reduce
 
 import numpy as np
 
+from ccrm.estimators.assessment import BOUND
 from momentgen.runtime import Specification
 
 from .inversion import solve_table
 
-# Slopes are measured here by their effect: (b - least-squares slope) * rms(x) / sd(residual).
-# Under the model, a category of probability pi lies within 1 / sqrt(pi) of zero. The bound makes
-# the parameter space compact; without it a vanishing category can run off to infinity.
-BOUND = 10.0
 _THIN = 0.02
 
 Marginal = tuple[np.ndarray, np.ndarray]  # support, probabilities
@@ -75,4 +72,29 @@ def reseeded(theta: np.ndarray, K: tuple[int, ...], rms: np.ndarray) -> list[np.
                 -BOUND / rms[j], BOUND / rms[j]
             )
             starts.append(start)
+    return starts
+
+
+def type_starts(
+    marginals: list[Marginal], moments: np.ndarray, spec: Specification, rms: np.ndarray
+) -> list[np.ndarray]:
+    """Each slope in turn gives the shares; cross moments with its powers give the rest.
+
+    A start is the shares, each slope's values, then any intercepts.
+    """
+    known = dict(
+        zip(
+            [(0, q) for q in spec.moment_exponents] + [*spec.mixed_exponents], moments, strict=False
+        )
+    )
+    unit, starts = np.eye(spec.p, dtype=int), []
+    others = [(0, row) for row in unit] + [(1, 0 * unit[0])] * spec.intercept
+    for j, marginal in enumerate(marginals):
+        crossed = [[known[i, tuple(q + r * unit[j])] for i, q in others] for r in range(spec.types)]
+        whole = len(marginal[0]) == spec.types and np.abs(marginal[0]).max() * rms[j] <= BOUND
+        for side in (0,) if whole else (0, -1, 1):
+            support, shares = _fill(*marginal, spec.types, side, 1 / rms[j])
+            rest = np.linalg.lstsq(np.vander(support, increasing=True).T * shares, crossed)[0].T
+            rest[j] = support
+            starts.append(np.concatenate([shares, *rest]))
     return starts

@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ccrm.data.labels import EXACT, plain_text
 from ccrm.errors import CCRMWarning, DataError, SpecificationError
 from momentgen.runtime import whole_number
-
-from .labels import EXACT, plain_text
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", ".", "NaN", "nan", "NULL", "null", "<NA>")
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\u00a0\u202f ]*(?:[eE][-+]?\d+)?")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ccrm.data.sample import Layout
 from ccrm.errors import IdentificationError, quoted
+from ccrm.estimators.hypotheses import unavailable, upper_tail
 from ccrm.gmm.inference import Inference, infer
 from ccrm.gmm.problem import Problem, Solution, estimate, unconstrained
 from ccrm.gmm.solver import LOWER, UPPER
@@ -23,11 +24,9 @@ from momentgen.runtime import (
     monomial_text,
 )
 
-from .hypotheses import unavailable, upper_tail
-
 
 class MomentStage(NamedTuple):
-    """theta is the moments of beta, then sigma_1..sigma_order, in working units."""
+    """theta is the moments of beta, then sigma_1..sigma_order or the omegas, in working units."""
 
     problem: Problem
     solution: Solution
@@ -36,19 +35,22 @@ class MomentStage(NamedTuple):
     homogeneity: tuple[TestResult, ...]
 
 
-def sigma_limits(size: int, spec: Specification, layout: Layout) -> np.ndarray:
-    """Limits for parameters that end with the sigmas: without an intercept, sigma_1 is zero."""
+def sigma_limits(size: int, spec: Specification, free_mean: bool) -> np.ndarray:
+    """Limits for parameters that end with the sigmas. sigma_1 stands for a common intercept."""
     limits = unconstrained(size)
-    if not layout.intercept:
+    if not free_mean:
         limits[[LOWER, UPPER], size - spec.order] = 0.0
     return limits
 
 
-def estimate_moments(statistics: Statistics, spec: Specification) -> MomentStage:
+def estimate_moments(
+    statistics: Statistics, spec: Specification, start: np.ndarray | None = None
+) -> MomentStage:
     kernel, layout = statistics.kernel, statistics.layout
-    limits = sigma_limits(len(spec.moment_exponents) + spec.order, spec, layout)
+    size = len(spec.moment_exponents) + (len(spec.mixed_exponents) or spec.order)
+    limits = sigma_limits(size, spec, layout.intercept)
     problem = statistics.problem("moments_entry", limits)
-    start = recursive_solution(statistics, problem)
+    start = recursive_solution(statistics, problem) if start is None else start
     solution = estimate(problem, start, None, steps=2)
     inference = infer(problem, solution, test=not spec.identifies_joint)
     if inference.unidentified:
@@ -59,7 +61,7 @@ def estimate_moments(statistics: Statistics, spec: Specification) -> MomentStage
             "outliers swamp their high powers. Lower K, raise S, or remove the outliers."
         )
     lost = 0
-    if len(solution.whitener) < kernel.n_conditions:
+    if len(solution.whitener) < kernel.n_conditions and statistics.distance is None:
         ranks = (len(whiten(statistics.second_moments[np.ix_(i, i)])[1]) for i in _sets(kernel))
         lost = max(0, sum(ranks) - len(solution.whitener))
     tests = [
@@ -94,8 +96,7 @@ def _sets(kernel: Kernel) -> list[np.ndarray]:
 def recursive_solution(statistics: Statistics, problem: Problem) -> np.ndarray:
     """Theorems 1 and 6: for r = 2, 3, .., make residual r orthogonal to (1, tau_r(x))."""
     kernel = statistics.kernel
-    expansion = np.zeros((kernel.term_starts[-1], len(kernel.features)))
-    expansion[kernel.pieces[:, 0], kernel.pieces[:, 1]] = statistics.loadings
+    expansion = statistics.expansion()
     gram = expansion.dot(statistics.second_moments).dot(expansion.T)
     theta = np.zeros(problem.limits.shape[1])
     failed = _recurse(
@@ -169,5 +170,6 @@ def describe_collinear(
         f"The values of {quoted(guilty)} cannot identify the moments of order "
         f"{sum(exponents[redundant])}: in these data {monomial_text(exponents[redundant], names)} "
         f"is {relation}, which breaks the rank condition. Give a random slope to fewer regressors, "
-        "or to ones that take more values; a lone binary regressor must be coded 0/1."
+        "or to ones that take more values. A lone binary regressor must be coded 0/1, and with a "
+        'random intercept it needs method="likelihood".'
     )

@@ -36,6 +36,14 @@ def shift_moments(moments: Any, shift: Any) -> list[Any]:
     ]
 
 
+def normal_moments(mean: Any, variance: Any, highest: int) -> list[Any]:
+    """E(v^r) for r = 0..highest."""
+    moments = [1.0, mean]
+    for r in range(2, highest + 1):
+        moments.append(mean * moments[-1] + (r - 1) * variance * moments[-2])
+    return moments
+
+
 def invert_moments(moments: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     """The support and probabilities of the K-point distribution with E(beta) .. E(beta^(2K-1))."""
     values = np.asarray(moments, float)

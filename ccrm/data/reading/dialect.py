@@ -17,11 +17,11 @@ from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
+from ccrm.data.labels import plain_text
 from ccrm.errors import CCRMWarning, DataError
 
 from . import cells
 from .cells import ReadOptions
-from .labels import plain_text
 
 _SAMPLE_BYTES = 1 << 18
 _LONGEST_LINE = 1_000_000

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from ccrm.data.frames import is_rounded
 from ccrm.errors import DataError, optional, quoted, suggestion
 
 from . import cells
 from .cells import ReadOptions
-from .frames import is_rounded
 
 _EXTENSIONS = {
     **dict.fromkeys([".csv", ".tsv", ".txt", ".tab"], "text"),

@@ -3,53 +3,101 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccrm.data.sample import Rows
+from ccrm.data.sample import Sample
 from ccrm.errors import IdentificationError, SpecificationError, quoted, suggestion
+from ccrm.estimators import diagnostics
+from ccrm.estimators.hypotheses import j_test
 from ccrm.gmm.inference import infer
 from ccrm.gmm.problem import Problem, estimate, unconstrained
 from ccrm.gmm.solver import GROUP, LOWER, SHARE, UPPER
 from ccrm.options import Options
-from ccrm.records import Diagnostic, Estimates, Record, SystemRecord, TestResult
-from ccrm.sums.statistics import summarise, summarise_plain
+from ccrm.records import DEGENERATE, Diagnostic, Estimates, Record, SystemRecord, TestResult
+from ccrm.sums.own_columns import summarise_derived
+from ccrm.sums.statistics import summarise_plain
 from momentgen.runtime import Kernel, system_kernel
 
-from . import diagnostics
-from .hypotheses import j_test
 from .paper import fit_gmm
 
 if TYPE_CHECKING:
     from momentgen import MomentSystem
 
 
+_GAPS = (1.0, 0.3, 3.0, 0.1, 10.0)  # between ordered parameters that start out equal
+
+
+@lru_cache(maxsize=16)
+def _prepared(system: MomentSystem) -> tuple[Kernel, np.ndarray, np.ndarray, list]:
+    """The kernel and the limits over gaps, the matrix from gaps to parameters, and the simplexes."""
+    by_gaps, sums = system._by_gaps(), np.eye(len(system.parameters))
+    for chain in system.ordered:
+        places = [list(system.parameters).index(symbol) for symbol in chain]
+        sums[np.ix_(places, places)] = np.tri(len(places))
+    return system_kernel(by_gaps), _limits(by_gaps), sums, _simplexes(system)
+
+
 def estimate_system(
-    system: MomentSystem, rows: Rows, options: Options, start: Mapping, steps: int | None
+    system: MomentSystem, sample: Sample, options: Options, steps: int | None
 ) -> SystemRecord:
-    limits, kernel, model = _limits(system), system_kernel(system), system._model
+    (kernel, limits, sums, simplexes), model, layout = (
+        _prepared(system),
+        system._model,
+        sample.layout,
+    )
+    limits, labels = limits.copy(), tuple(symbol.name for symbol in system.parameters)
     if model is None:
-        statistics = summarise_plain(rows, kernel, options.n_threads)
+        statistics = summarise_plain(sample, kernel, options.n_threads)
         defaults, constants = {}, np.zeros(0)
     else:
-        if rows.layout.p != model.p:
-            raise SpecificationError(f"The system has {model.p} random slope(s); random must too.")
-        statistics = summarise(rows, kernel, options.n_threads, user_units=True)
-        constants = statistics.first.coefficients[1 : 1 + model.p]
-        unrestricted = replace(options, p=model.p, K=model.K, S=model.S, order=model.order)
-        defaults = _unrestricted(fit_gmm(rows, unrestricted), model)
-        if not rows.layout.intercept and model.sigma[1] in system.parameters:
-            limits[[LOWER, UPPER], list(system.parameters).index(model.sigma[1])] = 0.0
+        if (layout.p, len(layout.scale_terms)) != (model.p, len(system.data) - 1 - model.p):
+            raise SpecificationError(
+                f"The system has {model.p} random slope(s); random must too. Its data must be numbers."
+            )
+        sizes = 2 if model.types else model.K, model.types, model.S, model.order
+        unrestricted = fit_gmm(
+            sample, Options(model.p, bool(model.a), *sizes, threads=options.threads)
+        )
+        statistics = summarise_derived(sample, unrestricted.paper.first, kernel, options.n_threads)
+        defaults, constants = (
+            _unrestricted(unrestricted.record(), model),
+            statistics.first.coefficients[1 : 1 + model.p],
+        )
+        if not layout.intercept and model.sigma[1] in system.parameters:
+            limits[[LOWER, UPPER], labels.index(model.sigma[1].name)] = 0.0
 
-    labels = tuple(symbol.name for symbol in system.parameters)
-    theta = np.concatenate([_start(system, defaults, start, limits), constants])
-    problem = statistics.problem("moments_entry", limits)
-    estimates, test, findings = _solve(problem, kernel, theta, labels, steps)
-    n, clusters = statistics.first.n, statistics.clusters
+    start = np.linalg.solve(sums, _given(labels, defaults, options.start))
+    problem, fits = statistics.problem("moments_entry", limits), []
+    closed = (start <= 0) & (sums.sum(axis=1) > 1)
+    for gap in _GAPS if closed.any() else _GAPS[:1]:
+        # Equal values would hide the order, so they are spread around where they were.
+        moved = np.where(closed, gap, start)
+        moved -= (sums.sum(axis=1) == 1) * (sums.T @ sums @ (moved - start)) / sums.sum(axis=0)
+        theta = np.concatenate([_feasible(moved, limits, simplexes), constants])
+        fits.append(_solve(problem, kernel, theta, labels, steps))
+    (values, cov), test, findings = min(fits, key=_badness)
+    known = np.isfinite(cov.diagonal())
+    cov = sums @ np.nan_to_num(cov) @ sums.T
+    cov[~known] = cov[:, ~known] = np.nan
+    first, clusters = statistics.first, statistics.clusters
     findings += diagnostics.cluster_count(clusters)
-    return SystemRecord(labels, estimates, n, rows.dropped, clusters, test, tuple(findings))
+    return SystemRecord(
+        labels,
+        Estimates(sums @ values, cov),
+        first.n,
+        first.dropped,
+        clusters,
+        test,
+        tuple(findings),
+    )
+
+
+def _badness(fit: tuple[Estimates, TestResult, list[Diagnostic]]) -> tuple[bool, float]:
+    failed = any(d.code in DEGENERATE or d.code == "parameter_at_bound" for d in fit[2])
+    return failed, round(np.nan_to_num(fit[1].stat), 3)
 
 
 def _solve(
@@ -147,26 +195,29 @@ def _unrestricted(record: Record, model: Any) -> dict[str, float]:
     for j in slopes:
         values |= zip(model.b[j], d.support(j), strict=True)
         values |= zip(model.marginals[j], d.table((j,)), strict=True)
-    if d.joint:
-        values |= zip(model.pi.values(), d.table(tuple(slopes)).ravel(), strict=True)
+    if d.grid.joint:
+        values |= zip(model.pi.values(), d.table(d.grid.whole).ravel(), strict=True)
+    intercepts = d.estimates.values[d.places.intercepts] - record.least_squares.values[0]
+    values |= zip(model.a, intercepts, strict=True)
     return {symbol.name: float(value) for symbol, value in values.items()}
 
 
-def _start(
-    system: MomentSystem,
-    defaults: Mapping[str, float],
-    given: Mapping[Any, float],
-    limits: np.ndarray,
-) -> np.ndarray:
-    names = [symbol.name for symbol in system.parameters]
-    chosen = {str(key): float(value) for key, value in given.items()}
+def _given(names: Sequence[str], defaults: Mapping[str, float], start: Any) -> np.ndarray:
+    try:
+        given = {} if start is None else dict(getattr(start, "params", start))
+        chosen = {str(key): float(value) for key, value in given.items()}
+    except (TypeError, ValueError):
+        raise SpecificationError("start must be a result, or numbers by symbol or name.") from None
     if unknown := [name for name in chosen if name not in names]:
         raise SpecificationError(
             f"start names {unknown[0]!r}, which is no parameter. {suggestion(unknown[0], names)}"
         )
-    theta = np.array([chosen.get(name, defaults.get(name, 0.0)) for name in names])
+    return np.array([chosen.get(name, defaults.get(name, 0.0)) for name in names])
+
+
+def _feasible(theta: np.ndarray, limits: np.ndarray, simplexes: list) -> np.ndarray:
     theta = theta.clip(limits[LOWER], limits[UPPER])
-    for shares, total in _simplexes(system):
+    for shares, total in simplexes:
         members = list(shares)
         theta[members] = np.maximum(theta[members], 1e-3)
         theta[members] *= total / (theta[members] @ list(shares.values()))

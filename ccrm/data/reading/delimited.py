@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from ccrm.data.frames import is_rounded
+from ccrm.data.labels import plain_text
 from ccrm.errors import DataError
 
 from . import cells
 from .cells import ReadOptions
 from .dialect import Dialect, decompressed
-from .frames import is_rounded
-from .labels import plain_text
 
 
 class TextFile:

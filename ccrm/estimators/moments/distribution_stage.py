@@ -1,19 +1,21 @@
 """From the moment stage to a distribution: categorical GMM, or the delta method."""
 
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.estimators.assessment import BOUND
 from ccrm.gmm.inference import Inference, infer
 from ccrm.gmm.problem import Problem, Solution, best_start, estimate
 from ccrm.gmm.solver import GROUP, LOWER, UPPER
-from ccrm.records import places, table_axes
+from ccrm.grid import Grid
 from ccrm.sums.statistics import Statistics
 from momentgen.runtime import Specification
 
 from .inversion import quadrature, solve_table
 from .moment_stage import MomentStage, sigma_limits
-from .starts import BOUND, Marginal, fallback_starts, feasible_table, reseeded
+from .starts import Marginal, fallback_starts, feasible_table, reseeded, type_starts
 
 # In a noisy sample the objective is nearly flat along a path on which one category thins out and
 # its slope runs away. `_restrain` stops on that path at this probability, if the data allow:
@@ -23,7 +25,7 @@ _ACCEPTED_RISE = 10.83
 
 
 class DistributionStage(NamedTuple):
-    """theta is the tables, the supports, then sigma_1..sigma_order, in working units."""
+    """theta is the tables, the supports, any intercepts, then sigma_1..sigma_order, in working units."""
 
     theta: np.ndarray
     inference: Inference
@@ -41,33 +43,56 @@ def _invert(moments: np.ndarray, spec: Specification) -> list[Marginal]:
     ]
 
 
+def _limits(statistics: Statistics, spec: Specification) -> np.ndarray:
+    where = Grid.of(spec).places
+    free_mean = statistics.layout.intercept and not spec.intercept
+    limits = sigma_limits(where.size + spec.order, spec, free_mean)
+    limits[LOWER, where.tables] = limits[GROUP, where.tables] = 0.0
+    limits[UPPER, where.points] = (BOUND / statistics.rms).repeat(spec.K)
+    limits[UPPER, where.intercepts] = BOUND
+    limits[LOWER, where.points.start : where.size] = -limits[UPPER, where.points.start : where.size]
+    return limits
+
+
+def _starts(
+    marginals: list[Marginal], moments: np.ndarray, spec: Specification, rms: np.ndarray
+) -> list[np.ndarray]:
+    """The inversion of the moments; if that fails or runs off, others in its place."""
+    if spec.types and spec.p + spec.intercept > 1:
+        return type_starts(marginals, moments, spec, rms)
+    starts, support = [], [b for b, _ in marginals]
+    if all(len(b) == K for b, K in zip(support, spec.K, strict=True)):
+        starts.append(
+            (support, marginals[0][1] if spec.p == 1 else feasible_table(support, moments, spec))
+        )
+    if not starts or any(max(-b[0], b[-1]) * s > BOUND for b, s in zip(support, rms, strict=True)):
+        starts += fallback_starts(marginals, spec.K, rms)
+    return [np.concatenate([table.ravel(), *points]) for points, table in starts]
+
+
 def estimate_distribution(
-    statistics: Statistics, spec: Specification, stage: MomentStage
+    statistics: Statistics, spec: Specification, stage: MomentStage, known: np.ndarray | None = None
 ) -> DistributionStage:
-    moments = stage.solution.theta
+    """`known` is one more start."""
+    moments, grid = stage.solution.theta, Grid.of(spec)
     marginals = _invert(moments, spec)
     invertible = [len(b) == K for (b, _), K in zip(marginals, spec.K, strict=True)]
     if not spec.identifies_joint:
         return _by_delta_method(stage, spec, invertible)
+    if spec.types:  # some slopes may be the same in several types
+        invertible = [any(invertible) or spec.intercept] * spec.p
 
-    rms, where, whitener = statistics.rms, places(spec.K, True), stage.solution.whitener
-    limits = sigma_limits(where.size + spec.order, spec, statistics.layout)
-    limits[LOWER, where.tables] = limits[GROUP, where.tables] = 0.0
-    limits[UPPER, where.points] = reach = (BOUND / rms).repeat(spec.K)
-    limits[LOWER, where.points] = -reach
+    rms, where, whitener = statistics.rms, grid.places, stage.solution.whitener
+    limits = _limits(statistics, spec)
     problem = statistics.problem("distribution_moments_entry", limits)
-
-    starts = []
-    if all(invertible):
-        support = [b for b, _ in marginals]
-        table = marginals[0][1] if spec.p == 1 else feasible_table(support, moments, spec)
-        starts.append(np.concatenate([table.ravel(), *support, moments[-spec.order :]]))
-    if not starts or (np.abs(starts[0][where.points]) > reach).any():
-        for support, table in fallback_starts(marginals, spec.K, rms):
-            starts.append(np.concatenate([table.ravel(), *support, moments[-spec.order :]]))
-        starts = [start.clip(limits[LOWER], limits[UPPER]) for start in starts]
+    heads = _starts(marginals, moments, spec, rms)
+    starts = [np.concatenate([head, moments[-spec.order :]]) for head in heads]
+    starts = [
+        np.minimum(np.maximum(start, limits[LOWER]), limits[UPPER])
+        for start in (starts if known is None else [*starts, known])
+    ]
     start = best_start(problem, starts, whitener)
-    if max(spec.K) > 2:
+    if spec.most > 2 and spec.n_cells == prod(spec.K) and not spec.intercept:
         start = problem.minimise(start, whitener)[0]
         start = best_start(problem, [start, *reseeded(start, spec.K, rms)], whitener)
     solution = estimate(problem, start, whitener, steps=2)
@@ -81,7 +106,7 @@ def estimate_distribution(
         runaway = solution.theta[thinnest], solution.theta[where.points][thinnest]
         solution, inference = restrained, infer(problem, restrained)
     theta = solution.theta
-    order = ascending(theta, spec.K)
+    order = grid.ascending(theta)
     if order is not None:
         theta, cov = theta[order], inference.cov[np.ix_(order, order)]
         inference = inference._replace(influence=inference.influence[order], cov=cov)
@@ -125,17 +150,6 @@ def _restrain(
     return estimate(floored, start, free.whitener, steps=2)
 
 
-def ascending(theta: np.ndarray, K: tuple[int, ...]) -> np.ndarray | None:
-    """The reordering of (table, supports, ..) that sorts each support; None if they are sorted."""
-    where, values = places(K, True), theta.tolist()
-    if all(values[points] == sorted(values[points]) for points in where.support):
-        return None
-    orders = [np.argsort(theta[points], kind="stable") for points in where.support]
-    table = np.arange(where.tables.stop).reshape(K)[np.ix_(*orders)].ravel()
-    supports = [points.start + order for points, order in zip(where.support, orders, strict=True)]
-    return np.concatenate([table, *supports, np.arange(where.size, len(theta))])
-
-
 def _tables_from_moments(moments: np.ndarray, spec: Specification, sizes: list[int]) -> np.ndarray:
     """Marginals, pairs, supports and sigmas. A slope short of points repeats its last one."""
     inverted = [
@@ -144,7 +158,7 @@ def _tables_from_moments(moments: np.ndarray, spec: Specification, sizes: list[i
     ]
     known = dict(zip(spec.moment_exponents, moments, strict=False))
     tables = []
-    for axes in table_axes(spec.K, joint=False):
+    for axes in Grid.of(spec).stored:
         own = {
             tuple(q[j] for j in axes): m
             for q, m in known.items()

@@ -1,47 +1,53 @@
 """The paper's GMM estimator, one call a step."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ccrm.data.sample import Sample
+from ccrm.estimators import diagnostics
+from ccrm.estimators.assessment import assess
+from ccrm.estimators.hypotheses import bonferroni, j_test
 from ccrm.gmm.inference import infer
+from ccrm.grid import Grid
 from ccrm.options import Options
-from ccrm.records import Diagnostic, Distribution, Estimates, Record, TestResult, places
+from ccrm.records import Diagnostic, Distribution, Estimates, Record, TestResult
 from ccrm.sums.statistics import Statistics, summarise
 from momentgen.runtime import Specification, model_kernel
 
-from . import diagnostics
-from .assessment import assess
+from .checks import common_intercept, widening
 from .distribution_stage import DistributionStage, estimate_distribution
-from .hypotheses import j_test
 from .moment_stage import MomentStage, estimate_moments
 
 
-def fit_gmm(sample: Sample, options: Options) -> Record:
+def fit_gmm(sample: Sample, options: Options) -> Fit:
     spec = options.spec
-    statistics = summarise(sample, model_kernel(spec), options.n_threads)
+    statistics = summarise(sample, model_kernel(spec), options.n_threads, centred=spec.intercept)
     moments = estimate_moments(statistics, spec)
     stage = estimate_distribution(statistics, spec, moments)
-    return _Fit(spec, statistics, moments, stage).record()
+    return Fit("gmm", spec, statistics, moments, stage, statistics)
 
 
-class _Fit(NamedTuple):
+class Fit(NamedTuple):
     """The output of the steps, in working units."""
 
+    method: str
     spec: Specification
     statistics: Statistics
     moments: MomentStage
     stage: DistributionStage
+    paper: Statistics  # the power sums, which other methods replace in `statistics`
 
     def record(self) -> Record:
-        spec, statistics, moments, stage = self
+        method, spec, statistics, moments, stage, _ = self
         first, (distribution, findings) = statistics.first, self.distribution()
         test, sigmas = self.j_test(distribution), slice(-spec.order, None)
         errors = Estimates(stage.theta, stage.inference.cov).part(sigmas)
         return Record(
-            method="gmm",
+            method=method,
             spec=spec,
             layout=statistics.layout,
             nobs=first.n,
@@ -52,7 +58,7 @@ class _Fit(NamedTuple):
             residual_sd=float(first.scale[0]),
             slope_units=statistics.slope_units,
             moments=Estimates(moments.solution.theta, moments.inference.cov).part(
-                slice(-spec.order)
+                slice(len(spec.moment_exponents))
             ),
             errors=errors,
             j_test=test,
@@ -61,35 +67,49 @@ class _Fit(NamedTuple):
             diagnostics=(
                 *self.stage_findings(distribution),
                 *findings,
-                *self.model_findings(test, errors.values),
+                *self.model_findings(test, errors.values, distribution),
             ),
         )
 
     def in_user_units(self) -> Estimates:
-        """The tables, the supports and gamma."""
-        spec, statistics, _, (theta, inference, *_) = self
-        where, ols = places(spec.K, spec.identifies_joint), statistics.first.coefficients
-        own = slice(where.size)
+        """The tables, the supports, any random intercepts and gamma."""
+        _, spec, statistics, _, (theta, inference, *_), _ = self
+        where, first = Grid.of(spec).places, statistics.first
+        own, ols = slice(where.size), first.coefficients
         values = np.concatenate([theta[own], ols[statistics.layout.gamma_positions]])
         units = np.ones(len(values))
         units[where.points] = statistics.slope_units.repeat(spec.K)
+        units[where.intercepts] = first.scale[0]
         values *= units
-        values[where.points] += ols[1 : 1 + spec.p].repeat(spec.K)
         cov = statistics.with_gamma(inference.influence[own], inference.cov[own, own])
-        return Estimates(values, cov * units * units[:, None])
+        cov *= units * units[:, None]
+        if spec.intercept:
+            # So far they are at the means of x and z, and the common intercept gives way to them.
+            means = first.shift[1:]
+            move = np.delete(np.eye(len(values)), where.size, axis=0)
+            move[where.cells[:, :1], where.cells[:, 1:]] = -means[: spec.p]
+            move[where.intercepts, where.size + 1 :] = -means[spec.p :]
+            values, cov = move @ values, move @ cov @ move.T
+            values[where.intercepts] += ols[0] + ols[1 + spec.p :] @ means[spec.p :]
+        values[where.points] += ols[1 : 1 + spec.p].repeat(spec.K)
+        return Estimates(values, cov)
+
+    def effects(self, theta: np.ndarray) -> np.ndarray:
+        """With each slope as its effect on the outcome, in standard deviations of the residual."""
+        effects = theta.copy()
+        effects[Grid.of(self.spec).places.points] *= self.statistics.rms.repeat(self.spec.K)
+        return effects
 
     def distribution(self) -> tuple[Distribution, list[Diagnostic]]:
-        spec, statistics, _, stage = self
-        where, names = places(spec.K, spec.identifies_joint), statistics.layout.random
-        estimates, effects, restrained = self.in_user_units(), stage.theta.copy(), []
-        effects[where.points] *= statistics.rms.repeat(spec.K)
+        _, spec, statistics, _, stage, _ = self
+        grid, names, restrained = Grid.of(spec), statistics.layout.random, []
         if stage.runaway:
-            share, floor = stage.runaway[0], stage.theta[where.tables].min()
+            share, floor = stage.runaway[0], stage.theta[grid.places.tables].min()
             slope = statistics.first.coefficients[1] + statistics.slope_units[0] * stage.runaway[1]
             restrained = diagnostics.restrained(names[0], share, slope, floor)
         singular, n = stage.inference.unidentified > 0, statistics.first.n
         return assess(
-            spec.K, spec.identifies_joint, estimates, effects, singular, names, n, restrained
+            grid, self.in_user_units(), self.effects(stage.theta), singular, names, n, restrained
         )
 
     def j_test(self, distribution: Distribution) -> TestResult:
@@ -100,19 +120,30 @@ class _Fit(NamedTuple):
         return j_test(tested.j_stat, tested.j_df)
 
     def stage_findings(self, distribution: Distribution) -> Iterator[Diagnostic]:
-        spec, statistics, moments, stage = self
+        _, spec, statistics, moments, stage, _ = self
         at_optimum = stage.converged or (stage.stationary and any(distribution.collapsed))
         if not (at_optimum and moments.solution.converged):
             yield diagnostics.NOT_CONVERGED
+        if spec.types:
+            overall = bonferroni(moments.homogeneity)
+            yield from diagnostics.types(spec, statistics.layout, moments.homogeneity, overall)
         for j, name in enumerate(statistics.layout.random):
-            if spec.K[j] > 1:
+            if spec.K[j] > 1 and not spec.types:
                 yield from diagnostics.homogeneity(name, moments.homogeneity[j])
             if not stage.invertible[j]:
                 yield diagnostics.invalid_moments(name, spec.K[j])
 
-    def model_findings(self, test: TestResult, sigma: np.ndarray) -> Iterator[Diagnostic]:
-        spec, statistics, moments, _ = self
-        yield from diagnostics.misspecification(test, statistics.first.n, spec.order)
+    def model_findings(
+        self, test: TestResult, sigma: np.ndarray, distribution: Distribution
+    ) -> Iterator[Diagnostic]:
+        method, spec, statistics, moments, stage, _ = self
+        yield from diagnostics.misspecification(
+            test, statistics.first.n, spec.order * (method == "gmm")
+        )
+        varying = spec.most > 1
+        # J is about as large as any test within it, so a small one spares the work.
+        if varying and statistics.layout.intercept and not spec.intercept and test.stat > 4:
+            yield from diagnostics.intercepts(common_intercept(self.paper))
         if spec.order > 1:
             if sigma[1] < sigma[0] ** 2:
                 yield diagnostics.NEGATIVE_ERROR_VARIANCE
@@ -123,4 +154,5 @@ class _Fit(NamedTuple):
         if not spec.identifies_joint:
             yield diagnostics.joint_not_identified(spec.order, spec.joint_order)
         yield from diagnostics.cluster_count(statistics.clusters)
-        yield from diagnostics.sample_size(statistics.first.n, spec, "gmm")
+        if method == "gmm" and varying and not all(distribution.collapsed):
+            yield from diagnostics.narrow_intervals(widening(statistics, spec, stage))

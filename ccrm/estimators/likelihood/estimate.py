@@ -1,0 +1,83 @@
+"""The likelihood method, one call a step."""
+
+from ccrm.data.sample import Sample
+from ccrm.errors import DataError, IdentificationError
+from ccrm.estimators.moments.optimal import fit_optimal
+from ccrm.estimators.moments.paper import fit_gmm
+from ccrm.grid import INTERCEPT
+from ccrm.options import Options
+from ccrm.records import Record, extra_labels
+
+from .frame import Frame, frame_of
+from .report import Moments, report
+from .shape import Shape, shape_of
+from .stages import Ascent, Stages, ascend
+from .starts import from_record, from_values, given_values, spread_start
+
+_FRAGILE_BELOW = 2000  # rows
+_MOST_DEFAULT_STARTS = 30
+
+
+def fit_likelihood(sample: Sample, options: Options) -> Record:
+    frame = frame_of(sample, options)
+    moments = moment_fits(sample, options)
+    return report(sample, options, maximum(sample, options, frame, moments.optimal), moments)
+
+
+def moment_fits(sample: Sample, options: Options) -> Moments:
+    """They give a start, the J test and a check, where they describe the same model."""
+    if given := options.given(["shares", "scale", "scale_by_type"]):
+        return Moments(reason=f"the moment conditions do not allow for {given[0]}")
+    if not options.has_moments:
+        return Moments(
+            reason="the moments of types are checked only for one slope and up to three types"
+        )
+    try:
+        paper = fit_gmm(sample, options)
+        return Moments(paper.record(), fit_optimal(sample, paper, options.n_threads).record())
+    except (IdentificationError, DataError) as error:
+        if not options.given(["types", "unit", "normals"]):
+            raise
+        cause = (
+            "regressors take too few values"
+            if isinstance(error, IdentificationError)
+            else "rows or clusters are too few"
+        )
+        return Moments(reason=f"the {cause} for the moment conditions")
+
+
+def maximum(sample: Sample, options: Options, frame: Frame, pilot: Record | None) -> Ascent:
+    stages = Stages.of(sample, frame, options)
+    shape = shape_of(stages.likelihoods[0].model, 1)
+    chosen = []
+    if options.start is not None:
+        whole, layout = shape_of(frame.model, 1), sample.layout
+        grid = frame.model.grid
+        labels = [
+            *grid.table_labels(grid.whole),
+            *grid.point_labels,
+            *[INTERCEPT] * whole.common_intercept,
+        ]
+        labels += [*layout.controls, *extra_labels(layout, grid.types, options.scale_by_type)]
+        chosen.append(
+            from_values(whole, frame, labels, given_values(options.start, labels))[: shape.size]
+        )
+        if options.starts == 0:
+            return ascend(stages, chosen, chosen)
+    if pilot is not None and not any(pilot.distribution.collapsed):
+        chosen.append(from_record(shape, frame, pilot))
+    count = default_starts(shape, pilot) if options.starts is None else options.starts
+    count = min(count, 1) if shape.C == 1 else count
+    spread = [spread_start(shape, frame, i) for i in range(max(count, 3))]
+    again = chosen + spread[: 3 if shape.model.grid.intercept else 1] * (shape.C > 1)
+    return ascend(stages, chosen + spread[:count] or spread[:1], again)
+
+
+def default_starts(shape: Shape, pilot: Record | None) -> int:
+    """None are needed beside a sound moment estimate of two points of one slope."""
+    if shape.C == 1:
+        return 0
+    if shape.head == 4 and pilot is not None and pilot.nobs >= _FRAGILE_BELOW:
+        return 3 * bool(pilot.diagnostics)
+    free = shape.head - shape.logits.size + shape.C - 1
+    return min(free + 2 * (shape.C - 2) * (1 + len(shape.model.grid.K)), _MOST_DEFAULT_STARTS)

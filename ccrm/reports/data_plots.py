@@ -1,0 +1,149 @@
+"""Figures of a fit against rows of data."""
+
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from ccrm.data.sample import Rows
+from ccrm.errors import SpecificationError
+from ccrm.results.prediction import apply, cells_of, common_part
+from ccrm.results.result import Result
+from momentgen.runtime import whole_number
+
+from .figures import BLUE, COLOURS, GREY, ORANGE, Z95, caption, new_figure, slopes_shown
+from .markup import plot_text
+
+_MOST_DOTS = 4000
+
+
+def _counted_rows(result: Result, data: Any, arrays: dict[str, Any]) -> tuple[Rows, np.ndarray]:
+    rows = apply(result._record, data, arrays).rows
+    if rows.weights is None:
+        return rows, np.ones(len(rows))
+    return rows.take(np.flatnonzero(rows.weights)), rows.weights[rows.weights > 0]
+
+
+def conditional_moments(result: Result, rows: Rows) -> dict[int, tuple[Any, Any]]:
+    """For r = 1, 2, ..: each row's residual to the power r, and its expectation given x."""
+    record, (means, prior, spread) = result._record, cells_of(result._record, rows)
+    mean = (prior * means).sum(axis=0)
+    residual, sigma = rows.columns[0] - mean, [1.0, 0.0, *result.error_moments]
+    # GMM's sigma_1 moves the least-squares intercept; the likelihood's intercept includes it.
+    if record.mixture is None:
+        residual = residual - record.errors.values[0] * record.residual_sd
+
+    def fitted(r: int) -> np.ndarray:
+        terms = (
+            comb(r, q) * sigma[q] * spread**q * (means - mean) ** (r - q) for q in range(r + 1)
+        )
+        return (prior * sum(terms)).sum(axis=0)
+
+    return {r: (residual**r, fitted(r)) for r in range(1, min(result.order, 3) + 1)}
+
+
+def _binned(
+    ax: Any, values: np.ndarray, bins: int, weights: tuple, observed: np.ndarray, fitted: np.ndarray
+) -> None:
+    """`weights` are those of a mean, and of its variance."""
+    distinct = np.unique(values)
+    edges = distinct if len(distinct) <= bins else np.quantile(values, np.arange(bins) / bins)
+    codes = np.unique(np.searchsorted(edges, values, "right"), return_inverse=True)[1]
+    totals = np.bincount(codes, weights[0])
+    centres, means, line = (
+        np.bincount(codes, weights[0] * c) / totals for c in (values, observed, fitted)
+    )
+    errors = np.sqrt(np.bincount(codes, weights[1] * (observed - means[codes]) ** 2)) / totals
+    ax.errorbar(centres, means, Z95 * errors, None, "o", color=BLUE, capsize=3, label="observed")
+    ax.plot(centres, line, color=ORANGE, label="fitted")
+
+
+def plot_fit(
+    result: Result, data: Any = None, *, y: Any = None, x: Any = None, z: Any = None,
+    random: str | None = None, weights: Any = None, bins: int = 12, **arrays: Any,
+) -> Any:  # fmt: skip
+    """Observed against fitted moments of the residual, in bins of x. It shows why J rejects.
+
+    Pass `data` after `fit`, or the arrays by name after `fit_arrays`; and `weights` if it had any.
+    There is a row of panels for each random slope, unless `random` names one.
+    """
+    slopes, bins = slopes_shown(result, random), whole_number("bins", bins, 2, 10_000)
+    kind = result._record.layout.weight_type
+    if kind and weights is None:
+        raise SpecificationError("The fit was weighted, so pass the same weights= here.")
+    rows, w = _counted_rows(result, data, {"y": y, "x": x, "z": z, "weights": weights, **arrays})
+    moments = conditional_moments(result, rows)
+    figure, axes = new_figure(len(moments), 3.6, rows=len(slopes))
+    for ax, (j, r) in zip(axes, ((j, r) for j in slopes for r in moments), strict=True):
+        _binned(ax, rows.columns[1 + j], bins, (w, w if kind == "frequency" else w**2), *moments[r])
+        title = "mean of the residual" + ("", " squared", " cubed")[r - 1]
+        ax.set(xlabel=plot_text(result.random[j]), title=title)
+    axes[0].legend(frameon=False)
+    caption(figure, f"Bars are 95% intervals for independent rows. J test: {result.j_test}.")
+    return figure
+
+
+def _cloud(ax: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> bool:
+    """Dots, or for many rows their density; says which."""
+    across, up = (np.quantile(values, [0.001, 0.999]) for values in (x, y))
+    distinct = np.unique(x[:100_000])
+    step = np.diff(distinct).min() if 1 < len(distinct) <= 40 else 0.0
+    across += np.array([-1, 1]) * (0.6 * step or 0.02 * np.ptp(across) or 0.5)
+    # Rows with one value of x are spread over the gap to the next, in an even pattern.
+    x = x + 0.7 * step * ((np.arange(len(x)) * 0.6180339887) % 1 - 0.5)
+    if len(x) <= _MOST_DOTS:
+        ax.scatter(x, y, 7, GREY, alpha=0.35, linewidths=0)
+    else:
+        size = int(np.clip(len(x) ** 0.5 / 2, 50, 160))
+        counts, *edges = np.histogram2d(x, y, size, [across, up], weights=weights / weights.mean())
+        shade = np.log1p(counts.T)
+        ax.pcolormesh(*edges, shade, cmap="Greys", vmin=0, vmax=1.5 * shade.max(), rasterized=True)
+    ax.set(xlim=across, ylim=up)
+    return len(x) <= _MOST_DOTS
+
+
+def plot_types(
+    result: Result, data: Any = None, *, random: str | None = None, **arrays: Any
+) -> Any:
+    """The data with each type's line, in a panel for each random slope.
+
+    The outcome is shown with the controls, and any other random regressors, at their means.
+    """
+    slopes, d = slopes_shown(result, random), result._fitted
+    rows, weights = _counted_rows(result, data, arrays)
+    x, common = np.array(rows.columns[1 : 1 + len(result.K)]), common_part(result._record, rows)
+    centres, level = np.average(x, 1, weights), np.average(common, weights=weights)
+    intercepts = d.estimates.values[d.places.intercepts] if d.grid.intercept else 0.0
+    figure, axes = new_figure(len(slopes), 5.2, 4.2)
+    for ax, j in zip(axes, slopes, strict=True):
+        others = np.delete(np.arange(len(x)), j)
+        net = (
+            rows.columns[0] - common + level - result.mean[others] @ (x - centres[:, None])[others]
+        )
+        dots, ends = _cloud(ax, x[j], net, weights), np.array(ax.get_xlim())
+        held = [result.support[i] if result.types else result.mean[i] for i in others]
+        heights = (
+            level
+            + intercepts
+            + sum(map(np.multiply, held, centres[others]))
+            + 0 * result.support[j]
+        )
+        for k, (slope, share) in enumerate(
+            zip(result.support[j], result.marginals[j], strict=True)
+        ):
+            name = (
+                f"{'type' if result.types else 'category'} {k + 1}: slope {slope:.3g}, {share:.0%}"
+            )
+            ax.plot(
+                ends,
+                heights[k] + slope * ends,
+                color=COLOURS[k],
+                linewidth=1.2 + 2 * share,
+                label=name,
+            )
+        adjusted = ", net of other terms" * (len(result._record.layout.names) > 2)
+        ax.set(xlabel=plot_text(result.random[j]), ylabel=plot_text(result.outcome) + adjusted)
+        ax.legend(fontsize=8, framealpha=0.85, edgecolor="none")
+    shown = "Dots are rows." if dots else "Darker cells hold more rows."
+    caption(figure, f"{shown} The outermost 0.1% are cut off.", result)
+    return figure

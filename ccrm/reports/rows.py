@@ -1,0 +1,132 @@
+"""The rows that a fit gives to a table, and its findings in a few words."""
+
+import math
+import re
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any, NamedTuple
+
+from ccrm.results.result import Result
+
+from .markup import latex_text
+
+# Where one of these holds, a slope's categories are not identified and print as n/a.
+_NO_CATEGORIES = ("no_heterogeneity", "invalid_moments", "nearly_empty_category", "not_converged")
+_WORDS = {
+    "j_test_rejects": "the J test rejects",
+    "small_sample": "the intervals are too narrow",
+    "methods_disagree": "the methods disagree",
+    "intercepts_differ": "a common intercept is rejected",
+    "no_heterogeneity": "no evidence that the slope varies",
+    "common_slope": "a slope may be common to the types",
+    "weak_identification": "the categories are weakly identified",
+    "invalid_moments": "no distribution has the estimated moments",
+    "probability_at_floor": "a probability is held at its floor",
+    "support_at_bound": "a slope ran to its bound",
+    "rival_maximum": "another maximum fits almost as well",
+    "scale_at_floor": "a normal is as narrow as is allowed",
+    "joint_not_identified": "the joint table is not identified",
+    "heaped_outcome": "the outcome may be top-coded",
+    "separated_shares": "a term all but decides the type",
+    "ill_conditioned": "some conditions were dropped",
+    "singular": "not locally identified",
+}
+
+
+def in_words(result: Any) -> str:
+    codes = dict.fromkeys(finding.code for finding in result.diagnostics)
+    return "; ".join(_WORDS.get(code, code.replace("_", " ")) for code in codes)
+
+
+class Label(NamedTuple):
+    """`plain` and `math` are ours. `of` is the user's text, and is always escaped."""
+
+    plain: str
+    math: str = ""
+    of: str = ""
+
+    def text(self) -> str:
+        return ", ".join(filter(None, [self.plain, self.of]))
+
+    def latex(self) -> str:
+        ours = f"${self.math}$" if self.math else latex_text(self.plain)
+        return ", ".join(filter(None, [ours, latex_text(self.of)]))
+
+
+_Label = Label  # as pickled tables name it
+Entry = tuple[tuple, Label, float, float]  # a sort key, and the estimate with its standard error
+
+
+def has_categories(result: Result, j: int) -> bool:
+    """Whether slope j's points and probabilities are fit to print; for types, all of them."""
+    return not result._fitted.collapsed[j] and not any(
+        d.code in _NO_CATEGORIES
+        and (result.types or d.code == "not_converged" or repr(result.random[j]) in d.message)
+        for d in result.diagnostics
+    )
+
+
+def _label(name: str, of: str = "") -> Label:
+    """One of our parameters, as the summary names it."""
+    stem, indices = re.fullmatch(r"([a-z_]+?)_([\dx_]+)", name).groups()  # type: ignore[union-attr]
+    symbol = {"pi": r"\pi", "lambda": r"\lambda", "u_sd": r"\sigma"}.get(stem, stem)
+    return Label(name, f"{symbol}_{{{indices.replace('_', ',')}}}", of)
+
+
+def _slope_entries(
+    result: Result, j: int, known: dict[str, tuple[float, float]]
+) -> Iterator[Entry]:
+    grid, K = result._fitted.grid, result.K[j]
+    of, shown = (
+        result.random[j] * (len(result.K) > 1),
+        1.0 if has_categories(result, j) else math.nan,
+    )
+    points = grid.point_labels[sum(result.K[:j]) :][:K]
+    shares = [] if grid.types else grid.table_labels((j,))
+    for kind, names in enumerate([shares, points] if K > 1 else ()):
+        for k, name in enumerate(names):
+            yield (j, kind, k), _label(name, of), known[name][0] * shown, known[name][1]
+    yield (j, 3), Label("mean", r"\mathrm{E}(\beta)", of), result.mean[j], result.mean_se[j]
+    if K > 1:
+        ends = _label(points[-1]), _label(points[0])
+        ratio = Label(
+            " / ".join(end.plain for end in ends), " / ".join(end.math for end in ends), of
+        )
+        yield (j, 2, K), ratio, result.ratio[j] * shown, result.ratio_se[j]
+        spread = Label("standard deviation", r"\mathrm{s.d.}(\beta)", of)
+        yield (j, 4), spread, result.sd[j] * shown, result.sd_se[j]
+
+
+def entries(result: Any, controls: bool) -> Iterator[Entry]:
+    labels, estimates = result._parameters
+    known = dict(zip(labels, zip(estimates.values, estimates.errors, strict=True), strict=True))
+    if not isinstance(result, Result):
+        yield from (((200,), Label("", "", name), *pair) for name, pair in known.items())
+        return
+    grid, slopes = result._fitted.grid, range(len(result.K))
+
+    def usable(*axes: int) -> float:
+        return 1.0 if all(has_categories(result, j) for j in axes) else math.nan
+
+    for j in slopes:
+        yield from _slope_entries(result, j, known)
+    if grid.types > 1:
+        own = {(0, 0): grid.table_labels(()), (50, 0): grid.point_labels[sum(grid.K) :]}
+        own[50, 1] = [name for name in result._record.extra_labels if name.startswith("u_sd")]
+        for key, names in own.items():
+            for k, name in enumerate(names):
+                yield (*key, k), _label(name), known[name][0] * usable(0), known[name][1]
+    for axes in grid.stored if sum(K > 1 for K in grid.K) > 1 else ():
+        for name in grid.table_labels(axes) if len(axes) > 1 else ():
+            yield (99, name), _label(name), known[name][0] * usable(*axes), known[name][1]
+    value, error = result.correlation.to_numpy(), result.correlation_se.to_numpy()
+    for j, k in combinations([j for j in slopes if grid.K[j] > 1 and grid.types != 2], 2):
+        label = Label("correlation of slopes", "", f"{result.random[j]}, {result.random[k]}")
+        yield (100,), label, value[j, k] * usable(j, k), error[j, k]
+    for name in result._record.extra_labels:
+        if not name.startswith("u_sd"):
+            shown = usable(0) if name.startswith("share") else 1.0
+            yield (101,), Label("", "", name), known[name][0] * shown, known[name][1]
+    if controls:
+        for (name, estimate), se in zip(result.gamma.items(), result.gamma_se, strict=True):
+            yield (102,), Label("", "", str(name)), estimate, se

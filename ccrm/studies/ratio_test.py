@@ -1,0 +1,38 @@
+"""The bootstrap likelihood-ratio test of one model against a larger one."""
+
+from ccrm.data.sample import Rows, Sample
+from ccrm.estimators.likelihood.estimate import maximum
+from ccrm.estimators.likelihood.frame import frame_of
+from ccrm.estimators.likelihood.search import AIC
+from ccrm.options import Options
+from ccrm.progress import progress_bar
+from ccrm.records import Record, TestResult
+from ccrm.results.prediction import simulated
+
+from .designs import generator
+
+# Drawing stops once this many statistics pass the observed one (Besag and Clifford, 1991).
+_ENOUGH = 10
+
+
+def _statistic(rows: Rows, null: Options, larger: Options) -> float:
+    """Each model chooses its own normals, and pays for them as in AIC."""
+    low, high = (maximum(rows, own, frame_of(rows, own), None).best for own in (null, larger))
+    return max(0.0, 2 * (high.objective - low.objective - AIC * (high.shape.L - low.shape.L)))
+
+
+def ratio_test(
+    fit: Record, rows: Sample, null: Options, larger: Options, replications: int, seed: int,
+    progress: bool | None,
+) -> TestResult:  # fmt: skip
+    """Outcomes are drawn from `fit`, the null's, for the regressors as they are."""
+    assert isinstance(rows, Rows)
+    observed, above, K = _statistic(rows, null, larger), 0, null.spec.most
+    name = f"K = {K}, against {K + 1}"
+    with progress_bar(replications, name, progress) as bar:
+        for i in range(replications):
+            above += _statistic(simulated(fit, rows, generator(seed, i)), null, larger) >= observed
+            bar.update()
+            if above == _ENOUGH:
+                return TestResult(name, observed, above / (i + 1), 0)
+    return TestResult(name, observed, (above + 1) / (replications + 1), 0)

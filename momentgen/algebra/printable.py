@@ -1,0 +1,16 @@
+"""How a derivation or a system shows itself."""
+
+from typing import Any
+
+
+class Printable:
+    def render(self: Any, format: str = "text", section: str | None = None) -> str:
+        """The formulas as "text", "latex", "markdown" or "python"; or as a program in "r" or
+        "matlab". `section` names one part, such as "conditions".
+        """
+        from momentgen.render.pages import render  # the seam up to the renderer
+
+        return render(self, format, section)
+
+    def _repr_markdown_(self) -> str:
+        return self.render("markdown")
