@@ -1,60 +1,85 @@
-"""The likelihood method against R's flexmix (Debian: r-cran-flexmix), and its growth in n.
+"""Plain maximum likelihood against R's flexmix (Debian: r-cran-flexmix), each on one thread.
 
-flexmix fits the same two slopes with one normal error and common controls, from one start.
+flexmix makes one climb from a random start, and gives no standard errors. Its time is the median
+over three starts, and the ratio is that of the medians over samples.
 """
 
+import os
 import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from timing import arrays, medians
+import pandas as pd
+from timing import heading, medians, report
 
 import ccrm
 
 R_SCRIPT = """
 suppressMessages(library(flexmix))
 d <- read.csv(commandArgs(TRUE)[1])
-model <- FLXMRglmfix(y ~ 0 + x, fixed = ~ one + z1 + z2, varFix = TRUE)
-for (seed in 1:3) {
+for (seed in 1:3) {{
   set.seed(seed)
-  seconds <- system.time(fit <- flexmix(y ~ 0 + x, data = d, k = 2, model = model))[["elapsed"]]
-  cat(seconds, sort(parameters(fit)["coef.x", ]), "\\n")
-}
+  seconds <- system.time(fit <- flexmix(data = d, k = 2, {model}))[["elapsed"]]
+  cat(seconds, format(logLik(fit)[1], digits = 12), "\\n")
+}}
 """
+SLOPES = (
+    ccrm.paper_design(),
+    "y ~ 0 + x, model = FLXMRglmfix(fixed = ~ one + z1 + z2, varFix = TRUE)",
+    {"random": "x"},
+)
+TYPES = (
+    ccrm.Design([1, 2], [0.4, 0.6], types=True, intercept=(0, 1), shares=[[0], [1]]),
+    "y ~ x, model = FLXMRglmfix(fixed = ~ z1 + z2, varFix = TRUE), concomitant = FLXPmultinom(~ "
+    "w1)",
+    {"random": ["Intercept", "x"], "types": 2, "shares": "w1"},
+)
 
 
-def flexmix(sample: object) -> np.ndarray:
+def flexmix(sample: pd.DataFrame, model: str) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         data, script = Path(folder, "data.csv"), Path(folder, "fit.R")
         sample.assign(one=1).to_csv(data, index=False)
-        script.write_text(R_SCRIPT)
+        script.write_text(R_SCRIPT.format(model=model))
         done = subprocess.run(["Rscript", script, data], check=True, capture_output=True, text=True)
     return np.loadtxt(done.stdout.splitlines())
 
 
-if __name__ == "__main__":
-    design = ccrm.paper_design()
+def race(name: str, case: tuple, n: int, samples: int) -> None:
+    design, model, options = case
     rows = []
-    for seed in range(20):
-        sample = ccrm.simulate(design, 10_000, seed=seed)
-        fit = partial(ccrm.fit, "y ~ x + z1 + z2", sample, "x", method="likelihood")
-        ours = medians({"fit": fit}, 2)["fit"]
-        theirs, *slopes = np.median(flexmix(sample), axis=0)
-        rows.append([theirs, ours])
-        print(
-            f"ccrm {ours:.3f} s {fit().support[0].round(3)}; "
-            f"flexmix {theirs:.3f} s {np.round(slopes, 3)}"
+    for seed in range(samples):
+        sample = ccrm.simulate(design, n, seed=seed)
+        fit = partial(
+            ccrm.fit,
+            "y ~ x + z1 + z2",
+            sample,
+            method="likelihood",
+            normals=1,
+            threads=1,
+            **options,
         )
-    theirs, ours = np.transpose(rows)
-    ratios = theirs / ours
-    print(
-        f"{ours.mean():.4f} s against {theirs.mean():.3f} s on average, "
-        f"ratio {theirs.sum() / ours.sum():.1f}; by sample {ratios.min():.1f} to "
-        f"{ratios.max():.1f}, {(ratios < 5).sum()} of {len(ratios)} below 5"
+        seconds, logliks = flexmix(sample, model).T
+        rows.append(
+            [np.median(seconds), medians({"fit": fit}, 3)["fit"], fit().loglik - logliks.max()]
+        )
+    theirs, ours, _ = np.median(rows, axis=0)
+    detail = (
+        f"{ours * 1e3:.3g} ms against {theirs:.3g} s; our log-likelihood is at least "
+        f"{np.min(rows, axis=0)[2]:.2f} higher"
     )
-    for n in (10**4, 10**5, 10**6):
-        fit = partial(ccrm.fit_arrays, *arrays(design, n), method="likelihood")
-        seconds, normals = medians({"fit": fit}, 1)["fit"], len(fit()._record.mixture.weights)
-        print(f"n = {n:,}: {seconds:.3f} s, {seconds / n * 1e6:.1f} us a row, {normals} normals")
+    report(f"{name}, n = {n:,}: flexmix / ours", theirs / ours, detail)
+
+
+def main() -> None:
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    race("two slopes", SLOPES, 10_000, 5)
+    race("two slopes", SLOPES, 100_000, 2)
+    race("two types with intercepts and shares", TYPES, 100_000, 1)
+
+
+if __name__ == "__main__":
+    heading()
+    main()

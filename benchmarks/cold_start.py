@@ -6,28 +6,56 @@ import sys
 import tempfile
 import time
 
+from timing import report
+
+import ccrm
+
 SCRIPT = """
 import numpy as np, ccrm
 K = {K}
 design = ccrm.Design([np.arange(k) for k in K], np.full(K, 1 / np.prod(K)),
                      x=lambda rng, n: rng.uniform(-2, 2, (n, len(K))))
-ccrm.fit_arrays(*design._draw(20_000, np.random.default_rng(0))[:3], K=K, order={order})
+ccrm.fit_arrays(*design._draw(20_000, np.random.default_rng(0))[:3], K=K)
 """
 
 
-def seconds(folder: str, code: str) -> float:
+def seconds(folder: str, *arguments: str) -> float:
     environment = os.environ | {"CCRM_CACHE_DIR": folder, "NUMBA_CACHE_DIR": folder}
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True)
+    subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, check=True)
     return time.perf_counter() - start
 
 
-if __name__ == "__main__":
-    cases = [(2,), (3,), (4,), (5,), (2, 2), (2, 3), (3, 3), (2, 2, 2), (2, 2, 2, 2)]
-    for K, order in [*((K, None) for K in cases), ((2, 2, 2, 2), 4)]:
+def first_command() -> None:
+    for method in ("gmm", "likelihood"):
         with tempfile.TemporaryDirectory() as folder:
-            cold = seconds(folder, SCRIPT.format(K=K, order=order))
-        print(f"K = {K}, order {order or 'default'}: {cold:.1f}", flush=True)
-    with tempfile.TemporaryDirectory() as folder:
-        refusal = "from momentgen.cli import main; assert main(['show', '-K', '4', '-p', '4']) == 2"
-        print(f"Refusing K = 4, p = 4, with Python's start: {seconds(folder, refusal):.2f}")
+            path = os.path.join(folder, "small.csv")
+            ccrm.simulate(ccrm.paper_design(), 2000).to_csv(path, index=False)
+            command = (
+                "-m",
+                "ccrm",
+                "fit",
+                path,
+                "y ~ x + z1 + z2",
+                "--random",
+                "x",
+                "--method",
+                method,
+            )
+            first, *later = (seconds(folder, *command) for _ in range(4))
+        usual = sorted(later)[1]
+        report(
+            f"first `ccrm fit`, {method} / a later one",
+            first / usual,
+            f"{first:.1f} s against {usual:.2f} s",
+        )
+
+
+if __name__ == "__main__":
+    first_command()
+    for K in [(4,), (2, 3), (2, 2, 2)]:
+        with tempfile.TemporaryDirectory() as folder:
+            report(
+                f"a first GMM fit with K = {K}, in seconds",
+                seconds(folder, "-c", SCRIPT.format(K=K)),
+            )

@@ -27,11 +27,8 @@ def medians(tasks: dict[str, Callable[[], object]], repeats: int) -> dict[str, f
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def report(case: str, measured: float, target: str, met: bool, detail: str = "") -> None:
-    print(
-        f"| {case} | {measured:.3g} | {target} | {'met' if met else 'MISSED'} | {detail} |",
-        flush=True,
-    )
+def report(case: str, measured: float, detail: str = "") -> None:
+    print(f"| {case} | {measured:.3g} | {detail} |", flush=True)
 
 
 def heading() -> None:
@@ -44,7 +41,7 @@ def heading() -> None:
         f"{cpu}; Python {platform.python_version()}, "
         f"numpy {np.__version__}, numba {numba.__version__}\n"
     )
-    print("| Case | Measured | Target | | Detail |\n| --- | --- | --- | --- | --- |")
+    print("| Case | Measured | Detail |\n| --- | --- | --- |")
 
 
 def _correlated_pair(rng: np.random.Generator, n: int) -> np.ndarray:

@@ -59,6 +59,7 @@ class Options:
         return [name for name in names if own[name] is not None and own[name] is not False]
 
 
+MOST_NORMALS = 10
 WEIGHT_TYPES = ("survey", "frequency")
 KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[2:]
 

@@ -16,7 +16,9 @@ from numba.extending import register_jitable
 BLOCK = 288
 
 
-@register_jitable(fastmath={"contract"}, error_model="numpy", forceinline=True)
+@register_jitable(
+    fastmath={"contract"}, error_model="numpy", forceinline=True, no_cfunc_wrapper=True
+)
 def exp(x):
     """exp(x), as 2**k exp(r), in operations that the compiler vectorises."""
     x = -300.0 if x < -300.0 else x  # keeps later products out of the slow subnormals
@@ -40,7 +42,9 @@ def exp(x):
     return series*numpy.int64(exponent << 52).view(numpy.float64)
 
 
-@register_jitable(fastmath={"contract"}, error_model="numpy", forceinline=True)
+@register_jitable(
+    fastmath={"contract"}, error_model="numpy", forceinline=True, no_cfunc_wrapper=True
+)
 def log(x):
     """log(x) for x >= 1, as k log(2) + 2 atanh(s), in the same kind of operations."""
     k = (numpy.float64(x*1.4142135623730951).view(numpy.int64) >> 52) - 1023
@@ -101,14 +105,14 @@ def posterior(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer)
             every[j, 0, i] *= rows[2, i]
 
 
-def derivatives(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer, scores_pointer, out):
+def derivatives(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer, per_row, out):
     """Add to the cells' rows 4 to 9, to the normals' scores, and to their six sums each."""
     C, L, scaled = int(sizes[0]), int(sizes[1]), sizes[2] > 0
     normals = carray(normals_pointer, (L, 3))
     cells = carray(cells_pointer, (C + 1, 10, BLOCK))
     work = carray(work_pointer, (C, L, 2, BLOCK))
     rows = carray(rows_pointer, (3, BLOCK))
-    scores = carray(scores_pointer, (L, 3, BLOCK))
+    scores = carray(per_row, (L, 3, BLOCK))
     for c in range(C):
         for k in range(L):
             mu, precision = normals[k, 1], exp(-normals[k, 2])
@@ -120,18 +124,30 @@ def derivatives(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointe
                 t1 = p*(t - 1)*(t + 1)
                 t2 = precision**2*t1
                 t3 = t**2
-                cells[c, 4, i] += p  # weight, weight
-                cells[c, 5, i] += narrowing*t0  # mean, weight
-                cells[c, 6, i] += narrowing**2*t2  # mean, mean
-                scores[k, 0, i] += p  # omega
-                scores[k, 1, i] += t0  # mu
-                scores[k, 2, i] += t1  # tau
-                s0 += w*(p)  # omega, omega
-                s1 += w*(t0)  # mu, omega
-                s2 += w*(t2)  # mu, mu
-                s3 += w*(t1)  # tau, omega
-                s4 += w*(t0*(t3 - 3))  # tau, mu
-                s5 += w*(p*(t**4 - 4*t3 + 1))  # tau, tau
+                # weight, weight
+                cells[c, 4, i] += p
+                # mean, weight
+                cells[c, 5, i] += narrowing*t0
+                # mean, mean
+                cells[c, 6, i] += narrowing**2*t2
+                # omega
+                scores[k, 0, i] += p
+                # mu
+                scores[k, 1, i] += t0
+                # tau
+                scores[k, 2, i] += t1
+                # omega, omega
+                s0 += w*(p)
+                # mu, omega
+                s1 += w*(t0)
+                # mu, mu
+                s2 += w*(t2)
+                # tau, omega
+                s3 += w*(t1)
+                # tau, mu
+                s4 += w*(t0*(t3 - 3))
+                # tau, tau
+                s5 += w*(p*(t**4 - 4*t3 + 1))
             out[6*k + 0] += s0
             out[6*k + 1] += s1
             out[6*k + 2] += s2
@@ -146,9 +162,12 @@ def derivatives(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointe
                     t2 = t*t1
                     t3 = t**3
                     t4 = mu**2*precision**2
-                    cells[c, 7, i] += p*(t0 + t2 - 1)  # log_scale, weight
-                    cells[c, 8, i] += narrowing*p*precision*(-3*t + t0*t1 - t1 + t3)  # log_scale, mean
-                    cells[c, 9, i] += p*(t**4 + t0*t4 - 4*t0 + 2*t1*t3 - 5*t2 - t4 + 1)  # log_scale, log_scale
+                    # log_scale, weight
+                    cells[c, 7, i] += p*(t0 + t2 - 1)
+                    # log_scale, mean
+                    cells[c, 8, i] += narrowing*p*precision*(-3*t + t0*t1 - t1 + t3)
+                    # log_scale, log_scale
+                    cells[c, 9, i] += p*(t**4 + t0*t4 - 4*t0 + 2*t1*t3 - 5*t2 - t4 + 1)
         for j in range(4, 10 if scaled else 7):
             for i in range(BLOCK):
                 cells[C, j, i] += cells[c, j, i]
@@ -170,9 +189,12 @@ def crossed(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer, e
                 for i in range(BLOCK):
                     p, t, narrowing = work[c, k, 0, i], work[c, k, 1, i], cells[c, 3, i]
                     w = rows[2, i]
-                    s0 += w*(p)  # weight, omega
-                    s1 += w*(p*precision*t)  # weight, mu
-                    s2 += w*(p*(t - 1)*(t + 1))  # weight, tau
+                    # weight, omega
+                    s0 += w*(p)
+                    # weight, mu
+                    s1 += w*(p*precision*t)
+                    # weight, tau
+                    s2 += w*(p*(t - 1)*(t + 1))
                 out[3*k + 0] += s0
                 out[3*k + 1] += s1
                 out[3*k + 2] += s2
@@ -183,9 +205,12 @@ def crossed(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer, e
                     w = rows[2, i]
                     t0 = narrowing*p
                     t1 = precision*t*t0
-                    s0 += w*(t1)  # mean, omega
-                    s1 += w*(precision**2*t0*(t - 1)*(t + 1))  # mean, mu
-                    s2 += w*(t1*(t**2 - 3))  # mean, tau
+                    # mean, omega
+                    s0 += w*(t1)
+                    # mean, mu
+                    s1 += w*(precision**2*t0*(t - 1)*(t + 1))
+                    # mean, tau
+                    s2 += w*(t1*(t**2 - 3))
                 out[3*k + 0] += s0
                 out[3*k + 1] += s1
                 out[3*k + 2] += s2
@@ -198,9 +223,12 @@ def crossed(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer, e
                     t1 = mu*precision
                     t2 = t*t1
                     t3 = t**3
-                    s0 += w*(p*(t0 + t2 - 1))  # log_scale, omega
-                    s1 += w*(p*precision*(-2*t + t0*t1 - t1 + t3))  # log_scale, mu
-                    s2 += w*(p*(t**4 - 4*t0 + t1*t3 - 3*t2 + 1))  # log_scale, tau
+                    # log_scale, omega
+                    s0 += w*(p*(t0 + t2 - 1))
+                    # log_scale, mu
+                    s1 += w*(p*precision*(-2*t + t0*t1 - t1 + t3))
+                    # log_scale, tau
+                    s2 += w*(p*(t**4 - 4*t0 + t1*t3 - 3*t2 + 1))
                 out[3*k + 0] += s0
                 out[3*k + 1] += s1
                 out[3*k + 2] += s2

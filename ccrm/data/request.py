@@ -236,7 +236,7 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
             f"{dropped} with missing values.{cause}"
         )
     _refuse_blind_functions(request, columns, dropped)
-    more = _weights_and_labels(values) | {"dropped": dropped}
+    more: dict[str, Any] = _weights_and_labels(values) | {"dropped": dropped}
     if not n and layout is not None:
         more["shares"], more["scale"] = (
             np.zeros((len(layout.share_terms), 0)),
@@ -247,14 +247,15 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
     matrix = ModelMatrix(Evaluated(request.formulas[""], values, counted, kinds, known))
     whole = layout or matrix.layout(request.random, request.options)
     for role in request.options.given(_EXTRAS):
-        own = getattr(whole, role)
+        own: Any = getattr(whole, role)
         factors = Evaluated(request.formulas[role], values, counted, kinds, own and own.encoding)
         require_few_terms(role, max(1, factors.n_dummies - len(factors.codes)))
         factors.encoding["sparse"] = False
         part = ModelMatrix(factors)
         own = own or part.layout((), Options())
         require_few_terms(role, len(own.controls))
-        whole, more[role] = whole._replace(**{role: own}), part.arrange(own)[0][1:]
+        whole = whole._replace(shares=own) if role == "shares" else whole._replace(scale=own)
+        more[role] = part.arrange(own)[0][1:]
     return clustered_by_unit(Rows(whole, *matrix.arrange(whole), **more))
 
 

@@ -189,7 +189,7 @@ def require_constant_within_units(rows: Rows) -> None:
     layout, chosen = rows.layout, first_rows(rows)[rows.units]
     counted = slice(None) if rows.weights is None else rows.weights > 0
     advice = "A unit has one type, so use its mean or its first value."
-    columns = [
+    columns: list[tuple[str, Any, str]] = [
         (f"{n!r}, in shares,", c, advice)
         for n, c in zip(layout.share_terms, rows.shares, strict=True)
     ]

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ccrm.errors import IdentificationError, SpecificationError, choose
-from ccrm.options import Options, keywords_in
-from momentgen.runtime import whole_number
+from ccrm.options import MOST_NORMALS, Options, keywords_in
+from momentgen.runtime import helpers, whole_number
 
 if TYPE_CHECKING:
     from ccrm.data.sample import Sample
     from ccrm.records import Record
 
-MOST_NORMALS = 10
 _MOST_STARTS = 10_000
 _LIKELIHOOD_ONLY = ("shares", "scale", "scale_by_type", "unit", "normals", "start", "starts")
 
@@ -98,5 +98,15 @@ def checked(arguments: Mapping[str, Any], p: int, random_intercept: bool = False
     return options
 
 
+def _upcoming(options: Options) -> list:
+    from .first_run import upcoming
+
+    return upcoming(options)
+
+
 def estimate(sample: Sample, options: Options) -> Record:
-    return METHODS[options.method].estimate(sample, options)
+    helpers.plan = partial(_upcoming, options)
+    try:
+        return METHODS[options.method].estimate(sample, options)
+    finally:
+        helpers.plan = None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import solver
-from .weighting import instrumented_means, weigh
+from .weighting import instrumented_means, weigh, whiten
 
 # A minimisation has converged when the remaining step is shorter than this, in standard errors.
 TOLERANCE = 1e-3
@@ -72,7 +72,10 @@ class Problem:
 
     def weigh(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """C(theta), and the whitener of the centred conditions there, less redundant ones."""
-        return weigh(self.address, theta, self.rho, self.entries, self.loadings, self.features.cov)
+        matrix, cov = weigh(
+            self.address, theta, self.rho, self.entries, self.loadings, self.features.cov
+        )
+        return matrix, whiten(cov)[0]
 
     def minimise(
         self, start: np.ndarray, whitener: np.ndarray, iterations: int = _ITERATIONS

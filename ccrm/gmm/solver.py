@@ -7,7 +7,7 @@ the others' moves. Matrices with a row for each parameter are transposed Jacobia
 
 import numpy as np
 
-from momentgen.runtime import call, compiled, inner
+from momentgen.runtime import call, compiled, inner, integers, zeros
 
 LOWER, UPPER, GROUP, SHARE = range(4)
 # Distances to the minimum are in standard errors. The solver aims at the first, and inside the
@@ -154,7 +154,7 @@ def _bounded_step(
 
 @inner
 def _scratch(rho: np.ndarray, size: int) -> tuple:
-    return np.zeros(rho.size), np.zeros(len(rho)), np.zeros((len(rho), size))
+    return zeros(rho.size), zeros(len(rho)), zeros((len(rho), size))
 
 
 @compiled("the GMM driver")
@@ -169,12 +169,14 @@ def minimise(
     """
     size, rank = limits.shape[1], len(whitener)
     scratch = _scratch(rho, size)
-    theta, trial = start.copy(), start.copy()
-    point, candidate = np.zeros((size + 1, rank)), np.zeros((size + 1, rank))
-    q, r = np.zeros((size + 1, rank + size)), np.zeros((size + 1, size + 1))
-    free, pivot = np.zeros(size, np.bool_), np.zeros(size, np.int64)
-    scale, ridge = np.zeros(size), np.zeros(size)
-    work = q, r, np.zeros((size + 1, rank)), np.zeros(size, np.bool_), np.zeros(size)
+    theta, trial = zeros(len(start)), zeros(len(start))
+    for j in range(len(start)):
+        theta[j] = trial[j] = start[j]
+    point, candidate = zeros((size + 1, rank)), zeros((size + 1, rank))
+    q, r = zeros((size + 1, rank + size)), zeros((size + 1, size + 1))
+    free, pivot = integers(size), integers(size)
+    scale, ridge = zeros(size), zeros(size)
+    work = q, r, zeros((size + 1, rank)), integers(size), zeros(size)
 
     objective = _evaluate(address, theta, rho, whitener, scratch, point)
     damping, best, stalls = 0.0, np.inf, 0
@@ -233,16 +235,16 @@ def linearise(
     of the estimate to each whitened condition, and how many directions are not identified.
     """
     size, rank = limits.shape[1], len(whitener)
-    point = np.zeros((size + 1, rank))
-    q, r = np.zeros((size + 1, rank + size)), np.zeros((size + 1, size + 1))
-    free, pivot = np.zeros(size, np.bool_), np.zeros(size, np.int64)
+    point = zeros((size + 1, rank))
+    q, r = zeros((size + 1, rank + size)), zeros((size + 1, size + 1))
+    free, pivot = integers(size), integers(size)
     _evaluate(address, theta, rho, whitener, _scratch(rho, size), point)
     _reduce(theta, limits, point, pivot)
     for j in range(size):
         free[j] = pivot[j] != j and limits[LOWER, j] < limits[UPPER, j]
-    step = np.zeros(size)
+    step = zeros(size)
     _factor(point, free, step, q, r)
-    basis, response = np.zeros((size, rank)), np.zeros((size, rank))
+    basis, response = zeros((size, rank)), zeros((size, rank))
     found = missing = 0
     for j in range(size):
         if r[j, j] > 0.0:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from momentgen.runtime import call, compiled, inner
+from momentgen.runtime import call, compiled, integers, zeros
 
 # A variable is redundant when those before it leave less than this share of its variance.
 RANK_TOLERANCE = 1e-11
@@ -10,12 +10,12 @@ _SMALL = 200
 _CONDITION, _SLOT, _COEFFICIENT, _FEATURE = range(4)
 
 
-@inner
-def _inverse_factor(cov: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@compiled("the GMM driver")
+def _whiten(cov: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = len(cov)
-    factor = np.zeros((size, size))
-    whitener = np.zeros((size, size))
-    kept = np.zeros(size, np.int64)
+    factor = zeros((size, size))
+    whitener = zeros((size, size))
+    kept = integers(size)
     rank = 0
     for i in range(size):
         left = cov[i, i]
@@ -36,11 +36,6 @@ def _inverse_factor(cov: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np
         kept[rank] = i
         rank += 1
     return whitener[:rank], kept[:rank]
-
-
-@compiled("the GMM driver")
-def _whiten(cov: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return _inverse_factor(cov, floors)
 
 
 def whiten(cov: np.ndarray, tolerance: float = RANK_TOLERANCE) -> tuple[np.ndarray, np.ndarray]:
@@ -70,7 +65,7 @@ def instrumented_means(
     entries: np.ndarray, loadings: np.ndarray, mean: np.ndarray, n_conditions: int, n_slots: int
 ) -> np.ndarray:
     """rho: the mean of each condition's instrument times each monomial of its residual."""
-    rho = np.zeros((n_conditions, n_slots))
+    rho = zeros((n_conditions, n_slots))
     for k in range(len(entries)):
         rho[entries[k, _CONDITION], entries[k, _SLOT]] += loadings[k] * mean[entries[k, _FEATURE]]
     return rho
@@ -81,17 +76,16 @@ def weigh(
     address: int, theta: np.ndarray, rho: np.ndarray, entries: np.ndarray, loadings: np.ndarray,
     cov: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """C(theta), and the whitener of C cov C'."""
+    """C(theta), and the lower triangle of C cov C'."""
     rows, width = len(rho), len(cov)
-    values = np.zeros(rho.size)
-    call(address, (theta, rho, values, np.zeros(rows), np.zeros((rows, len(theta)))))
-    matrix, product = np.zeros((rows, width)), np.zeros((rows, rows))
-    floors = np.zeros(rows)
+    values = zeros(rho.size)
+    call(address, (theta, rho, values, zeros(rows), zeros((rows, len(theta)))))
+    matrix, product = zeros((rows, width)), zeros((rows, rows))
     for k in range(len(entries)):
         addend = loadings[k] * values[entries[k, _COEFFICIENT]]
         matrix[entries[k, _CONDITION], entries[k, _FEATURE]] += addend
     for i in range(rows):
-        left = np.zeros(width)
+        left = zeros(width)
         for a in range(width):
             weight = matrix[i, a]
             if weight != 0.0:
@@ -102,5 +96,4 @@ def weigh(
             for b in range(width):
                 total += left[b] * matrix[j, b]
             product[i, j] = total
-        floors[i] = RANK_TOLERANCE * product[i, i]
-    return matrix, _inverse_factor(product, floors)[0]
+    return matrix, product

@@ -73,7 +73,8 @@ def plot_groups(results: Any, random: str | None = None) -> Any:
     axes[0].set_ylabel(plot_text(", ".join(getattr(results, "by", ()))))
     caption(
         figure,
-        "Circles are categories, labelled by probability; diamonds are means. Bars are 95% intervals.",
+        "Circles are categories, labelled by probability; diamonds are means. Bars are 95% "
+        "intervals.",
     )
     return figure
 
@@ -175,6 +176,7 @@ def plot_comparison(table: Any, clear: float) -> Any:
     ax.legend(frameon=False, fontsize=8, loc="upper right")
     caption(
         figure,
-        "Models in the grey band are not ruled out. A hollow dot marks a fit whose types are not sound.",
+        "Models in the grey band are not ruled out. A hollow dot marks a fit whose types are not "
+        "sound.",
     )
     return figure

@@ -101,7 +101,7 @@ def entries(result: Any, controls: bool) -> Iterator[Entry]:
     labels, estimates = result._parameters
     known = dict(zip(labels, zip(estimates.values, estimates.errors, strict=True), strict=True))
     if not isinstance(result, Result):
-        yield from (((200,), Label("", "", name), *pair) for name, pair in known.items())
+        yield from (((200,), Label("", "", name), b, se) for name, (b, se) in known.items())
         return
     grid, slopes = result._fitted.grid, range(len(result.K))
 

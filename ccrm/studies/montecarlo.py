@@ -204,7 +204,7 @@ def montecarlo(
     failures = {i: run for i, run in enumerate(runs) if isinstance(run, str)}
     if len(failures) == replications:
         raise DataError(f"Every replication failed. The first said: {runs[0]}")
-    blank = [], [], [], [np.nan] * len(TESTS), ["failed"]
+    blank: tuple = [], [], [], [np.nan] * len(TESTS), ["failed"]
     labels, values, errors, pvalues, codes = zip(
         *(blank if i in failures else run for i, run in enumerate(runs)), strict=True
     )

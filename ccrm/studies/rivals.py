@@ -99,12 +99,14 @@ def terms_of(request: Request, sample: Sample) -> Terms:
             found.fixed.extend([_text(term, ":")] * varying.isdisjoint(own))
     # A formula that already bends the mean gets no second curve.
     alone = [{name for f in term.factors.values() for name in f.roles} for term in formula.terms]
-    own = [
+    random = [
         columns
         for term, columns in zip(formula.terms, alone, strict=True)
         if term.name in layout.random
     ]
-    return found._replace(curve=[]) if any(alone.count(columns) > 1 for columns in own) else found
+    return (
+        found._replace(curve=[]) if any(alone.count(columns) > 1 for columns in random) else found
+    )
 
 
 def rivals_of(request: Request, terms: Terms, K: int) -> Iterator[Rival]:

@@ -49,7 +49,7 @@ class DesignTrial(NamedTuple):
             options = replace(options, shares=shares, scale=draw.scale, unit=draw.unit)
         elif draw.unit is not None:
             options = replace(options, cluster=draw.unit)
-        return Result(estimate(from_arrays(*draw[:3], True, options), options))
+        return Result(estimate(from_arrays(draw.y, draw.x, draw.z, True, options), options))
 
     def truth(self) -> dict[str, float]:
         """By label. The categories have none if their number is not the design's."""
@@ -59,7 +59,7 @@ class DesignTrial(NamedTuple):
             shares = design._prior(_normal_points(len(design.shares[0]))).mean(axis=0)
         own = Grid(K, True, len(shares) * design.types, bool(np.ndim(design.intercept)))
         values = np.concatenate([shares.ravel(), *design.support, np.ravel(design.intercept)])
-        true, truth = Distribution(own, Estimates(values, np.zeros(0)), ()), {}
+        true, truth = Distribution(own, Estimates(values, np.zeros(0)), ()), dict[str, float]()
         fitted = Grid.of(spec, self.options.method == "likelihood")
         if fitted.K == K and (spec.p == 1 or fitted.types == own.types):
             for axes in fitted.reported:
@@ -75,7 +75,7 @@ class DesignTrial(NamedTuple):
         return truth | {f"ols_{j + 1}": true.mean(j, values) for j in range(spec.p)}
 
     def _true_terms(self) -> dict[str, float]:
-        design, truth = self.design, {}
+        design, truth = self.design, dict[str, float]()
 
         def names(role: str, count: int) -> list[str]:
             return [role] if count == 1 else [f"{role}{j + 1}" for j in range(count)]

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from momentgen.runtime import BLOCK, aligned_rows, call, compiled, fetch_add, inner, pointer
+from momentgen.runtime import BLOCK, call, compiled, fetch_add, inner, pointer, zeros
 
 from .threads import CLAIMED, FINISHED, share
 
@@ -83,28 +83,23 @@ def _gram(
 ) -> None:  # fmt: skip
     """The lower triangle of the weighted cross products of (1, columns - shift)."""
     size = len(shift) + 1
-    rows, weight, left = aligned_rows(size), aligned_rows(1), aligned_rows(1)[0]
+    rows, left = zeros((size + 1, BLOCK)), zeros(BLOCK)
     for i in range(BLOCK):
         rows[0, i] = 1.0
     for _ in range(len(out)):
         chunk = fetch_add(progress, CLAIMED, 1)
         if chunk >= len(out):
             break
-        total = np.zeros(size * size)
+        total = zeros(size * size)
         for start in range(chunk * chunk_rows, min(n, (chunk + 1) * chunk_rows), BLOCK):
-            count = min(BLOCK, n - start)
-            for j in range(1, size):
-                load(table, j - 1, start, count, shift[j - 1], 1.0, rows, j)
-            if table[-1, 0]:
-                load(table, size - 1, start, count, 0.0, 1.0, weight, 0)
-                for j in range(size):
-                    for i in range(BLOCK):
-                        left[i] = weight[0, i] * rows[j, i]
-                    _add_products(left, rows, j + 1, total, j * size)
-            else:
-                total[0] += count
-                for j in range(1, size):
-                    _add_products(rows[j], rows, j + 1, total, j * size)
+            count, weighted = min(BLOCK, n - start), table[-1, 0] != 0
+            for j in range(1, size + weighted):  # any weights follow the columns
+                load(table, j - 1, start, count, shift[j - 1] if j < size else 0.0, 1.0, rows, j)
+            total[0] += 0 if weighted else count
+            for j in range(1 - weighted, size):
+                for i in range(BLOCK * weighted):
+                    left[i] = rows[size, i] * rows[j, i]
+                _add_products(left if weighted else rows[j], rows, j + 1, total, j * size)
         for k in range(len(total)):
             out[chunk, k] = total[k]
         fetch_add(progress, FINISHED, 1)
@@ -126,13 +121,13 @@ def _power_sums(
     inputs, variables, work_rows, n_sums, n_control_sums = kernel[3:]
     n_controls = transform.shape[1] - inputs
     meat = n_sums + n_controls * n_control_sums
-    work, controls = aligned_rows(work_rows), aligned_rows(n_controls)
-    left = aligned_rows(1)[0]
+    work, controls = zeros((work_rows, BLOCK)), zeros((n_controls, BLOCK))
+    left = zeros(BLOCK)
     for _ in range(len(out)):
         chunk = fetch_add(progress, CLAIMED, 1)
         if chunk >= len(out):
             break
-        total = np.zeros(out.shape[1])
+        total = zeros(out.shape[1])
         for start in range(chunk * chunk_rows, min(n, (chunk + 1) * chunk_rows), BLOCK):
             count = min(BLOCK, n - start)
             for j in range(inputs):
@@ -168,7 +163,7 @@ def _power_sums(
 @compiled("the data passes")
 def _rough_means(table: np.ndarray, n: int) -> np.ndarray:
     """Means of a few spread rows that count. Subtracting them keeps the cross products' digits."""
-    means, used = np.zeros(len(table) - 1), 0
+    means, used = zeros(len(table) - 1), 0
     row, jump = 0, max(1, n // 32)
     while row < n:
         if table[-1, 0] and not pointer(table[-1, 0])[row * table[-1, 1]] > 0.0:
@@ -184,7 +179,7 @@ def _rough_means(table: np.ndarray, n: int) -> np.ndarray:
 @compiled("the data passes")
 def _centre(lower: np.ndarray, shift: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     size, weight = len(shift), lower[0, 0]
-    mean, products = np.zeros(size), np.zeros((size, size))
+    mean, products = zeros(size), zeros((size, size))
     if weight > 0.0:
         for j in range(size):
             gap = lower[j + 1, 0] / weight
@@ -192,15 +187,6 @@ def _centre(lower: np.ndarray, shift: np.ndarray) -> tuple[float, np.ndarray, np
             for k in range(j + 1):
                 products[j, k] = products[k, j] = lower[j + 1, k + 1] - gap * lower[k + 1, 0]
     return weight, mean, products
-
-
-@compiled("the data passes")
-def _in_order(out: np.ndarray) -> np.ndarray:
-    total = np.zeros(out.shape[1])
-    for chunk in range(len(out)):
-        for k in range(len(total)):
-            total[k] += out[chunk, k]
-    return total
 
 
 def column_table(columns: Sequence[np.ndarray], weights: np.ndarray | None) -> np.ndarray:
@@ -225,7 +211,7 @@ def run(
     out = np.empty((chunks, size))
     threads = min(threads, chunks, n * cost // _FEWEST_THREAD_ROWS)
     share(lambda *state: loop(table, n, chunk_rows, *state, out, *arguments), chunks, threads)
-    return _in_order(out)
+    return np.add.reduce(out)
 
 
 def centred_products(

@@ -7,18 +7,21 @@ is the constant. The last parameters are the normals' log weights, means and log
 
 from collections.abc import Sequence
 from functools import lru_cache
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
 from momentgen.runtime import (
     BLOCK,
-    aligned_rows,
+    Task,
     call,
     compiled,
     fetch_add,
     inner,
     likelihood_kernel,
+    task_for,
+    zeros,
 )
 
 from .blocks import column_table, load, load_weights, run, wait
@@ -70,13 +73,13 @@ def _mixture(
     """
     C, L, size, inputs = int(sizes[0]), int(sizes[1]), len(theta), len(table) - 1
     padded, first = -(-size // 4) * 4, size - 3 * L
-    columns, rows, work = aligned_rows(inputs + 1), aligned_rows(3), aligned_rows(2 * C * L)
+    columns, rows, work = zeros((inputs + 1, BLOCK)), zeros((3, BLOCK)), zeros((2 * C * L, BLOCK))
     cells, scores, weighted = (
-        aligned_rows(_CELL_ROWS * (C + 1)),
-        aligned_rows(padded),
-        aligned_rows(padded),
+        zeros((_CELL_ROWS * (C + 1), BLOCK)),
+        zeros((padded, BLOCK)),
+        zeros((padded, BLOCK)),
     )
-    normals, entry = theta[first:], np.zeros(2)
+    normals, entry = theta[first:], zeros(2)
     for i in range(BLOCK):
         columns[0, i] = 1.0
     for _ in range(len(out)):
@@ -84,7 +87,7 @@ def _mixture(
         if chunk >= len(out):
             break
         # The outer product, the sums of f''/f, the gradient, then the normals' own sums.
-        total = np.zeros((2 * padded + 3, padded))
+        total = zeros((2 * padded + 3, padded))
         for start in range(chunk * chunk_rows, min(n, (chunk + 1) * chunk_rows), BLOCK):
             count = min(BLOCK, n - start)
             load_weights(table, start, count, weight_factor, rows, 0)
@@ -176,7 +179,7 @@ class Derivatives(NamedTuple):
     normals: np.ndarray  # for each, its sums of p f''/f in the lower triangle of its parameters
 
     def __add__(self, other: "Derivatives") -> "Derivatives":  # type: ignore[override]
-        return Derivatives(*map(np.add, self, other))
+        return Derivatives(*map(add, self, other))
 
 
 @lru_cache(maxsize=64)
@@ -188,7 +191,8 @@ def _triangles(size: int, L: int) -> tuple[np.ndarray, ...]:
 
 def mixture_sums(
     columns: Sequence[np.ndarray], weights: np.ndarray | None, weight_factor: float,
-    transform: np.ndarray, table: Table, theta: np.ndarray, threads: int, kept: np.ndarray = _NOTHING,
+    transform: np.ndarray, table: Table, theta: np.ndarray, threads: int,
+    kept: np.ndarray = _NOTHING,
 ) -> Derivatives:  # fmt: skip
     size, L = len(theta), int(table.sizes[1])
     padded, kernel = -(-size // 4) * 4, tuple(entry.address for entry in likelihood_kernel())
@@ -202,3 +206,9 @@ def mixture_sums(
     half = total[padded : padded + size, :size] - total[:size, :size] * lower
     half[rows, others] += normals * halves
     return Derivatives(total.item(-1), total[2 * padded, :size], half + half.T, normals)
+
+
+def mixture_task() -> Task:
+    vector, table = np.zeros(1), np.zeros((1, 1), np.int64)
+    loop = table, 0, 0, table[0], 0, _NOTHING
+    return task_for(_mixture, *loop, _NOTHING, 0.0, table, vector, vector, (0, 0, 0), _NOTHING)

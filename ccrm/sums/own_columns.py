@@ -43,7 +43,8 @@ def summarise_derived(sample: Sample, first: FirstStep, kernel: Kernel, threads:
         sd, constant = standardise(spread)
         if constant[1:].any():
             raise DataError(
-                f"{layout.scale_terms[constant[1:].argmax()]!r} is constant. Write its value in its place."
+                f"{layout.scale_terms[constant[1:].argmax()]!r} is constant. Write its value in "
+                "its place."
             )
         first = first._replace(
             shift=np.insert(first.shift, at, spread.mean[1:]),

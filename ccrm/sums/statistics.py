@@ -97,7 +97,7 @@ def _positions(kernel: Kernel, controls: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def summarise(sample: Sample, kernel: Kernel, threads: int, centred: bool = False) -> Statistics:
-    """Least squares, then the power sums of its residual. A `centred` x suits a random intercept."""
+    """Least squares, then the power sums of its residual. A random intercept wants `centred` x."""
     layout = sample.layout
     spread = sample.total(measure, threads)
     require_rows(spread, layout, len(layout.names) + kernel.n_conditions)

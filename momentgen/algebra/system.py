@@ -133,8 +133,8 @@ class MomentSystem(Printable):
         )
         if clash := used & set(values):
             raise SpecificationError(
-                f"A restriction is written in terms of {_names(clash)}, which is itself restricted. "
-                "Use the remaining parameters or new ones."
+                f"A restriction is written in terms of {_names(clash)}, which is itself "
+                "restricted. Use the remaining parameters or new ones."
             )
         kept = [s for s in self.parameters if s not in values]
         new = sorted(used - {*kept, *data}, key=str)

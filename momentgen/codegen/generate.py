@@ -65,6 +65,7 @@ def _module(title: str, lines: Sequence[str]) -> str:
         *(["import numpy"] if any("numpy." in line for line in lines) else []),
         "from numba import carray",
         *["from numba.extending import register_jitable"] * any("@reg" in line for line in lines),
+        *["", "from momentgen.runtime import zeros"] * any(" zeros(" in line for line in lines),
         "",
     ]
     return "\n".join([*header, *lines, ""])

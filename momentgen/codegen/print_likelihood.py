@@ -43,8 +43,8 @@ def _exp_and_log() -> list[str]:
     r, log_2 = sp.Symbol("r"), float(sp.log(2))
     exp = sp.Poly(sp.exp(r).series(r, 0, _EXP_DEGREE + 1).removeO(), r).all_coeffs()
     atanh = [sp.Rational(2, k) for k in range(_LOG_DEGREE, 0, -2)]
-    options = 'fastmath={"contract"}, error_model="numpy", forceinline=True'
-    decorator = ["", "", f"@register_jitable({options})"]
+    options = 'fastmath={"contract"}, error_model="numpy", forceinline=True, no_cfunc_wrapper=True'
+    decorator = ["", "", "@register_jitable(", f"    {options}", ")"]
     return [
         *decorator,
         "def exp(x):",
@@ -102,7 +102,11 @@ def _over_rows(
         "    p, t, narrowing = work[c, k, 0, i], work[c, k, 1, i], cells[c, 3, i]",
         *[f"    w = {factor}"] * bool(sums),
         *shared,
-        *(f"    {a}  # {', '.join(map(str, w))}" for a, w in zip(added, wanted, strict=True)),
+        *(
+            line
+            for addition, indices in zip(added, wanted, strict=True)
+            for line in (f"    # {', '.join(map(str, indices))}", f"    {addition}")
+        ),
         *(f"{out.format(i)} += {name}" for i, name in enumerate(names)),
     ]
     return ["    " * depth + line for line in lines]
@@ -152,8 +156,8 @@ def _derivatives() -> list[str]:
     sums = [(NORMAL[a], NORMAL[b]) for a, b in _PAIRS]
     summary = "Add to the cells' rows 4 to 9, to the normals' scores, and to their six sums each."
     return [
-        *_function("derivatives", ", scores_pointer, out", summary),
-        "    scores = carray(scores_pointer, (L, 3, BLOCK))",
+        *_function("derivatives", ", per_row, out", summary),
+        "    scores = carray(per_row, (L, 3, BLOCK))",
         "    for c in range(C):",
         *_EACH_NORMAL,
         *_over_rows(plain | scores, sums, "rows[0, i]", "out[6*k + {}]", 3),

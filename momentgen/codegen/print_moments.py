@@ -12,7 +12,7 @@ from . import source
 # numba's compile time grows faster than a function's length.
 _STATEMENTS_PER_FUNCTION = 250
 # Strict arithmetic, since these are not inlined and must round alike when fresh and when cached.
-_DECORATOR = '@register_jitable(fastmath=False, error_model="numpy")'
+_DECORATOR = '@register_jitable(fastmath=False, error_model="numpy", no_cfunc_wrapper=True)'
 
 
 def _renaming(symbols: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
@@ -132,9 +132,9 @@ def print_distribution(
         _DECORATOR,
         "def distribution_moments(theta, rho, c, g, jacobian):",
         '    """`moments` over DISTRIBUTION, by the chain rule."""',
-        f"    free = numpy.zeros({inner})",
-        f"    chain = numpy.zeros(({inner}, {outer}))",
-        f"    inner = numpy.zeros(({rows}, {inner}))",
+        f"    free = zeros({inner})",
+        f"    chain = zeros(({inner}, {outer}))",
+        f"    inner = zeros(({rows}, {inner}))",
         *calls,
         "    moments(free, rho, c, g, inner)",
         f"    for i in range({rows}):",

@@ -12,7 +12,7 @@ from momentgen.runtime.errors import SpecificationError
 
 WIDTH = 100
 _RESERVED = re.compile(
-    r"theta|rho|c|g|i|jacobian|numpy|range|abs|builtins|functools|(c|t|rho|symbol)_?\d+"
+    r"theta|rho|c|g|i|jacobian|numpy|zeros|range|abs|builtins|functools|(c|t|rho|symbol)_?\d+"
 )
 
 

@@ -81,11 +81,15 @@ def _notation(model: Derivation) -> Iterator[Section]:
             )._replace(name=f"E_tau_{r}"),
         ]
     errors = (
-        "Each omega is a moment of the intercept plus u, to the power of its first index, times beta to the others."
+        "Each omega is a moment of the intercept plus u, to the power of its first index, times "
+        "beta to the others."
         if model.a
         else "The sigma are moments of u, and the first is zero in a model with no intercept."
     )
-    note = f"The outcome is net of the controls. The m are moments of beta, indexed by their powers. {errors}"
+    note = (
+        "The outcome is net of the controls. The m are moments of beta, indexed by their powers. "
+        f"{errors}"
+    )
     yield Section("Notation", note, formulas)
 
 
@@ -118,8 +122,8 @@ def _recursion(model: Derivation) -> Iterator[Section]:
             _named(f"c_{r}", right),
         ]
     note = (
-        "For each r in turn, M times the unknowns eta equals c. Each rho is the mean of a monomial: "
-        "its first index is the power of the outcome, and the others are the powers of x."
+        "For each r in turn, M times the unknowns eta equals c. Each rho is the mean of a "
+        "monomial: its first index is the power of the outcome, and the others are the powers of x."
     )
     yield Section(
         "Recursive solution",
@@ -141,7 +145,10 @@ def _inversion(model: Derivation) -> Iterator[Section]:
         )
         yield Section(f"Hankel system{which}", note, [_named(f"H{suffix}", hankel), moved])
         if size == 2:
-            note = "Two points, from three moments. See equations (2.14) and (2.18) to (2.22) in the paper."
+            note = (
+                "Two points, from three moments. See equations (2.14) and (2.18) to (2.22) in the "
+                "paper."
+            )
             yield Section(
                 f"Closed form{which}",
                 note,
@@ -159,7 +166,10 @@ def _inversion(model: Derivation) -> Iterator[Section]:
     elif model.p > 1:
         matrix, cells, right = model.joint_system()
         verdict = "determines" if matrix.is_square else "has too few rows to determine"
-        note = f"B times pi equals lambda, which {verdict} the table. See equations (4.10) and (4.12) in the paper."
+        note = (
+            f"B times pi equals lambda, which {verdict} the table. See equations (4.10) and (4.12) "
+            "in the paper."
+        )
         yield Section(
             "Joint table", note, [_named("B", matrix), _row("pi", cells), _row("lambda", right)]
         )
@@ -180,10 +190,11 @@ def _written(name: str, plain: str, typeset: str) -> Formula:
 
 def _first_step(model: Derivation) -> Iterator[Section]:
     note = (
-        "The outcome is net of the estimated z'gamma, so each residual moves with gamma: a residual's "
-        "derivative in gamma is minus z' times its derivative in the outcome. D is the mean of those "
-        "rows, times their instruments. With w the regressors of least squares, xi its residual, and "
-        "Q the mean of w w', the corrected score is psi; J picks the rows of gamma. See Theorem 5 in the paper."
+        "The outcome is net of the estimated z'gamma, so each residual moves with gamma: a "
+        "residual's derivative in gamma is minus z' times its derivative in the outcome. D is the "
+        "mean of those rows, times their instruments. With w the regressors of least squares, xi "
+        "its residual, and Q the mean of w w', the corrected score is psi; J picks the rows of gamma. "
+        "See Theorem 5 in the paper."
     )
     slopes = [f for own in _residuals(model) for f in _derivatives(own, [model.y])]
     psi = _written("psi", "g + D J Q^-1 w xi", r"g + D\,J\,Q^{-1} w\,\xi")

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from .ahead import Task, helpers
 from .commands import add_specification_flags, run_command
 from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, SpecificationError
 from .exports import forward, lazy
@@ -10,18 +11,20 @@ from .monomials import divisors, monomial_text, multinomial, of_degree, up_to_de
 from .specification import Specification, specify, specify_types, whole_number
 
 if TYPE_CHECKING:
-    from .jit import BLOCK, aligned_rows, call, compiled, fetch_add, inner, pointer
+    from .jit import BLOCK, call, compiled, fetch_add, inner, integers, pointer, task_for, zeros
     from .kernel import (
         Kernel,
         instrument_kernel,
         likelihood_kernel,
+        likelihood_task,
         locate,
         model_kernel,
         system_kernel,
     )
 
 _HOMES = {
-    ".jit": "BLOCK aligned_rows call compiled fetch_add inner pointer",
-    ".kernel": "Kernel instrument_kernel likelihood_kernel locate model_kernel system_kernel",
+    ".jit": "BLOCK call compiled fetch_add inner integers pointer task_for zeros",
+    ".kernel": "Kernel instrument_kernel likelihood_kernel likelihood_task locate model_kernel "
+    "system_kernel",
 }
 __getattr__ = lazy(__name__, _HOMES)

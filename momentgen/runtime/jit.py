@@ -3,15 +3,18 @@
 import sys
 import threading
 from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
+from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
+from .ahead import Task, helpers, key
 from .errors import CCRMError
 from .machine_code import cache_for
 
@@ -21,21 +24,15 @@ BLOCK = 288
 
 # These two flags vectorise sums and, unlike fastmath=True, keep NaN and infinity.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+_LEAN: dict[str, Any] = {"no_cfunc_wrapper": True}
 _POINTER = types.CPointer(types.float64)
 _lock = threading.RLock()
 
 _intrinsic: Callable[[Callable], Any] = intrinsic
 # A callee left out of line is optimised once when fresh and twice in the cache, so the first
-# process would add up in another order than later ones.
-inner = register_jitable(forceinline=True, **_OPTIONS)
-
-
-@inner
-def aligned_rows(count: int) -> np.ndarray:
-    """Zeroed work rows that start on a cache line, so that no vector load straddles two."""
-    memory = np.zeros(count * BLOCK + 8)
-    skip = (-np.int64(memory.ctypes.data) // 8) % 8
-    return memory[skip : skip + count * BLOCK].reshape(count, BLOCK)
+# process would add up in another order than later ones. Only compiled code may call these.
+_INNER: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
+inner: Any = numba.njit(**_INNER, **_LEAN, **_OPTIONS)
 
 
 def notice(message: str) -> None:
@@ -45,11 +42,12 @@ def notice(message: str) -> None:
 def _compile(function: Callable, signature: Any, what: str, entry: bool) -> Any:
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         raise CCRMError("ccrm's kernels run only as machine code. Unset NUMBA_DISABLE_JIT.")
-    with _lock, numba.core.event.install_listener("numba:run_pass", _Announcer(what)):
+    with _lock, numba.core.event.install_listener("numba:run_pass", _Announcer(what, function)):
+        helpers.wait(function)
         built: Any = (
             CFunc(function, (signature, types.void), {}, dict(_OPTIONS))
             if entry
-            else numba.njit(nogil=True, **_OPTIONS)(function)
+            else numba.njit(nogil=True, **_LEAN, **_OPTIONS)(function)
         )
         built._cache = cache_for(function, {**_OPTIONS, "fastmath": sorted(_OPTIONS["fastmath"])})
         if entry:
@@ -65,13 +63,15 @@ class _Announcer(numba.core.event.Listener):
 
     announced: set[str] = set()  # noqa: RUF012
 
-    def __init__(self, what: str) -> None:
-        self.what = what
+    def __init__(self, what: str, function: Callable) -> None:
+        self.what, self.function = what, function
 
     def on_start(self, event: Any) -> None:
         if self.what not in self.announced:
             self.announced.add(self.what)
             notice(f"compiling {self.what} (first use only)")
+            if not isinstance(cache_for(self.function, None), NullCache):
+                helpers.start()
 
     def on_end(self, event: Any) -> None:
         pass
@@ -83,16 +83,25 @@ def compiled(what: str) -> Callable[[Callable], Callable]:
     def decorate(function: Callable) -> Callable:
         dispatcher: Any = None
 
+        @wraps(function)
         def call(*arguments: Any) -> Any:
             nonlocal dispatcher
             if dispatcher is None:
                 dispatcher = _compile(function, tuple(map(numba.typeof, arguments)), what, False)
             return dispatcher(*arguments)
 
-        call.__wrapped__ = function  # type: ignore[attr-defined]
         return call
 
     return decorate
+
+
+def _compile_for(function: Any, arguments: tuple) -> None:
+    _compile(function.__wrapped__, tuple(map(numba.typeof, arguments)), "", False)
+
+
+def task_for(function: Callable, *arguments: Any) -> Task:
+    """Compiling a `compiled` function for arguments of these types."""
+    return Task([key(function)], partial(_compile_for, function, arguments))
 
 
 def entry_point(function: Callable, what: str) -> Any:
@@ -138,3 +147,47 @@ def pointer(typing_context: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(_POINTER))
 
     return _POINTER(address), generate
+
+
+def _zeros(dtype: Any) -> Any:
+    """`numpy.zeros` for compiled code, on a cache line so that no vector load straddles two.
+
+    numba's own compiles several functions for each kind of array, which a first run waits for.
+    """
+
+    @_intrinsic
+    def zeros(typing_context: Any, shape: Any) -> Any:
+        several = isinstance(shape, types.BaseTuple)
+        kinds = list(shape) if several else [shape]
+        kind = types.Array(dtype, len(kinds), "C")
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            given = cgutils.unpack_tuple(builder, arguments[0]) if several else arguments
+            sizes = [
+                context.cast(builder, *pair, types.intp) for pair in zip(given, kinds, strict=True)
+            ]
+            steps = [context.get_constant(types.intp, dtype.bitwidth // 8)]
+            for size in reversed(sizes):
+                steps.insert(0, builder.mul(steps[0], size))
+            memory = context.nrt.meminfo_alloc_aligned(builder, steps[0], 64)
+            array, data = (
+                context.make_array(kind)(context, builder),
+                context.nrt.meminfo_data(builder, memory),
+            )
+            cgutils.memset(builder, data, steps[0], 0)
+            context.populate_array(
+                array,
+                data=builder.bitcast(data, array.data.type),
+                shape=sizes,
+                strides=steps[1:],
+                itemsize=steps[-1],
+                meminfo=memory,
+            )
+            return array._getvalue()
+
+        return kind(shape), generate
+
+    return zeros
+
+
+zeros, integers = _zeros(types.float64), _zeros(types.int64)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import monomials
+from .ahead import Task, key
 from .cache import cached_module, committed_module, digest
 from .errors import CCRMError
 from .jit import BLOCK, entry_point
@@ -41,6 +42,9 @@ class Kernel:
             self._entries.setdefault(name, entry_point(getattr(self.module, name), what))
         return self._entries[name]
 
+    def task(self, name: str) -> Task:
+        return Task([key(getattr(self.module, name))], partial(self.address, name))
+
     def address(self, name: str) -> int:
         return self.entry(name).address
 
@@ -66,7 +70,7 @@ class Kernel:
         for variable, derivative in getattr(self.module, "SLOPES", ()):
             own = self.features[:, variable] > 0
             multiplier[own] = 1
-            lowered[np.ix_(own, [0, variable, derivative])] = 0, 0, 1
+            lowered[own, 0], lowered[own, variable], lowered[own, derivative] = 0, 0, 1
         return multiplier, lowered * (multiplier > 0)[:, None]
 
     def _expand(self) -> None:
@@ -143,13 +147,21 @@ def instrument_kernel(p: int, order: int) -> Kernel:
 
 
 @cache
-def likelihood_kernel() -> tuple[Any, ...]:
-    """The compiled functions of generated/likelihood.py."""
+def _likelihood_functions() -> tuple[Any, ...]:
     module = _committed("likelihood")
     if module is None:
         raise FileNotFoundError("generated/likelihood.py is missing. Run `momentgen build`.")
-    functions = module.posterior, module.derivatives, module.crossed
-    return tuple(entry_point(function, "the likelihood") for function in functions)
+    return module.posterior, module.derivatives, module.crossed
+
+
+@cache
+def likelihood_kernel() -> tuple[Any, ...]:
+    """The compiled functions of generated/likelihood.py."""
+    return tuple(entry_point(function, "the likelihood") for function in _likelihood_functions())
+
+
+def likelihood_task() -> Task:
+    return Task(list(map(key, _likelihood_functions())), likelihood_kernel)
 
 
 def system_kernel(system: object) -> Kernel:
@@ -159,7 +171,7 @@ def system_kernel(system: object) -> Kernel:
 
 @cache
 def _kernel_from_source(text: str) -> Kernel:
-    key = digest(text)[:24]
-    description = f"custom system {key[:6]}"
-    module = cached_module(f"custom_{key}", description, lambda: text)
+    tag = digest(text)[:24]
+    description = f"custom system {tag[:6]}"
+    module = cached_module(f"custom_{tag}", description, lambda: text)
     return Kernel(module, description, (_kernel_from_source, (text,)))

@@ -22,7 +22,9 @@ from .files import write_atomically
 
 def _ingredients(value: Any, seen: set[int]) -> Iterator[object]:
     """As they are in memory, since the files may have changed since they were imported."""
-    value = getattr(value, "_defn", value)  # an intrinsic's definition
+    value = getattr(
+        value, "_defn", getattr(value, "py_func", value)
+    )  # an intrinsic's or a callee's
     if isinstance(value, FunctionType) and id(value) not in seen:
         seen.add(id(value))
         yield value.__globals__.get("SOURCE_DIGEST")

@@ -38,12 +38,13 @@ def _sums(rows: Rows, task: Task) -> tuple:
             dense[places] -= own * columns
         dense[shape.weights] -= softmax(theta[shape.weights])[:, None] * counts
         independent = Scores(dense).outer(weights) if designed else 0.0
-        triples = 0.0
+        triples: Any = 0.0
         if shape.has_odds:
             pairs = (shares[:, None] * shares).reshape(-1, len(part))
             triples = np.array([pairs.dot((own * weights * columns).T) for own in shares])
             dense = np.vstack([dense, shares, columns[:1]])
-        scores, meat = Scores(dense, dummies), 0.0
+        scores = Scores(dense, dummies)
+        meat: Any = 0.0
         if layout.clustered and designed:
             assert part.clusters is not None
             own = scores.by(part.clusters, len(rows.cluster_labels), weights)
@@ -64,7 +65,8 @@ def close(sample: Sample, task: Task) -> Closing:
         clusters = int(np.count_nonzero(totals.dense.any(axis=1)))
     if clusters is not None and clusters <= (needed := shape.head - shape.logits.shape[1] + 1):
         raise DataError(
-            f"Too few clusters: {clusters}, and this model needs more than {needed}. Cluster at a finer level."
+            f"Too few clusters: {clusters}, and this model needs more than {needed}. Cluster at a "
+            "finer level."
         )
     entropy = 1 - confusion / (weight * np.log(shape.C)) if shape.C > 1 else 1.0
     found = Closing(

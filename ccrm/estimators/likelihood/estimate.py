@@ -68,9 +68,9 @@ def maximum(sample: Sample, options: Options, frame: Frame, pilot: Record | None
         chosen.append(from_record(shape, frame, pilot))
     count = default_starts(shape, pilot) if options.starts is None else options.starts
     count = min(count, 1) if shape.C == 1 else count
-    spread = [spread_start(shape, frame, i) for i in range(max(count, 3))]
-    again = chosen + spread[: 3 if shape.model.grid.intercept else 1] * (shape.C > 1)
-    return ascend(stages, chosen + spread[:count] or spread[:1], again)
+    retried = (3 if shape.model.grid.intercept else 1) * (shape.C > 1 and options.normals != 1)
+    spread = [spread_start(shape, frame, i) for i in range(max(count, retried, not chosen))]
+    return ascend(stages, chosen + spread[:count] or spread[:1], chosen + spread[:retried])
 
 
 def default_starts(shape: Shape, pilot: Record | None) -> int:

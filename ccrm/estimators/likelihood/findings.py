@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ccrm.estimators import diagnostics
-from ccrm.estimators.methods import MOST_NORMALS
+from ccrm.options import MOST_NORMALS
 from ccrm.records import Diagnostic, Record
 
 from .stages import Ascent
@@ -85,9 +85,9 @@ def _rival(record: Record) -> Iterator[Diagnostic]:
         if rows == n and gap < _CLOSE * record.mixture.design_effect and apart:
             yield Diagnostic(
                 "rival_maximum",
-                f"Another maximum, with clearly different estimates, is only {max(gap, 0):.1f} lower in "
-                "log-likelihood. The data cannot choose between them, and the intervals cover "
-                "only this one. See maxima.",
+                f"Another maximum, with clearly different estimates, is only {max(gap, 0):.1f} "
+                "lower in log-likelihood. The data cannot choose between them, and the intervals "
+                "cover only this one. See maxima.",
             )
             return
 

@@ -14,7 +14,7 @@ from ccrm.sums.second_pass import indicator
 from .frame import Frame
 from .shape import Shape, softmax
 
-_KEPT_FLOATS = 1 << 20
+_KEPT_FLOATS = 1 << 18
 _STEP = 2e-6  # of the difference of scores that gives the dummies' rows of the Hessian
 _LOG_ROOT = math.log(2 * math.pi) / 2
 
@@ -68,7 +68,7 @@ class Task(NamedTuple):
         )
 
     def sums(
-        self, rows: Rows, table: Table, weights: np.ndarray | None = None, **kept: np.ndarray
+        self, rows: Rows, table: Table, weights: np.ndarray | None = None, **kept: Any
     ) -> Derivatives:
         """Over the dense parameters. `weights` stand in for the rows' own."""
         frame, shape, theta, threads = self
@@ -93,7 +93,10 @@ class Task(NamedTuple):
         return self._replace(theta=theta).sums(rows, table, weights, kept=kept), kept
 
     def slices(self, rows: Rows) -> Iterator[tuple[slice, Rows]]:
-        size = max(8192, _KEPT_FLOATS // self.shape.normals.stop)
+        size = max(
+            4096 * (4 + 12 * bool(self.shape.model.dummies)),
+            _KEPT_FLOATS // self.shape.normals.stop,
+        )
         for start in range(0, len(rows), size):
             span = slice(start, start + size)
             yield span, rows if size >= len(rows) else rows.take(span)
@@ -187,7 +190,9 @@ def _units(rows: Rows, task: Task) -> tuple[Derivatives, Draws]:
         )
     posterior = softmax(logs)
 
-    parts, means, spread = [], [], 0.0
+    whole: Any = None
+    mean: Any = None
+    spread: Any = 0.0
     for c, table in enumerate(shape.cell_tables):
         own: Any = None
         for span, part in task.slices(rows):
@@ -196,14 +201,13 @@ def _units(rows: Rows, task: Task) -> tuple[Derivatives, Draws]:
                 codes[span], count, None if repeats is None else repeats[span]
             )
             own = scores if own is None else own + scores
-            parts[:] = [sum(parts, sums)]
+            whole = sums if whole is None else whole + sums
         own.dense[shape.logits[c]] = columns
         spread = spread + own.outer(unit_weights * posterior[c])
-        means[:] = [sum(means, own.times(posterior[c]))]
-    (sums,), (mean,) = parts, means
-    sums.gradient[shape.logits] = (posterior * unit_weights).dot(columns.T)
+        mean = own.times(posterior[c]) if mean is None else mean + own.times(posterior[c])
+    whole.gradient[shape.logits] = (posterior * unit_weights).dot(columns.T)
     value = unit_weights.dot(logs.max(axis=0) - np.log(posterior.max(axis=0)))
-    sums = sums._replace(value=value, hessian=sums.hessian + spread - mean.outer(unit_weights))
+    sums = whole._replace(value=value, hessian=whole.hessian + spread - mean.outer(unit_weights))
     return sums, Draws(units, mean, posterior, np.bincount(codes, repeats, count))
 
 

@@ -1,4 +1,4 @@
-"""The search on one sample: many starts with one normal, then one normal more while AIC improves."""
+"""The search on one sample: many starts with one normal, then more normals while AIC improves."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccrm.estimators.methods import MOST_NORMALS
 from ccrm.gmm.weighting import whiten
+from ccrm.options import MOST_NORMALS
 
 from .newton import NARROWEST_TYPE, bounds, maximise, movable
 from .objective import Likelihood, Point

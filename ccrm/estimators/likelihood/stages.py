@@ -51,7 +51,7 @@ class Stages(NamedTuple):
         held = parts[-1] if parts else whole
         assert isinstance(held, Rows)
         ties = find_ties(parts[0] if parts else held)
-        # Normals at least 0.6 grid steps wide add up to a flat density: the grid gains them nothing.
+        # Normals 0.6 grid steps wide add up to a flat density: the grid gains them nothing.
         grain = max(0.6 * ties.grid / frame.sd, 0.25 * (ties.heap > 0)) * (options.normals != 1)
         last = Likelihood(
             whole,
@@ -138,7 +138,8 @@ def _restricted_start(point: Point, grid: Grid) -> tuple[Shape, np.ndarray]:
         head[places] = table @ theta[own] if len(places) == 1 else theta[np.unique(own)]
     start = np.concatenate([head, theta[old.head :]])
     start[shape.scales] += table @ theta[old.type_scales] if old.has_type_scales else 0.0
-    return shape, start
+    # With one cell, one normal and one scale, least squares is the maximum.
+    return shape, start * (shape.C * shape.L + shape.model.scale > 1 or shape.centred)
 
 
 def _restricted(likelihood: Likelihood, point: Point, grid: Grid) -> Point:
@@ -151,7 +152,7 @@ def _restricted(likelihood: Likelihood, point: Point, grid: Grid) -> Point:
 
 
 def gain_over(ascent: Ascent, grid: Grid) -> tuple[float, int]:
-    """How far the best point is above the fit on a smaller grid, and in how many more parameters."""
+    """How far the best point is above the fit on a smaller grid, and with how many parameters."""
     first, last, best = ascent.likelihoods[0], ascent.likelihoods[-1], ascent.best
     null = None
     if first is not last:

@@ -25,7 +25,7 @@ _ACCEPTED_RISE = 10.83
 
 
 class DistributionStage(NamedTuple):
-    """theta is the tables, the supports, any intercepts, then sigma_1..sigma_order, in working units."""
+    """theta is the tables, the supports, any intercepts, then the sigmas, in working units."""
 
     theta: np.ndarray
     inference: Inference

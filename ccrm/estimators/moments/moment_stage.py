@@ -20,8 +20,10 @@ from momentgen.runtime import (
     Specification,
     call,
     compiled,
+    integers,
     locate,
     monomial_text,
+    zeros,
 )
 
 
@@ -113,8 +115,8 @@ def _recurse(
     starts: np.ndarray,
 ) -> int:  # fmt: skip
     """Least squares has already solved r = 1. Returns the residual whose rank fails, or 0."""
-    c, g, jacobian = np.zeros(rho.size), np.zeros(len(rho)), np.zeros((len(rho), len(theta)))
-    new = np.zeros(len(recursion), np.int64)
+    c, g, jacobian = zeros(rho.size), zeros(len(rho)), zeros((len(rho), len(theta)))
+    new = integers(len(recursion))
     for r in range(1, len(starts) - 1):
         call(address, (theta, rho, c, g, jacobian))
         size = 0
@@ -122,7 +124,7 @@ def _recurse(
             if recursion[k, 0] == r:
                 new[size] = k
                 size += 1
-        system = np.zeros((size, size + 1))
+        system = zeros((size, size + 1))
         for a in range(size):
             row = starts[r] + recursion[new[a], 1]
             for b in range(size):

@@ -32,7 +32,7 @@ _GAPS = (1.0, 0.3, 3.0, 0.1, 10.0)  # between ordered parameters that start out 
 
 @lru_cache(maxsize=16)
 def _prepared(system: MomentSystem) -> tuple[Kernel, np.ndarray, np.ndarray, list]:
-    """The kernel and the limits over gaps, the matrix from gaps to parameters, and the simplexes."""
+    """The kernel and limits over gaps, the matrix from gaps to parameters, and the simplexes."""
     by_gaps, sums = system._by_gaps(), np.eye(len(system.parameters))
     for chain in system.ordered:
         places = [list(system.parameters).index(symbol) for symbol in chain]
@@ -55,7 +55,8 @@ def estimate_system(
     else:
         if (layout.p, len(layout.scale_terms)) != (model.p, len(system.data) - 1 - model.p):
             raise SpecificationError(
-                f"The system has {model.p} random slope(s); random must too. Its data must be numbers."
+                f"The system has {model.p} random slope(s); random must too. Its data must be "
+                "numbers."
             )
         sizes = 2 if model.types else model.K, model.types, model.S, model.order
         unrestricted = fit_gmm(
