@@ -5,8 +5,7 @@ import re
 import numba
 import numpy as np
 
-from ccrm.estimators.likelihood import loop
-from ccrm.sums import blocks
+from ccrm.sums import blocks, mixture
 from momentgen.runtime.cache import committed_module
 from momentgen.runtime.jit import _OPTIONS, _POINTER
 
@@ -32,12 +31,30 @@ if __name__ == "__main__":
         module = committed_module(name)
         census(f"{name} power_sums", module.power_sums, *[_POINTER] * 2)
         census(f"{name} control_sums", module.control_sums, *[_POINTER] * 3)
-    census("posterior", committed_module("likelihood").posterior, *[_POINTER] * 4)
-    table, vector, matrix, cube = (
-        np.zeros((1, 1), np.int64),
-        *(np.zeros((1,) * d) for d in (1, 2, 3)),
-    )
+    optimal, likelihood = committed_module("optimal_p1_order3"), committed_module("likelihood")
+    for function in (
+        optimal.derive,
+        optimal.power_sums,
+        likelihood.posterior,
+        likelihood.derivatives,
+        likelihood.crossed,
+    ):
+        census(function.__name__, function, *[_POINTER] * function.__code__.co_argcount)
+    table, vector, matrix = np.zeros((1, 1), np.int64), np.zeros(1), np.zeros((1, 1))
     common = (table, 1, 1, table[0], 1, matrix)
     census("first pass", blocks._gram.__wrapped__, *common, vector)
-    census("second pass", blocks._power_sums.__wrapped__, *common, matrix, 1.0, False, (1,) * 6)
-    census("likelihood pass", loop.accumulate.__wrapped__, 1, cube, vector, table, 1, 1, cube)
+    census(
+        "second pass", blocks._power_sums.__wrapped__, *common, matrix, 1.0, False, (1,) * 8, vector
+    )
+    census(
+        "likelihood pass",
+        mixture._mixture.__wrapped__,
+        *common,
+        matrix,
+        1.0,
+        table,
+        vector,
+        vector,
+        (1,) * 3,
+        matrix,
+    )

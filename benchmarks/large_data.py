@@ -42,10 +42,11 @@ if __name__ == "__main__":
             run("y ~ x + z1 + z2 + C(state) * C(year)", f"ccrm.read({str(path)!r})", method)
 
         schema = pa.schema([(name, pa.float64()) for name in ("y", "x", "z1", "z2")])
-        for millions in (10, 30, 100):
+        for millions in (10, 100):
             with pq.ParquetWriter(path, schema, use_dictionary=False) as writer:
                 for seed in range(millions):
                     writer.write_table(
                         pa.Table.from_pandas(ccrm.simulate(design, 10**6, seed=seed), schema)
                     )
-            run("y ~ x + z1 + z2", f"ccrm.scan({str(path)!r})")
+            for method in ("gmm", "likelihood"):
+                run("y ~ x + z1 + z2", f"ccrm.scan({str(path)!r})", method)

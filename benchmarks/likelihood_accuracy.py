@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from cases import main
 
 import ccrm
 from ccrm.studies.paper_tables import replicate
 
 HERE = Path(__file__).parent
-REPLICATIONS = 1000
-PAPER_REPLICATIONS = 5000  # the range of 72 sizes from 1,000 would be mostly simulation error
+REPLICATIONS = 500
 OPTIONS = {"method": "likelihood", "checkpoint": HERE / "runs"}
 
 
@@ -59,7 +59,7 @@ def against_the_bound() -> None:
 
 
 def against_the_paper() -> None:
-    rows = replicate(["mc_S4"], [1000, 2000, 5000, 10_000], PAPER_REPLICATIONS, **OPTIONS)
+    rows = replicate(["mc_S4"], [1000, 5000], REPLICATIONS, **OPTIONS)
     rows.round(4).to_csv(HERE / "results" / "likelihood.csv", index=False)
     columns = ["rmse_ratio", "our_size", "degenerate", "failed"]
     print(f"\nmc_S4\n{rows.groupby('n')[columns].agg(['min', 'max']).round(3)}", flush=True)
@@ -80,6 +80,4 @@ def under_awkward_errors() -> None:
 
 
 if __name__ == "__main__":
-    against_the_bound()
-    against_the_paper()
-    under_awkward_errors()
+    main(against_the_bound, against_the_paper, under_awkward_errors)

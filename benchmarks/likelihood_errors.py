@@ -3,11 +3,12 @@
 from functools import partial
 
 import numpy as np
-from ccrm.estimators.likelihood.refine import climb, report
 
 import ccrm
 from ccrm.data.arrays import from_arrays
-from ccrm.estimators.moments.paper import fit_gmm
+from ccrm.estimators.likelihood.estimate import maximum, moment_fits
+from ccrm.estimators.likelihood.frame import frame_of
+from ccrm.estimators.likelihood.report import report
 from ccrm.options import Options
 from ccrm.studies.designs import generator
 from ccrm.studies.replications import replicate
@@ -16,10 +17,13 @@ KINDS = ("information", "outer", "sandwich", "envelope")
 
 
 def rejections(design: ccrm.Design, n: int, replication: int) -> list:
-    rows = from_arrays(*design._draw(n, generator(0, replication))[:3])
-    gmm = fit_gmm(rows, Options(threads=1))
-    found, truth = climb(rows, gmm, 1), [design.probabilities[0], *design.support[0]]
-    fits = [report(gmm, *found, kind).distribution.estimates for kind in KINDS]
+    rows, options = (
+        from_arrays(*design._draw(n, generator(0, replication))[:3]),
+        Options(method="likelihood", threads=1),
+    )
+    moments, truth = moment_fits(rows, options), [design.probabilities[0], *design.support[0]]
+    ascent = maximum(rows, options, frame_of(rows, options), moments.optimal)
+    fits = [report(rows, options, ascent, moments, kind).distribution.estimates for kind in KINDS]
     chosen = [0, 2, 3]
     return [(np.abs(f.values[chosen] - truth) > 1.959964 * f.errors[chosen]).tolist() for f in fits]
 

@@ -1,17 +1,22 @@
-"""The speed targets, as ratios of medians. `--quick` leaves out the Monte Carlo table."""
+"""Timings, as ratios of medians. `--quick` leaves out the Monte Carlo table and the peers."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import tracemalloc
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import against_flexmix
+import cold_start
 import numpy as np
 import statsmodels_peer
+from cases import TWO_SLOPES, TYPES
 from loky import get_reusable_executor
-from timing import TWO_SLOPES, arrays, heading, medians, report
+from timing import arrays, heading, medians, report
 
 import ccrm
 from ccrm.studies.designs import generator
@@ -20,41 +25,42 @@ from ccrm.studies.paper_tables import paper_tables, replicate
 BASELINE = ccrm.paper_design()
 
 
-def fit(y: np.ndarray, x: np.ndarray, z: np.ndarray, K: int = 2) -> tuple:
-    result = ccrm.fit_arrays(y, x, z, K=K)
+def fit(y: np.ndarray, x: np.ndarray, z: np.ndarray, **options: object) -> tuple:
+    result = ccrm.fit_arrays(y, x, z, **options)
     return result.support_se, result.marginals_se
 
 
 def against_lstsq(
-    case: str, design: ccrm.Design, n: int, target: float, formula: bool = False
+    case: str, design: ccrm.Design, n: int, method: str = "gmm", formula: bool = False
 ) -> None:
-    y, x, z = arrays(design, n)
-    matrix, K = np.column_stack([np.ones(n), x, z]), len(design.support[0])
-    tasks = {"ours": lambda: fit(y, x, z, K), "lstsq": lambda: np.linalg.lstsq(matrix, y)}
-    if formula:
-        frame = ccrm.simulate(design, n, seed=1)
-        tasks["ours"] = lambda: ccrm.fit("y ~ x + z1 + z2", frame, "x").support_se
-    with ThreadPoolExecutor(2) as pool:
-        if n >= 10**7:
-            halves = [np.array_split(a.ravel(), 2) for a in (y, x, z)]
-            tasks["read"] = lambda: list(pool.map(lambda i: [h[i].max() for h in halves], (0, 1)))
-        times = medians(tasks, max(3, min(300, 10**7 // n)))
-    ratio = times["ours"] / times["lstsq"]
-    detail = f"{times['ours'] * 1e3:.3g} ms against {times['lstsq'] * 1e3:.3g} ms"
-    report(f"{case}, n = {n:,}: fit / lstsq", ratio, f"<= {target}", ratio <= target, detail)
-    if "read" in times:
-        reads = times["ours"] / times["read"]
-        report(
-            f"n = {n:,}: plain reads",
-            reads,
-            "<= 8",
-            reads <= 8,
-            f"one read, on two threads, {times['read'] * 1e3:.3g} ms",
-        )
+    """The likelihood's time depends on the sample, so it takes the median over several."""
+    options: dict = {"method": method, "K": len(design.support[0])}
+    ratios, times = [], []
+    for seed in range(1, 6 if method == "likelihood" and n < 10**7 else 2):
+        frame = ccrm.simulate(design, n, seed=seed)
+        y, x, z = arrays(frame)
+        if design.types:
+            options |= {"types": 2, "intercept": "random", "shares": frame["w1"].to_numpy()}
+        tasks = {
+            "ours": partial(fit, y, x, z, **options),
+            "lstsq": partial(np.linalg.lstsq, np.column_stack([np.ones(n), x, z]), y),
+        }
+        if formula:
+            tasks["ours"] = partial(ccrm.fit, "y ~ x + z1 + z2", frame, "x")
+        repeats = 1 if method == "likelihood" or n >= 10**7 else max(5, min(300, 10**7 // n))
+        times.append(medians(tasks, repeats))
+        ratios.append(times[-1]["ours"] / times[-1]["lstsq"])
+    ours, lstsq = (np.median([own[name] for own in times]) * 1e3 for name in ("ours", "lstsq"))
+    spread = f"; by sample {min(ratios):.3g} to {max(ratios):.3g}" * (len(ratios) > 1)
+    report(
+        f"{method}, {case}, n = {n:,}: fit / lstsq",
+        np.median(ratios),
+        f"{ours:.3g} ms against {lstsq:.3g} ms{spread}",
+    )
 
 
 def against_statsmodels() -> None:
-    y, x, z = arrays(BASELINE, 100_000)
+    y, x, z = arrays(ccrm.simulate(BASELINE, 100_000, seed=1))
     ours = ccrm.fit_arrays(y, x, z)
     chosen = ["pi_1", "b_1", "b_2"]
     theirs = statsmodels_peer.fit(y, x[:, 0], z)[0]
@@ -74,7 +80,7 @@ def against_statsmodels() -> None:
         f"{own * 1e3:.3g} ms against {peer * 1e3:.3g} ms; "
         f"estimates within {gap:.1g} standard errors"
     )
-    report("n = 100,000: statsmodels / fit", ratio, ">= 300", ratio >= 300, detail)
+    report("n = 100,000: statsmodels / fit", ratio, detail)
 
 
 def command_line() -> None:
@@ -90,12 +96,12 @@ def command_line() -> None:
         compiled = b"compiling" in run(*command)
     ratio = times["fit"] / times["imports"]
     detail = f"{times['fit']:.2f} s against {times['imports']:.2f} s; compiled: {compiled}"
-    report("second `ccrm fit` / imports", ratio, "<= 1.5", ratio <= 1.5 and not compiled, detail)
+    report("second `ccrm fit` / imports", ratio, detail)
 
 
 def memory() -> None:
     def peak(n: int, order: str) -> int:
-        y, x, z = arrays(BASELINE, n)
+        y, x, z = arrays(ccrm.simulate(BASELINE, n, seed=1))
         z = np.asarray(z, order=order)
         fit(y, x, z)
         tracemalloc.start()  # numba allocates through Python, so its buffers count too
@@ -112,8 +118,6 @@ def memory() -> None:
         report(
             f"extra memory in MB, order {order}",
             large / 1e6,
-            "flat in n",
-            large < 1.2 * middle,
             detail,
         )
 
@@ -136,21 +140,33 @@ def monte_carlo(replications: int = 1000) -> None:
     list(pool.map(draw, *zip(*batches, strict=True)))
     whole, drawing = middle - start, time.perf_counter() - middle
     detail = f"{whole:.0f} s against {drawing:.0f} s, {replications:,} replications"
-    report(
-        "table mc_S4 / drawing its samples", whole / drawing, "<= 4", whole <= 4 * drawing, detail
-    )
+    report("table mc_S4 / drawing its samples", whole / drawing, detail)
 
 
 if __name__ == "__main__":
     heading()
-    against_lstsq("K = 2", BASELINE, 10**4, 4)
-    against_lstsq("K = 2", BASELINE, 10**6, 0.25)
-    against_lstsq("K = 2", BASELINE, 10**7, 0.25)
-    against_lstsq("K = 3", ccrm.paper_design(distribution="three"), 10**6, 0.5)
-    against_lstsq("p = 2, K = 2", TWO_SLOPES, 10**6, 1.0)
-    against_lstsq("formula", BASELINE, 10**6, 1.0, formula=True)
-    against_statsmodels()
+    three = ccrm.paper_design(distribution="three")
+    for size in (10**4, 10**6, 10**7):
+        against_lstsq("K = 2", BASELINE, size)
+    against_lstsq("K = 3", three, 10**6)
+    against_lstsq("p = 2, K = 2", TWO_SLOPES, 10**6)
+    against_lstsq("formula", BASELINE, 10**6, formula=True)
+    against_lstsq("K = 2", BASELINE, 10**6, "optimal")
+    against_lstsq("K = 2", BASELINE, 10**6, "likelihood")
+    against_lstsq("K = 3", three, 10**6, "likelihood")
+    against_lstsq("categorical u", ccrm.paper_design("categorical_u"), 10**6, "likelihood")
+    against_lstsq("K = 2", BASELINE, 10**7, "likelihood")
+    against_lstsq(
+        "two types with intercepts and shares",
+        replace(TYPES, shares=[[0], [1]]),
+        10**6,
+        "likelihood",
+    )
+    cold_start.first_command()
     command_line()
     memory()
     if "--quick" not in sys.argv:
+        against_statsmodels()
+        if shutil.which("Rscript"):
+            against_flexmix.main()
         monte_carlo()

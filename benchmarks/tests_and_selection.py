@@ -17,7 +17,11 @@ def selection() -> None:
     for method in ("gmm", "likelihood"):
         for name in ("constant", "high", "three"):
             task = partial(chosen, ccrm.paper_design("baseline", name), method)
-            counts = Counter(replicate(task, 1000, name, None, None, None, None))
+            counts = Counter(
+                replicate(
+                    task, 100 if method == "likelihood" else 1000, name, None, None, None, None
+                )
+            )
             print(f"{method}, {name}: K chosen {dict(sorted(counts.items()))}", flush=True)
 
 

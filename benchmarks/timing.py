@@ -8,8 +8,7 @@ from pathlib import Path
 
 import numba
 import numpy as np
-
-import ccrm
+import pandas as pd
 
 
 def medians(tasks: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
@@ -44,16 +43,7 @@ def heading() -> None:
     print("| Case | Measured | Detail |\n| --- | --- | --- |")
 
 
-def _correlated_pair(rng: np.random.Generator, n: int) -> np.ndarray:
-    first, noise = (rng.chisquare(2, (2, n)) - 2) / 2
-    return np.column_stack([first, 0.3 * first + noise])
-
-
-TWO_SLOPES = ccrm.Design([(1, 2), (0.5, 2)], [[0.3, 0.2], [0.1, 0.4]], x=_correlated_pair)
-
-
-def arrays(design: ccrm.Design, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """y, x and z in numpy's default memory order."""
-    frame = ccrm.simulate(design, n, seed=1)
+def arrays(frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """y, x and z of a simulated sample, in numpy's default memory order."""
     y, x, z = (np.ascontiguousarray(frame.filter(regex=f"^{letter}")) for letter in "yxz")
     return y[:, 0], x, z

@@ -3,6 +3,7 @@
 from math import comb
 
 import numpy as np
+from scipy.linalg import eigh
 from scipy.optimize import least_squares
 
 
@@ -87,3 +88,53 @@ class PlainGMM:
         g = off.T @ self.mean(theta)
         j = n * g @ np.linalg.solve(off.T @ scores @ off, g)
         return influence @ scores @ influence.T / n, j
+
+
+def plain_optimal(y, x, z, law, polynomials, weights, cluster):
+    """One round of optimal GMM with K = 2, given the working law and the pilot's polynomials.
+
+    Both are in units of the residual's and x's standard deviations. Returns (pi_1, b_1, b_2),
+    their standard errors, and J.
+    """
+    first, n = PlainGMM(y, x, z, weights=weights, cluster=cluster), len(y)
+    a, orders = first.a, (1, 2, 3)
+    sd, centre = np.sqrt(a @ first.residual**2 / n), a @ x / n
+    spread = np.sqrt(a @ (x - centre) ** 2 / n)
+    e, t = first.residual / sd, (x - centre) / spread
+    P, W = np.zeros((n, 3, 9)), np.zeros((n, 3, 3))
+    for i in range(n):
+        d = law.coefficients @ [1, t[i]]
+        mu = [
+            sum(comb(k, q) * law.errors[q] * law.shares @ d ** (k - q) for q in range(k + 1))
+            for k in range(7)
+        ]
+        W[i] = np.linalg.inv([[mu[r + s] - mu[r] * mu[s] for s in orders] for r in orders])
+        P[i, 0, :2], P[i, 1, 2:5], P[i, 2, 5:] = (t[i] ** np.arange(r + 1) for r in orders)
+    instruments = P.transpose(0, 2, 1) @ W
+
+    def rows(means, residual=e):
+        return (instruments @ (residual[:, None] ** orders - means)[..., None])[..., 0]
+
+    def mean(theta):
+        pi, low, high, *sigma = theta
+        m, sigma = [pi * low**r + (1 - pi) * high**r for r in range(4)], [1, *sigma]
+        means = [
+            sum(comb(r, q) * sigma[q] * m[r - q] * (x / spread) ** (r - q) for q in range(r + 1))
+            for r in orders
+        ]
+        return a @ rows(np.transpose(means)) / n
+
+    pilot, centred = P @ polynomials, z - a @ z / n
+    in_gamma = derivative(lambda g: a @ rows(pilot, e - centred @ g) / n, np.zeros(z.shape[1]))
+    bread = np.linalg.inv((first.w.T * a) @ first.w / n)
+    scores = first.covariance(rows(pilot) + (first.w * e[:, None]) @ bread[:, 2:] @ in_gamma.T)
+    floor = np.tensordot(a**2, instruments @ P, 1) / n * (1 + n / 1e4) ** -0.25
+    ratios, axes = eigh(scores, floor)
+    whitener = (axes / np.sqrt(np.maximum(ratios, 1))).T
+    start = [law.shares[0], *law.coefficients[:, 1], 0, 0.8, 0]
+    fit = least_squares(
+        lambda theta: whitener @ mean(theta), start, "cs", xtol=1e-14, ftol=1e-14, gtol=1e-14
+    )
+    units = np.array([1, sd / spread, sd / spread])
+    errors = np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)) / n)[:3]
+    return fit.x[:3] * units + [0, first.phi[1], first.phi[1]], errors * units, 2 * fit.cost * n

@@ -21,8 +21,8 @@ LEFT_OUT = {
     "fit_arrays": set(),
     "fit_groups": set(),
     "bootstrap": set(),
-    "select_k": {"K", "order"},
-    "montecarlo": {"weights", "weight_type", "cluster", "threads"},
+    "select_k": {"K", "order", "start"},
+    "montecarlo": {"weights", "weight_type", "cluster", "threads", "shares", "scale", "unit"},
 }
 
 

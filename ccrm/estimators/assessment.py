@@ -16,6 +16,7 @@ from .hypotheses import wald
 # Under the model, a category of probability pi lies within 1 / sqrt(pi) of zero. The bound makes
 # the parameter space compact; without it a vanishing category can run off to infinity.
 BOUND = 10.0
+_TYPES = "the model"
 _MERGED = 0.01  # as an effect
 _VAGUE = 0.125  # a probability's 95% interval is then about half the unit interval
 
@@ -34,7 +35,7 @@ def assess(
     cells, findings, collapsed = where.tables, list(restrained), []
     # The categories of each slope; or the types, each with several coefficients.
     if grid.types:
-        sets = [("the model", where.cells.tolist())]
+        sets = [(_TYPES, where.cells.tolist())]
     else:
         sets = [
             (repr(name), [[i] for i in range(points.start, points.stop)])
@@ -120,7 +121,7 @@ def _fragility(
             )
     errors = [abs(variance) ** 0.5 for variance in variances]
     pairs = pairwise(members) if len(members[0]) == 1 else combinations(members, 2)
-    reason = None
+    reason, subject = None, "types" if name == _TYPES else f"categories of {name}"
     if max(errors) > _VAGUE:
         reason = f"a probability has a standard error of {max(errors):.2g}"
     elif any(share < 2 * error for share, error in zip(shares, errors, strict=True)):
@@ -130,6 +131,6 @@ def _fragility(
     if reason:
         yield Diagnostic(
             "weak_identification",
-            f"The categories of {name} are weakly identified: {reason}. Normal intervals for "
+            f"The {subject} are weakly identified: {reason}. Normal intervals for "
             "them are unreliable; the mean and standard deviation are better determined.",
         )

@@ -75,7 +75,11 @@ def _check_likelihood(options: Options) -> None:
         )
     if (given := options.given(["S", "order"])) and not options.has_moments:
         raise SpecificationError(f"This model uses no moment conditions. Leave {given[0]} out.")
-    if not options.p and options.spec.types > 1 and not options.given(["normals", "unit"]):
+    if (
+        not options.p
+        and options.spec.types > 1
+        and not options.given(["normals", "unit", "shares"])
+    ):
         raise IdentificationError(
             "Types that differ only in their intercept cannot be told from the shape of u. Add a "
             "random slope, fix normals, or give unit."

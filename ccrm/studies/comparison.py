@@ -158,10 +158,11 @@ def compare(
         for name in leaders.index if terms.curve else ():
             attempt(rivals[name].bent(terms))
         if _best(_table(rivals, results)).endswith(CURVED):
+            plain = [r for r in rivals.values() if not (r.has_types or r.curve)]
             others = [
                 r
-                for r in rivals.values()
-                if not (r.has_types or r.curve or r.name in leaders.index)
+                for r in plain
+                if r.name not in leaders.index and not r.name.endswith(("by x", "by both"))
             ]
             bar.total += len(others)
             for rival in others:

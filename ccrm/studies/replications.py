@@ -16,6 +16,7 @@ from momentgen.runtime import whole_number
 MOST_REPLICATIONS = 10_000_000
 _MOST_WORKERS = 1024
 _BATCH = 50
+_FEW = 20  # replications, which do not pay for starting workers
 
 
 def _run_batch(task: Callable[[int], Any], start: int, stop: int) -> list:
@@ -50,7 +51,9 @@ def replicate(
 ) -> list:
     """task(0), task(1), ... Results must be JSON values; finished batches are kept in `folder`."""
     workers = cores() if workers is None else whole_number("workers", workers, most=_MOST_WORKERS)
-    stops = {start: min(start + _BATCH, replications) for start in range(0, replications, _BATCH)}
+    # A checkpoint's batches must not depend on the workers. Others are cut so that all have work.
+    size = _BATCH if folder else min(_BATCH, -(-replications // (4 * workers)))
+    stops = {start: min(start + size, replications) for start in range(0, replications, size)}
     paths = {start: folder and folder / f"{start}.json" for start in stops}
     if folder is not None:
         try:
@@ -70,7 +73,7 @@ def replicate(
                 write_file(path, json.dumps(batch))
             bar.update(len(batch))
 
-        if executor is None and (workers == 1 or len(pending) < 2):
+        if executor is None and (workers == 1 or len(pending) < 2 or replications <= _FEW):
             for start in pending:
                 finish(start, _run_batch(task, start, stops[start]))
         else:

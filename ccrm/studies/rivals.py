@@ -13,10 +13,11 @@ from ccrm.estimators.likelihood.frame import frame_of, total
 from ccrm.estimators.likelihood.subsamples import ladder
 from ccrm.grid import INTERCEPT
 
-_KNOTS = (0.15, 0.4, 0.65, 0.85, 0.96)  # quantiles; further out, a few rows would set the scale
+_KNOTS = (0.25, 0.65, 0.93)  # quantiles; further out, a few rows would set the scale
 # Controls enter a spread or the shares up to these numbers of columns, for a term and in all.
 _WIDEST_TERM, _MOST_COLUMNS = 6, 12
 ONE_SLOPE, CURVED = "one slope", ", curved mean"
+TAIL = "one slope, spread and tail by x"
 
 
 class Rival(NamedTuple):
@@ -32,7 +33,8 @@ class Rival(NamedTuple):
 class Terms(NamedTuple):
     """What the rivals are built from, as text for formulas."""
 
-    spline: list[str]  # the random regressors, with their kinks
+    random: list[str]
+    kinks: list[str]  # with `random`, a linear spline in each
     curve: list[str]
     controls: list[str]
     fixed: list[str]  # the controls that are constant within units
@@ -80,16 +82,16 @@ def terms_of(request: Request, sample: Sample) -> Terms:
     rows = parts[0] if parts else whole
     assert isinstance(rows, Rows)
     counted = slice(None) if rows.weights is None else rows.weights > 0
-    varying, found = total(sample, _varying), Terms([], [], [], [], [])
+    varying, found = total(sample, _varying), Terms([], [], [], [], [], [])
     used = 0
     for term in formula.terms:
         own = [n for n in layout.names[1:] if term.name in (n, re.sub(r"\[.*?\](?=:|$)", "", n))]
         if set(own) & set(layout.random):
-            found.spline.append(_text(term, ":"))
+            found.random.append(_text(term, ":"))
             if term.name in layout.random:
                 values = rows.columns[layout.names.index(term.name)][counted]
                 kinks, powers = _shapes(_text(term, " * "), values)
-                found.spline.extend(kinks)
+                found.kinks.extend(kinks)
                 found.curve.extend(powers)
         elif len(own) > _WIDEST_TERM or used + len(own) > _MOST_COLUMNS:
             found.left_out.append(term.name)
@@ -124,15 +126,19 @@ def rivals_of(request: Request, terms: Terms, K: int) -> Iterator[Rival]:
         "unit": None,
         "cluster": options.unit if options.cluster is None else options.cluster,
     }
-    spreads = {"": None, ", spread by x": terms.spline}
+    spline = terms.random + terms.kinks
+    spreads = {"": None, ", spread by x": spline}
     if terms.controls:
         spreads |= {
             ", spread by controls": terms.controls,
-            ", spread by both": terms.spline + terms.controls,
+            ", spread by both": spline + terms.controls,
         }
     for ending, scale in spreads.items():
         yield Rival(ONE_SLOPE + ending, False, single | {"scale": scale})
     levels: dict[str, Any] = {"random": [INTERCEPT], "types": K}
+    if has_intercept:  # a second level whose weight moves with x, as a top-coded tail does
+        tail = {"shares": terms.random, "scale": terms.random + terms.controls, "K": 2}
+        yield Rival(TAIL, False, single | levels | tail)
     if options.unit is not None and has_intercept:
         for ending, scale in spreads.items():
             yield Rival(f"{ONE_SLOPE}, levels by unit{ending}", False, levels | {"scale": scale})

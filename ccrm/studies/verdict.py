@@ -7,49 +7,52 @@ import pandas as pd
 from ccrm.errors import quoted
 from ccrm.results.result import Result
 
-from .rivals import CURVED
+from .rivals import CURVED, TAIL
 
 # Gaps in the criterion: 6 and 10 are odds of about 20 and 150 to 1 (Kass and Raftery, 1995).
 CLEAR, _VERY_CLEAR = 6.0, 10.0
 
 
-def margin_of(table: pd.DataFrame) -> float:
-    """By how much the best sound model with types beats the best without. NaN if there is none."""
-    sound = table[table["sound"]]
-    return sound["criterion"][~sound["types"]].min() - sound["criterion"][sound["types"]].min()
+def _leaders(table: pd.DataFrame) -> tuple[str, str, str | None]:
+    """The best rival without types, the best with, and the best with that is sound."""
+    typed = table[table["types"]]
+    return (
+        table.index[~table["types"]][0],
+        typed.index[0],
+        next(iter(typed.index[typed["sound"]]), None),
+    )
 
 
 def supports_types(table: pd.DataFrame) -> bool | None:
-    margin = margin_of(table)
-    return None if abs(margin) <= CLEAR else bool(margin > 0)
+    """Only a sound fit counts for types, and even an unsound one must lose for them to fail."""
+    (plain, typed, sound), criterion = _leaders(table), table["criterion"]
+    if sound is not None and criterion[plain] - criterion[sound] > CLEAR:
+        return True
+    return False if criterion[typed] - criterion[plain] > CLEAR else None
 
 
 def _answer(table: pd.DataFrame) -> str:
-    margin, sound = margin_of(table), table[table["sound"]]
-    plain = sound.index[~sound["types"]][0]
-    if pd.isna(margin):
-        return (
-            "The data do not support types. Every fit with types was degenerate, had a nearly "
-            f'empty type, or showed no difference in slopes. The best model is "{plain}".'
-        )
-    typed, strength = (
-        sound.index[sound["types"]][0],
-        "very strong" if abs(margin) > _VERY_CLEAR else "strong",
-    )
+    (plain, typed, sound), answer = _leaders(table), supports_types(table)
+    typed = sound if answer and sound else typed
+    margin = table["criterion"][plain] - table["criterion"][typed]
+    plain, typed, very = f'"{plain}"', f'"{typed}"', "very " * bool(abs(margin) > _VERY_CLEAR)
+    size = f"by {abs(margin):,.0f} on the criterion, which is {very}strong evidence."
+    if answer:
+        return f"The data support types. {typed} beats the best model without them, {plain}, {size}"
+    if answer is False:
+        ahead = f"{plain} beats the best model with them, {typed}, {size}"
+        return f"The data do not support types. {ahead}"
     if abs(margin) <= CLEAR:
-        return (
-            f'The data cannot tell whether there are types. "{typed}" and "{plain}" are '
-            f"{abs(margin):.1f} apart on the criterion, and it takes {CLEAR:.0f} to decide."
+        why = (
+            f"{typed} and {plain} are {abs(margin):.1f} apart on the criterion, and it takes "
+            f"{CLEAR:.0f} to decide."
         )
-    if margin > 0:
-        return (
-            f'The data support types. "{typed}" beats the best model without them, "{plain}", by '
-            f"{margin:,.0f} on the criterion, which is {strength} evidence."
+    else:
+        why = (
+            f"{typed} beats {plain} by {margin:,.0f} on the criterion, but it is degenerate, has "
+            "a nearly empty type, or shows no difference in slopes."
         )
-    return (
-        f'The data do not support types. "{plain}" beats the best model with them, "{typed}", by '
-        f"{-margin:,.0f} on the criterion, which is {strength} evidence."
-    )
+    return f"The data cannot tell whether the slopes fall into types. {why}"
 
 
 def _reading(name: str, best: Result) -> str:
@@ -61,8 +64,13 @@ def _reading(name: str, best: Result) -> str:
             )
             for term, values, shares in zip(best.random, best.support, best.marginals, strict=True)
         ]
-        where = ", before the common curve," * name.endswith(CURVED)
-        return f"The slopes{where} {'; those '.join(parts)}."
+        bent = " A common curve is added to them." * name.endswith(CURVED)
+        return f"The slopes {'; those '.join(parts)}.{bent}"
+    if name.startswith(TAIL):
+        return (
+            "The outcome's spread, and the weight of a second hump in its distribution, change "
+            "with the regressor. Top-coding does that; so can a slope that varies smoothly."
+        )
     if "by x" in name or "by both" in name:
         return (
             "The outcome's spread changes with the regressor. A slope that varies smoothly across "

@@ -82,7 +82,7 @@ def power_sums(
     transform[0], transform[1], transform[2, 1:] = first.shift, 1 / first.scale, first.loadings
     task = _Pass(transform, first.weight_factor, kernel, law, threads)
     sums = _dense_sums if rows.dummies is None else _sums_with_dummies
-    survey = layout.weight_type == "survey" and not layout.clustered
+    survey = layout.weight_type == "survey"
     return Sums(
         sums(rows, task, False),
         sums(rows, task, True) if survey else None,

@@ -161,7 +161,7 @@ class MomentSystem(Printable):
         parameters: Sequence[sp.Symbol] = (),
         data: Sequence[sp.Symbol] = (),
     ) -> MomentSystem:
-        """Append conditions, and any parameters or data that only they use. Restrictions carry over."""
+        """Append conditions, with any new parameters or data. Restrictions carry over."""
         added = _labelled(conditions, first=len(self.conditions) + 1)
         if taken := [label for label in added if label in self.conditions]:
             raise SpecificationError(f"The label {taken[0]!r} is taken. Choose another.")

@@ -193,7 +193,8 @@ def _first_step(model: Derivation) -> Iterator[Section]:
         "The outcome is net of the estimated z'gamma, so each residual moves with gamma: a "
         "residual's derivative in gamma is minus z' times its derivative in the outcome. D is the "
         "mean of those rows, times their instruments. With w the regressors of least squares, xi "
-        "its residual, and Q the mean of w w', the corrected score is psi; J picks the rows of gamma. "
+        "its residual, and Q the mean of w w', the corrected score is psi; J picks the rows of "
+        "gamma. "
         "See Theorem 5 in the paper."
     )
     slopes = [f for own in _residuals(model) for f in _derivatives(own, [model.y])]

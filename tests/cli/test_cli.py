@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from cases import FORMULA, assert_same, fit
 
@@ -67,7 +68,7 @@ def test_simulation_commands(file, capsys):
         ("fit data.csv y~x --random x --output data.csv", "overwrite the data"),
         ("fit data.csv y~x --random x --output no/t.tex", "does not exist"),
         ("fit data.csv y~x --random x --plot p.doc", "must end in"),
-        ("fit data.csv y~x --random x --stream --by g", "in memory"),
+        ("fit data.csv y~x --random x --shares z1", "option of the likelihood"),
         ("simulate --support 1 2", "--probabilities"),
         ("replicate mc_S7", "Did you mean"),
     ],
@@ -84,3 +85,27 @@ def test_a_second_run_compiles_nothing_and_imports_no_sympy(file):
     script += "; assert 'sympy' not in sys.modules"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "") and "Slope on x" in done.stdout
+
+
+def test_types_from_a_file_to_predictions(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    design = ccrm.Design(
+        [1, 2], [0.4, 0.6], types=True, intercept=(0, 2), shares=[[0], [1]], gamma=()
+    )
+    data = ccrm.simulate(design, 1500).assign(name="=1+1")
+    data.to_csv("d.csv", index=False)
+    data.drop(columns="y").to_csv("new.csv", index=False)
+    model = ["d.csv", "y ~ x", "--random", "Intercept", "x"]
+    options = ["--types", "2", "--method", "likelihood", "--shares", "w1", "--normals", "1"]
+    assert main(["fit", *model, *options, "--output", "fit.json"]) == 0
+    assert main(["fit", *model, *options, "--start", "fit.json", "--starts", "0"]) == 0
+    assert main(["predict", "fit.json", "d.csv", "--keep", "name", "--output", "out.csv"]) == 0
+    found, saved = ccrm.read("out.csv"), ccrm.load("fit.json")
+    np.testing.assert_allclose(found[["posterior_1", "posterior_2"]], saved.posterior(data))
+    assert found["name"][0] == "'=1+1" and list(found["type"]) == list(saved.classify(data))
+    capsys.readouterr()
+    assert main(["predict", "fit.json", "new.csv"]) == 0
+    assert capsys.readouterr().out.startswith("prediction,prediction_1,prediction_2\n")
+    assert main(["predict", "fit.json", "d.csv", "--output", "d.csv"]) == 2
+    assert main(["compare", *model, "--output", "best.json"]) == 0
+    assert "The data support types" in capsys.readouterr().out and ccrm.load("best.json").types == 2

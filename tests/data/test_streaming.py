@@ -75,7 +75,7 @@ def test_what_cannot_stream_is_refused_by_name(data):
         ({"formula": "y ~ x + center(z1)"}, "'center' may depend on the whole sample"),
         ({"formula": "y ~ x + I(z1 - z1.mean())"}, "'z1.mean'"),
         ({"formula": "y ~ x + I(z1 / np.max(z1))"}, "'np.max'"),
-        ({"method": "likelihood"}, "needs the data in memory"),
+        ({"method": "likelihood", "scale": "center(z1)"}, "'center' may depend"),
         ({"weights": data.w}, "column names"),
     ]:
         with pytest.raises(ccrm.SpecificationError, match=message):

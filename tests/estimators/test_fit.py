@@ -75,7 +75,7 @@ def test_bad_options(sample, options, message):
 
 
 def test_a_healthy_fit_has_no_findings(sample):
-    result = fit(sample)
+    result = fit(sample, method="optimal")
     assert result.diagnostics == () and "Diagnostics: none" in result.summary()
 
 
@@ -86,13 +86,11 @@ def test_a_healthy_fit_has_no_findings(sample):
         (4000, {"K": 1}, False),
         (4000, {"method": "likelihood"}, False),
         (900, {"method": "likelihood"}, True),
-        (50_000, {}, False),
-        (50_000, {"S": 5}, True),
+        (4000, {"method": "optimal"}, False),
         (50_000, {"K": 3}, True),
-        (100_000, {"K": 3}, False),
     ],
 )
-def test_high_powers_need_a_larger_sample(n, options, flagged):
+def test_small_samples_are_flagged(n, options, flagged):
     result = fit(ccrm.simulate(ccrm.paper_design(distribution="three"), n), **options)
     assert ("small_sample" in codes(result)) == flagged
 

@@ -23,7 +23,7 @@ def assert_moved(new, old, factor=1.0, shift=0.0):
     assert_allclose(new.homogeneity_test.stat, old.homogeneity_test.stat, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["gmm", "likelihood"])
+@pytest.mark.parametrize("method", ["gmm", "optimal", "likelihood"])
 @pytest.mark.parametrize("factor", [1e-8, 1e8, 1e14])
 def test_rescaling(sample, factor, method):
     base = fit(sample, method=method)
@@ -32,10 +32,10 @@ def test_rescaling(sample, factor, method):
     assert_moved(fit(sample.assign(z1=sample.z1 * factor + factor), method=method), base)
 
 
-@given(c=st.floats(-1e6, 1e6), seed=st.integers(0, 100))
-def test_adding_cx_and_shuffling(_sample, c, seed):
+@given(c=st.floats(-1e6, 1e6), seed=st.integers(0, 100), method=st.sampled_from(["gmm", "optimal"]))
+def test_adding_cx_and_shuffling(_sample, c, seed, method):
     changed = _sample.assign(y=_sample.y + c * _sample.x + 7).sample(frac=1, random_state=seed)
-    assert_moved(fit(changed), fit(_sample), shift=c)
+    assert_moved(fit(changed, method=method), fit(_sample, method=method), shift=c)
 
 
 def test_on_wage_data(census):
@@ -44,8 +44,9 @@ def test_on_wage_data(census):
     assert_moved(fit(changed, WAGES, "educ"), base, 1e8, 3e8)
 
 
-def test_changing_sign_reverses_the_categories(sample):
-    base, flipped = fit(sample), fit(sample.assign(x=-sample.x))
+@pytest.mark.parametrize("method", ["gmm", "optimal"])
+def test_changing_sign_reverses_the_categories(sample, method):
+    base, flipped = fit(sample, method=method), fit(sample.assign(x=-sample.x), method=method)
     assert_allclose(flipped.support[0], -base.support[0][::-1], rtol=1e-6)
     assert_allclose(flipped.marginals[0], base.marginals[0][::-1], rtol=1e-6)
 
@@ -60,10 +61,11 @@ def test_three_categories_on_an_x_far_from_zero():
     assert_moved(fit(data.assign(x=data.x * 1e8)[::-1], K=3), base, 1e-8)
 
 
-def test_two_slopes(pair):
-    base = fit(pair, "y ~ x1 + x2 + z1 + z2", ["x1", "x2"])
+@pytest.mark.parametrize("method", ["gmm", "optimal"])
+def test_two_slopes(pair, method):
+    base = fit(pair, "y ~ x1 + x2 + z1 + z2", ["x1", "x2"], method=method)
     changed = pair.assign(y=pair.y + 5 * pair.x1, x2=pair.x2 * 1e8)
-    swapped = fit(changed, "y ~ x1 + x2 + z1 + z2", ["x2", "x1"])
+    swapped = fit(changed, "y ~ x1 + x2 + z1 + z2", ["x2", "x1"], method=method)
     assert_allclose(swapped.probabilities.T, base.probabilities, rtol=1e-6)
     assert_allclose(swapped.probabilities_se.T, base.probabilities_se, rtol=1e-6)
     assert_allclose(swapped.support[1] - 5, base.support[0], rtol=1e-6)
@@ -81,10 +83,10 @@ def test_same_bits_for_any_threads_and_memory_order(large):
     saved = {ccrm.fit_arrays(*data, threads=t).to_json() for data in layouts for t in (1, 2, 3, 7)}
     assert len(saved) == 1
     assert_same(ccrm.fit_arrays(y[::-1], x[::-1], z[::-1]), ccrm.fit_arrays(*large))
-    few = [part[:60_000] for part in large]
-    assert (
-        len({ccrm.fit_arrays(*few, method="likelihood", threads=t).to_json() for t in (1, 3)}) == 1
-    )
+    for method in ("optimal", "likelihood"):
+        assert (
+            len({ccrm.fit_arrays(*large, method=method, threads=t).to_json() for t in (1, 3)}) == 1
+        )
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

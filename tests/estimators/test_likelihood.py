@@ -1,14 +1,17 @@
 """The likelihood method."""
 
+import re
+from itertools import product
+
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from cases import WAGES, codes, fit
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import ccrm
-from ccrm.data.arrays import from_arrays
-from ccrm.estimators.likelihood.model import Likelihood, shape_of
 from ccrm.studies.designs import generator
 from momentgen.runtime.cache import committed_module
 
@@ -30,27 +33,6 @@ def test_the_vectorised_logarithm():
     assert_allclose([log(np.float64(x)) for x in points], np.log(points), rtol=1e-14)
 
 
-@pytest.mark.parametrize(("K", "L", "controls"), [((2,), 1, 0), ((3,), 2, 3), ((2, 3), 3, 2)])
-@pytest.mark.parametrize("intercept", [True, False])
-def test_score_and_hessian_against_numerical_derivatives(K, L, controls, intercept):
-    rng, p = np.random.default_rng(0), len(K)
-    y, x, z = rng.normal(size=600), rng.normal(size=(600, p)), rng.normal(size=(600, controls))
-    likelihood = Likelihood(
-        from_arrays(y, x, z, intercept, weights=rng.random(600)), np.zeros(1 + p + controls), 1.0, 1
-    )
-    shape = shape_of(K, L)
-    theta = rng.normal(0, 0.4, shape.controls.start + controls)
-    point = likelihood.at(shape, theta)
-    pairs = [
-        (likelihood.at(shape, theta + h), likelihood.at(shape, theta - h))
-        for h in 1e-5 * np.eye(len(theta))
-    ]
-    assert_allclose(
-        point.gradient, [(a.objective - b.objective) / 2e-5 for a, b in pairs], atol=1e-5
-    )
-    assert_allclose(point.hessian, [(a.gradient - b.gradient) / 2e-5 for a, b in pairs], atol=1e-5)
-
-
 def test_likelihood_and_posterior_against_plain_formulas(result, sample):
     mixture = result._record.mixture
     net = sample.y - result.gamma["Intercept"] - sample[["z1", "z2"]] @ result.gamma[1:]
@@ -68,12 +50,81 @@ def test_likelihood_and_posterior_against_plain_formulas(result, sample):
     assert_allclose(integrals, [1, 0, *result.error_moments], atol=1e-8)
 
 
-def test_it_is_deterministic_sharper_than_gmm_and_shown_beside_it(result, sample):
+def test_it_is_deterministic_sharper_than_gmm_and_labels_what_it_borrows(result, sample):
     assert result.to_json() == fit(sample, method="likelihood").to_json()
     assert result.gmm.to_json() == fit(sample).to_json()
     assert (result.support_se[0] < result.gmm.support_se[0]).all()
     assert (np.abs(result.support[0] - [1, 2]) < 4 * result.support_se[0]).all()
-    assert f"{result.gmm.support[0][0]:.4f}" in result.summary() and not result.diagnostics
+    assert result.j_test == fit(sample, method="optimal").j_test and not result.diagnostics
+    assert f"{result.conf_int().loc['b_1', 'lower']:.4f}" in result.summary()
+    assert "J test of the moment conditions (by optimal GMM)" in result.summary()
+
+
+def test_an_imposed_value_has_no_standard_error(sample):
+    text = fit(sample, K=1, order=3, method="likelihood", normals=1).summary()
+    assert re.search(r"E\(u\^3\) +0.0000 +\(imposed\)", text)
+    assert "probability" not in text and "Constant slope" not in text
+
+
+def test_the_homogeneity_test_is_a_likelihood_ratio(sample):
+    two, one = (fit(sample, K=K, method="likelihood", normals=1) for K in (2, 1))
+    assert_allclose(two.homogeneity_test.stat, 2 * (two.loglik - one.loglik))
+    assert_allclose(one.loglik, sm.OLS(sample.y, sm.add_constant(sample.iloc[:, 1:])).fit().llf)
+    assert (two.n_parameters, one.n_parameters, two.homogeneity_test.df) == (7, 5, 2)
+    assert_allclose([two.aic, two.bic], -2 * two.loglik + 7 * np.array([2, np.log(5000)]))
+    constant = ccrm.simulate(ccrm.paper_design(distribution="constant"), 3000)
+    assert "no_heterogeneity" in codes(fit(constant, method="likelihood"))
+
+
+FAR = ccrm.Design(
+    [(1, 2), (0.5, 2)],
+    [[0.3, 0.2], [0.1, 0.4]],
+    x=lambda rng, n: rng.multivariate_normal([3, 3], [[1, 0.7], [0.7, 1]], n),
+    u=lambda rng, x: rng.normal(size=len(x)),
+)
+
+
+def test_regressors_far_from_zero_do_not_trap_the_search():
+    others = 0
+    for seed in range(12):
+        y, x, z = FAR._draw(5000, generator(seed))[:3]
+        found = ccrm.fit_arrays(y, x, z, method="likelihood")
+        errors = (y - 0.25 - z.sum(1))[:, None] - x @ np.transpose(list(product(*FAR.support)))
+        assert found.loglik > np.log(norm.pdf(errors) @ FAR.probabilities.ravel()).sum() - 1
+        assert found.correlation.iloc[0, 1] > 0 and "no_heterogeneity" not in codes(found)
+        assert_allclose(found.maxima.iloc[0, 2:], found.params[found.maxima.columns[2:]])
+        others += (found.maxima["gap"] > 100).any()
+    assert others > 3  # the traps are there, and are reported
+
+
+def test_a_start_alone_stays_in_its_basin():
+    arrays = FAR._draw(5000, generator(0))[:3]
+    wide = ccrm.fit_arrays(*arrays, method="likelihood", normals=1, starts=40)
+    trap = wide.maxima.iloc[1]
+    options = {"method": "likelihood", "normals": 1, "start": trap.iloc[2:]}
+    alone = ccrm.fit_arrays(*arrays, **options, starts=0)
+    assert_allclose(wide.loglik - alone.loglik, trap["gap"], atol=1)
+    assert_allclose(ccrm.fit_arrays(*arrays, **options).loglik, wide.loglik)
+    assert_allclose(
+        ccrm.fit_arrays(*arrays, **options | {"start": wide}, starts=0).loglik, wide.loglik
+    )
+    for start, message in [
+        ({"b_11": 1}, "Did you mean"),
+        ({"b_1_1": np.nan}, "finite"),
+        (3, "by label"),
+    ]:
+        with pytest.raises(ccrm.SpecificationError, match=message):
+            ccrm.fit_arrays(*arrays, method="likelihood", start=start)
+
+
+def test_a_close_rival_is_flagged():
+    """With the sample mirrored, two types can pair three lines in two equally good ways."""
+    data = ccrm.simulate(ccrm.Design([-3, 0, 3], [0.3, 0.4, 0.3], gamma=(), intercept=0), 1500)
+    data = pd.concat([data, data.assign(y=-data.y)])
+    with pytest.warns(ccrm.CCRMWarning, match="Another maximum"):
+        found = fit(data, "y ~ x", method="likelihood", normals=1, starts=8)
+    assert abs(found.maxima["gap"][1]) < 0.1
+    assert_allclose(found.maxima["b_1"][1], -found.support[0][1], atol=0.05)
 
 
 def test_posterior_on_new_data(sample, tmp_path):

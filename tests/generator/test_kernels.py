@@ -14,6 +14,7 @@ from plain import derivative
 
 import momentgen
 from ccrm.data.arrays import from_arrays
+from ccrm.options import Options
 from ccrm.sums import blocks
 from ccrm.sums.first_step import least_squares, measure
 from ccrm.sums.second_pass import power_sums
@@ -42,7 +43,7 @@ def test_power_sums(spec, n):
         rng.normal(size=(n, 3)),
         rng.random(n),
     )
-    rows = from_arrays(y, x, z, weights=w)
+    rows = from_arrays(y, x, z, options=Options(weights=w))
     sums = power_sums(rows, least_squares(measure(rows, 1), rows.layout), kernel, 2)
 
     w = w / w.mean()

@@ -15,6 +15,7 @@ RELEASE = Path(__file__).parent / "5435fbc"
 INTERFACE, CONTENTS = (
     json.loads((RELEASE / f"_{name}.json").read_text()) for name in ("interface", "contents")
 )
+MEASURED = ("small_sample", "intercepts_differ")
 
 
 def assert_kept(old, new, rel=1e-10, where=""):
@@ -29,7 +30,7 @@ def assert_kept(old, new, rel=1e-10, where=""):
             assert_kept(*pair, rel, f"{where}/{i}")
     elif isinstance(old, float):
         assert new == pytest.approx(old, rel=rel, abs=rel / 100, nan_ok=True), where
-    else:
+    elif not (old == "required" and where.endswith("/default")):  # that may gain a default
         assert new == old, where
 
 
@@ -63,4 +64,10 @@ def test_estimates_are_what_they_were():
     for name, result in snapshot.fits().items():
         old = CONTENTS[name]
         kept = {key: old[key] for key in ("params", "std_errors", "nobs", "loglik")}
-        assert_kept(old if result.method == "gmm" else kept, snapshot.contents(result), 1e-6, name)
+        new = snapshot.contents(result)
+        # These two findings are measurements that the release did not make.
+        old, new = (
+            own | {"diagnostics": [d for d in own["diagnostics"] if d["code"] not in MEASURED]}
+            for own in (old, new)
+        )
+        assert_kept(old if result.method == "gmm" else kept, new, 1e-6, name)

@@ -29,16 +29,29 @@ def test_the_table_has_the_papers_rows(fits):
     rows = {tuple(row[:2]): row[2:] for row in csv.reader(io.StringIO(table.to_csv()))}
     gmm = fits["gmm"]
     expected = {
-        "pi": gmm.marginals[0][0],
-        "b_L": gmm.support[0][0],
-        "b_H / b_L": gmm.ratio[0],
-        "s.d.": gmm.sd[0],
+        "pi_1": gmm.marginals[0][0],
+        "b_1": gmm.support[0][0],
+        "b_2 / b_1": gmm.ratio[0],
+        "standard deviation": gmm.sd[0],
     }
     for label, value in expected.items():
         assert rows[label, "estimate"] == [repr(float(value)), "n/a"]
     assert float(rows["mean", "std_error"][1]) == fits["degenerate"].mean_se[0]
-    assert rows["n", ""] == ["5000", "3000"] and "no heterogeneity" in str(table)
-    assert "correlation, x1, x2" in str(ccrm.table(fits))
+    assert rows["n", ""] == ["5000", "3000"] and "no evidence that the slope varies" in str(table)
+    assert "correlation of slopes, x1, x2" in str(ccrm.table(fits))
+    assert (
+        f"pi_2_1,estimate,{fits['pair'].probabilities[1, 0]}" in ccrm.table(fits["pair"]).to_csv()
+    )
+
+
+def test_fits_with_different_k_line_up(sample):
+    text = ccrm.table(
+        [fit(sample, K=K, method="likelihood", normals=1) for K in (1, 2, 3)]
+    ).to_csv()
+    rows = [row for row in csv.reader(io.StringIO(text)) if row[1] == "estimate"]
+    assert [(row[0], sum(map(bool, row[2:]))) for row in rows][:6] == [
+        ("pi_1", 2), ("pi_2", 2), ("pi_3", 1), ("b_1", 2), ("b_2", 2), ("b_3", 1),
+    ]  # fmt: skip
 
 
 def test_names_stay_text(nasty):
@@ -78,7 +91,15 @@ def test_plots(fits, sample):
     assert_allclose(
         ccrm.plot_joint(fits["pair"]).axes[0].images[0].get_array(), fits["pair"].probabilities
     )
-    assert len(ccrm.plot_groups(fits).axes[0].get_yticks()) == len(fits)
+    assert [len(ax.get_yticks()) for ax in ccrm.plot_groups(fits).axes] == [len(fits)] * 3
+    groups = ccrm.fit_groups("y ~ x + z1 + z2", sample.assign(sex=sample.index % 2), "x", by="sex")
+    assert ccrm.plot_groups(groups).axes[0].get_ylabel() == "sex"
+    lines = ccrm.plot_types(fits["likelihood"], sample).axes[0].lines
+    assert_allclose(
+        [np.polyfit(*line.get_data(), 1)[0] for line in lines], fits["likelihood"].support[0]
+    )
+    u, density = ccrm.plot_error_density(fits["likelihood"]).axes[0].lines[0].get_data()
+    assert_allclose(np.trapezoid(density, u), 1, atol=0.01)
     with pytest.raises(ccrm.SpecificationError, match="two random slopes"):
         ccrm.plot_joint(fits["gmm"])
     for result in (fit(sample), fits["likelihood"]):

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 import pytest
 import scipy.stats
 from cases import fit
@@ -47,3 +48,38 @@ def test_wald_tests_and_intervals(sample):
 def test_a_control_named_like_a_parameter(sample):
     result = fit(sample.rename(columns={"z1": "b_1"}), "y ~ x + b_1 + z2")
     assert result.params.index.is_unique and result.params["gamma[b_1]"] == result.gamma["b_1"]
+
+
+@pytest.mark.parametrize("name", ["gmm", "likelihood"])
+def test_expressions_take_the_mean_the_sd_and_the_moments(fits, name):
+    result = fits[name]
+    found = result.delta_method(["mean", "sd", "mean - pi_1 * b_1 - pi_2 * b_2"]).iloc[:, :2]
+    expected = [[*result.mean, *result.mean_se], [*result.sd, *result.sd_se], [0, 0]]
+    np.testing.assert_allclose(found, expected, atol=1e-8)
+    np.testing.assert_allclose(
+        result.delta_method("m_2").iloc[0, :2], [result.moments["m_2"], result.moments_se["m_2"]]
+    )
+    if name == "gmm":
+        with pytest.raises(ccrm.SpecificationError, match="stage of their own"):
+            result.wald_test("m_2 = mean**2")
+    else:
+        np.testing.assert_allclose(
+            result.delta_method("m_2 - mean**2 - sd**2").iloc[0, :2], 0, atol=1e-7
+        )
+    assert fits["pair"].wald_test(["mean_1 = 0", "sd_2 = 0"]).df == 2
+
+
+def test_predictions_by_moments_and_from_arrays(sample):
+    result = ccrm.fit_arrays(sample.y, sample.x, sample[["z1", "z2"]])
+    common = result.gamma["Intercept"] + sample[["z1", "z2"]] @ result.gamma[1:]
+    arrays = {"x": sample.x, "z": sample[["z1", "z2"]]}
+    np.testing.assert_allclose(result.predict(**arrays), common + result.mean[0] * sample.x)
+    np.testing.assert_allclose(
+        result.predict(**arrays, by_type=True)["pi_2"], common + result.params["b_2"] * sample.x
+    )
+    np.testing.assert_allclose(
+        result.residuals(y=sample.y, **arrays), sample.y - result.predict(**arrays)
+    )
+    assert result.aic is result.entropy is result.maxima is None
+    with pytest.raises(ccrm.SpecificationError, match="likelihood"):
+        result.classify(y=sample.y, **arrays)

@@ -54,3 +54,28 @@ def test_select_k(support, method):
     assert (selection.K, selection.best.K) == (K, (K,))
     if method == "gmm":
         assert {result.order for result in selection.results.values()} == {5}
+
+
+def test_select_k_for_each_slope():
+    design = ccrm.Design([(1,), (0.5, 2)], [[0.4, 0.6]])
+    selection = ccrm.select_k(
+        "y ~ x1 + x2 + z1 + z2",
+        ccrm.simulate(design, 3000),
+        ["x1", "x2"],
+        K_max=2,
+        method="likelihood",
+    )
+    assert selection.K == selection.best.K == (1, 2) and selection.results[2].K == (2, 2)
+    assert "Chosen: K = (1, 2)" in repr(selection)
+
+
+def test_the_bootstrap_test_of_k():
+    def run(support, **options):
+        data = ccrm.simulate(ccrm.Design(support, np.full(len(support), 1 / len(support))), 600)
+        options = {"K_max": 2, "method": "likelihood", "replications": 39} | options
+        return ccrm.select_k(FORMULA, data, "x", **options).tests[1]
+
+    assert run([1, 3]).pvalue == 1 / 40
+    assert run([1.5]) == run([1.5]) and run([1.5]).pvalue > 0.05
+    with pytest.raises(ccrm.SpecificationError, match="draws from a fitted density"):
+        run([1.5], method="gmm")

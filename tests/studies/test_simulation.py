@@ -61,7 +61,7 @@ def test_the_same_results_on_any_workers():
 def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
     whole, original, seen = (
         ccrm.montecarlo(DESIGN, 300, 160, workers=1),
-        montecarlo._replication,
+        montecarlo.run_trial,
         [],
     )
 
@@ -71,7 +71,7 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return original(*arguments)
 
-    monkeypatch.setattr(montecarlo, "_replication", interrupted)
+    monkeypatch.setattr(montecarlo, "run_trial", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ccrm.montecarlo(DESIGN, 300, 160, workers=1, checkpoint=tmp_path)
     next(tmp_path.glob("*/0.json")).write_text("[[")

@@ -101,7 +101,7 @@ def _count_units(hashes: list[np.ndarray], spread: Spread, options: Options) -> 
         )
     if len(every) < 10:
         raise DataError(f"Too few units: {len(every)}. Check that unit names the right column.")
-    if len(every) == spread.rows and not options.p and options.normals is None:
+    if len(every) == spread.rows and not options.p and not options.given(["normals", "shares"]):
         raise IdentificationError(
             "Every unit has one row, so types that differ only in their intercept cannot be told "
             "from the shape of u. Add a random slope, or fix normals."

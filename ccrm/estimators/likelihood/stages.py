@@ -29,7 +29,7 @@ from .search import (
     search,
 )
 from .shape import Shape, shape_of, softmax
-from .subsamples import ladder, rare_columns
+from .subsamples import FIRST_ROWS, ladder, rare_columns
 from .ties import Ties, find_ties
 
 _FINE, _FINE_WHEN_LARGE = 1e-9, 1e-6
@@ -104,6 +104,14 @@ def _step_up(
 
 def ascend(stages: Stages, starts: Sequence[np.ndarray], again: Sequence[np.ndarray]) -> Ascent:
     first, found = search(stages.likelihoods[0], starts, again)
+    if (
+        first.penalised
+        and len(stages.likelihoods) == 2
+        and first.frame.spread.rows < 2 * FIRST_ROWS
+    ):
+        # Small data get the penalty that they would with dense dummies.
+        whole = climb(stages.likelihoods[1], *_moved(stages.likelihoods[1], found.path[0]))
+        first = replace(first, typical_scale=math.exp(whole.theta[whole.shape.scales][0]))
     likelihoods = [
         replace(own, typical_scale=first.typical_scale, floor=first.floor)
         for own in stages.likelihoods
