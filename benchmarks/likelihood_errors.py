@@ -22,7 +22,7 @@ def rejections(design: ccrm.Design, n: int, replication: int) -> list:
         Options(method="likelihood", threads=1),
     )
     moments, truth = moment_fits(rows, options), [design.probabilities[0], *design.support[0]]
-    ascent = maximum(rows, options, frame_of(rows, options), moments.optimal)
+    ascent = maximum(rows, options, frame_of(rows, options), moments)
     fits = [report(rows, options, ascent, moments, kind).distribution.estimates for kind in KINDS]
     chosen = [0, 2, 3]
     return [(np.abs(f.values[chosen] - truth) > 1.959964 * f.errors[chosen]).tolist() for f in fits]

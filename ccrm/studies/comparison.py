@@ -2,7 +2,8 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,19 +12,24 @@ from ccrm.api import job_for
 from ccrm.data.files import as_table
 from ccrm.data.frames import is_partitioned
 from ccrm.data.partitions import opened
-from ccrm.errors import CCRMError, SpecificationError
+from ccrm.data.sample import Rows
+from ccrm.errors import CCRMError, DataError
+from ccrm.estimators.methods import estimate
 from ccrm.grid import INTERCEPT
 from ccrm.progress import progress_bar
 from ccrm.records import DEGENERATE
 from ccrm.reports.plots import plot_comparison
+from ccrm.results.prediction import mixture_of
 from ccrm.results.result import Result
 from ccrm.results.summary import WIDTH, Summary
+from ccrm.sums.threads import in_parallel
 from momentgen.runtime import whole_number
 
-from .rivals import CURVED, ONE_SLOPE, Rival, rivals_of, terms_of
+from .rivals import CURVED, ONE_SLOPE, TWO_LEVELS, Rival, Terms, rivals_of, terms_of
 from .selection import criterion
 from .verdict import CLEAR, supports_types, verdict_of
 
+_MOST_SIDE_BY_SIDE = 200_000  # rows
 _UNSOUND = DEGENERATE | {"nearly_empty_category"}
 
 
@@ -78,23 +84,76 @@ def _is_sound(result: Result) -> bool:
     return varies and _UNSOUND.isdisjoint(finding.code for finding in result.diagnostics)
 
 
-def _table(rivals: dict[str, Rival], results: dict[str, Result]) -> pd.DataFrame:
-    simplest = results[ONE_SLOPE]._record.mixture
-    assert simplest is not None
-    rows = {
-        name: {
-            "types": rivals[name].has_types,
-            "sound": not rivals[name].has_types or _is_sound(fit),
-            "loglik": fit.loglik,
-            "parameters": fit.n_parameters,
-            "criterion": criterion(fit, simplest.design_effect),
+class _Contest:
+    """The rivals that have been tried, and their fits."""
+
+    def __init__(self, shared: dict[str, Any], data: Any, lanes: int, bar: Any) -> None:
+        self.shared, self.data, self.lanes, self.bar = shared, data, lanes, bar
+        self.rivals: dict[str, Rival] = {}
+        self.results: dict[str, Result] = {}
+        self.failures: dict[str, str] = {}
+
+    def _fit(self, rival: Rival, threads: Any) -> Result | str:
+        own = (
+            self.shared
+            | rival.options
+            | {"formula": self.shared["formula"] + rival.curve, "threads": threads}
+        )
+        if parents := [self.results[name] for name in rival.parents if name in self.results]:
+            own |= {"start": min(parents, key=lambda fit: fit.aic or 0), "starts": 0}
+        # `fit` refuses levels alone as not identified, but their likelihood is well defined.
+        unchecked = rival.name.startswith(TWO_LEVELS)
+        try:
+            job = job_for(own | {"normals": 1} if unchecked else own)
+            return Result(
+                estimate(job.sample(self.data), replace(job.request.options, normals=None))
+            )
+        except CCRMError as error:
+            return str(error)
+        finally:
+            self.bar.update()
+
+    def run(self, rivals: list[Rival]) -> None:
+        """Each after its parents."""
+        self.rivals |= {rival.name: rival for rival in rivals}
+        self.bar.total = max(self.bar.total, len(self.rivals))
+        while rivals:
+            waiting = {rival.name for rival in rivals}
+            ready = [rival for rival in rivals if waiting.isdisjoint(rival.parents)]
+            lanes = min(self.lanes, len(ready))
+            fit = partial(self._fit, threads=self.shared["threads"] if lanes == 1 else 1)
+            for rival, found in zip(ready, in_parallel(fit, ready, lanes), strict=True):
+                outcomes: dict = self.failures if isinstance(found, str) else self.results
+                outcomes[rival.name] = found
+            rivals = [rival for rival in rivals if rival not in ready]
+
+    def table(self) -> pd.DataFrame:
+        design_effect = mixture_of(self.results[ONE_SLOPE]._record, "").design_effect
+        rows = {
+            name: {
+                "types": self.rivals[name].has_types,
+                "sound": not self.rivals[name].has_types or _is_sound(fit),
+                "loglik": fit.loglik,
+                "parameters": fit.n_parameters,
+                "criterion": criterion(fit, design_effect),
+            }
+            for name, fit in self.results.items()
         }
-        for name, fit in results.items()
-    }
-    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("criterion", kind="stable")
-    return table.assign(behind=table["criterion"] - table["criterion"][_best(table)]).rename_axis(
-        "model"
+        table = pd.DataFrame.from_dict(rows, orient="index").sort_values("criterion", kind="stable")
+        return table.assign(
+            behind=table["criterion"] - table["criterion"][_best(table)]
+        ).rename_axis("model")
+
+
+def _try_curves(contest: _Contest, table: pd.DataFrame, terms: Terms) -> None:
+    """The best of each side gets a curve. If that wins, a spread may only have been the curve."""
+    leaders = (
+        table.sort_values("sound", ascending=False, kind="stable").groupby("types").head(1).index
     )
+    others = [r for r in contest.rivals.values() if not (r.has_types or r.name in leaders)]
+    contest.run([contest.rivals[name].bent(terms) for name in leaders])
+    if _best(contest.table()).endswith(CURVED):
+        contest.run([r.bent(terms) for r in others if not r.name.endswith(("by x", "by both"))])
 
 
 def compare(
@@ -125,50 +184,26 @@ def compare(
     job = job_for(shared | {"K": 1})
     data = data if is_partitioned(data := opened(data)) else as_table(data)
     sample = job.sample(data)
-    formula = sample.layout.formula or formula
-    request = job_for(shared | {"K": 1, "formula": formula}).request
+    shared["formula"] = sample.layout.formula  # with any "." spelt out
+    request = job_for(shared | {"K": 1}).request
     terms = terms_of(request, sample)
-    rivals = {rival.name: rival for rival in rivals_of(request, terms, K)}
-    results: dict[str, Result] = {}
-    failures: dict[str, str] = {}
-
-    def attempt(rival: Rival) -> None:
-        rivals[rival.name] = rival
-        try:
-            own = job_for(shared | rival.options | {"formula": formula + rival.curve})
-            results[rival.name] = own.run(own.sample(data))
-        except CCRMError as error:
-            if rival.name == ONE_SLOPE:
-                raise
-            failures[rival.name] = str(error)
-        bar.update()
-
-    with progress_bar(len(rivals) + 2 * bool(terms.curve), "rivals", progress) as bar:
-        for rival in list(rivals.values()):
-            attempt(rival)
-        table = _table(rivals, results)
-        if not table["types"].any():
-            raise SpecificationError(
-                f"No model with types could be fitted. {next(reversed(failures.values()))}"
-            )
-        # The best of each side gets a curve. If that wins, a spread may only have been the curve.
-        leaders = (
-            table.sort_values("sound", ascending=False, kind="stable").groupby("types").head(1)
-        )
-        for name in leaders.index if terms.curve else ():
-            attempt(rivals[name].bent(terms))
-        if _best(_table(rivals, results)).endswith(CURVED):
-            plain = [r for r in rivals.values() if not (r.has_types or r.curve)]
-            others = [
-                r
-                for r in plain
-                if r.name not in leaders.index and not r.name.endswith(("by x", "by both"))
-            ]
-            bar.total += len(others)
-            for rival in others:
-                attempt(rival.bent(terms))
-
-    table = _table(rivals, results)
-    name = _best(table)
-    verdict = verdict_of(table, results[name], name, terms.left_out, failures, unit is not None)
-    return Comparison(table, {name: results[name] for name in table.index}, failures, verdict)
+    rivals = list(rivals_of(request, terms, K))
+    # Small fits gain more from running side by side than from threads of their own.
+    small = isinstance(sample, Rows) and len(sample) < _MOST_SIDE_BY_SIDE
+    with progress_bar(len(rivals), "rivals", progress) as bar:
+        contest = _Contest(shared, data, request.options.n_threads if small else 1, bar)
+        contest.run(rivals[:1])
+        if ONE_SLOPE in contest.failures:
+            raise DataError(contest.failures[ONE_SLOPE])
+        contest.run(rivals[1:])
+        if not (table := contest.table())["types"].any():
+            reason = next(reversed(contest.failures.values()))
+            raise DataError(f"No model with types could be fitted. {reason}")
+        if terms.curve:
+            _try_curves(contest, table, terms)
+    table = contest.table()
+    results, name = {name: contest.results[name] for name in table.index}, _best(table)
+    verdict = verdict_of(
+        table, results[name], name, terms.left_out, contest.failures, unit is not None
+    )
+    return Comparison(table, results, contest.failures, verdict)

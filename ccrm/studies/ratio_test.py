@@ -3,6 +3,7 @@
 from ccrm.data.sample import Rows, Sample
 from ccrm.estimators.likelihood.estimate import maximum
 from ccrm.estimators.likelihood.frame import frame_of
+from ccrm.estimators.likelihood.report import Moments
 from ccrm.estimators.likelihood.search import AIC
 from ccrm.options import Options
 from ccrm.progress import progress_bar
@@ -17,7 +18,7 @@ _ENOUGH = 10
 
 def _statistic(rows: Rows, null: Options, larger: Options) -> float:
     """Each model chooses its own normals, and pays for them as in AIC."""
-    low, high = (maximum(rows, own, frame_of(rows, own), None).best for own in (null, larger))
+    low, high = (maximum(rows, own, frame_of(rows, own), Moments()).best for own in (null, larger))
     return max(0.0, 2 * (high.objective - low.objective - AIC * (high.shape.L - low.shape.L)))
 
 

@@ -17,6 +17,7 @@ _KNOTS = (0.25, 0.65, 0.93)  # quantiles; further out, a few rows would set the 
 # Controls enter a spread or the shares up to these numbers of columns, for a term and in all.
 _WIDEST_TERM, _MOST_COLUMNS = 6, 12
 ONE_SLOPE, CURVED = "one slope", ", curved mean"
+TYPES, TWO_LEVELS = "types with intercepts", "one slope, levels by type"
 TAIL = "one slope, spread and tail by x"
 
 
@@ -24,10 +25,13 @@ class Rival(NamedTuple):
     name: str
     has_types: bool  # whether slopes differ between kinds of row
     options: dict[str, Any]
+    parents: tuple[str, ...] = ()  # it nests these, and climbs from the best of them alone
     curve: str = ""  # further terms of the formula
 
     def bent(self, terms: "Terms") -> "Rival":
-        return self._replace(name=self.name + CURVED, curve=" + ".join(["", *terms.curve]))
+        return self._replace(
+            name=self.name + CURVED, parents=(self.name,), curve=" + ".join(["", *terms.curve])
+        )
 
 
 class Terms(NamedTuple):
@@ -111,6 +115,11 @@ def terms_of(request: Request, sample: Sample) -> Terms:
     )
 
 
+def _nested(name: str, ending: str) -> tuple[str, ...]:
+    endings = ["", *[", spread by x", ", spread by controls"] * ending.endswith("both")]
+    return tuple(name + own for own in endings if ending)
+
+
 def rivals_of(request: Request, terms: Terms, K: int) -> Iterator[Rival]:
     """With units, rows that belong together share a level even if they share no slope. So each
     rival with one slope then also comes with types that differ in their level alone.
@@ -134,14 +143,21 @@ def rivals_of(request: Request, terms: Terms, K: int) -> Iterator[Rival]:
             ", spread by both": spline + terms.controls,
         }
     for ending, scale in spreads.items():
-        yield Rival(ONE_SLOPE + ending, False, single | {"scale": scale})
+        yield Rival(
+            ONE_SLOPE + ending, False, single | {"scale": scale}, _nested(ONE_SLOPE, ending)
+        )
     levels: dict[str, Any] = {"random": [INTERCEPT], "types": K}
     if has_intercept:  # a second level whose weight moves with x, as a top-coded tail does
         tail = {"shares": terms.random, "scale": terms.random + terms.controls, "K": 2}
         yield Rival(TAIL, False, single | levels | tail)
     if options.unit is not None and has_intercept:
         for ending, scale in spreads.items():
-            yield Rival(f"{ONE_SLOPE}, levels by unit{ending}", False, levels | {"scale": scale})
+            yield Rival(
+                f"{ONE_SLOPE}, levels by unit{ending}",
+                False,
+                levels | {"scale": scale},
+                _nested(f"{ONE_SLOPE}, levels by unit", ending),
+            )
         if terms.fixed:
             yield Rival(
                 f"{ONE_SLOPE}, levels by unit, shares by controls",
@@ -152,10 +168,17 @@ def rivals_of(request: Request, terms: Terms, K: int) -> Iterator[Rival]:
     yield Rival("the paper's categories", True, {"random": slopes, "K": K})
     types: dict[str, Any] = {"random": [INTERCEPT] * has_intercept + slopes, "types": K}
     if has_intercept:
-        yield Rival("types with intercepts", True, types)
+        yield Rival(TYPES, True, types)
+    if has_intercept and options.unit is None:  # levels alone are a cheap way to a skewed u
+        yield Rival(TWO_LEVELS, False, levels, (TYPES,))
     if terms.controls:
         yield Rival("types, spread by controls", True, types | {"scale": terms.controls})
     if terms.fixed:
         yield Rival("types, shares by controls", True, types | {"shares": terms.fixed})
         both = {"scale": terms.controls, "shares": terms.fixed}
-        yield Rival("types, spread and shares by controls", True, types | both)
+        yield Rival(
+            "types, spread and shares by controls",
+            True,
+            types | both,
+            ("types, spread by controls", "types, shares by controls"),
+        )

@@ -7,7 +7,7 @@ import pandas as pd
 from ccrm.errors import quoted
 from ccrm.results.result import Result
 
-from .rivals import CURVED, TAIL
+from .rivals import CURVED, TAIL, TWO_LEVELS
 
 # Gaps in the criterion: 6 and 10 are odds of about 20 and 150 to 1 (Kass and Raftery, 1995).
 CLEAR, _VERY_CLEAR = 6.0, 10.0
@@ -66,6 +66,8 @@ def _reading(name: str, best: Result) -> str:
         ]
         bent = " A common curve is added to them." * name.endswith(CURVED)
         return f"The slopes {'; those '.join(parts)}.{bent}"
+    if name.startswith(TWO_LEVELS):
+        return "Its levels are only a way to describe the shape of u, and are not kinds of row."
     if name.startswith(TAIL):
         return (
             "The outcome's spread, and the weight of a second hump in its distribution, change "

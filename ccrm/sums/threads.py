@@ -4,6 +4,7 @@ numba's own parallel layer aborts under a thread pool or after a fork. A plain p
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
@@ -53,11 +54,22 @@ def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> 
 
 
 def in_parallel(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list:
-    """function(item) for each item, in order."""
-    size = -(-len(items) // threads)
+    """function(item) for each item, in order. Each thread takes the next item when it is free."""
+    results, waiting = [None] * len(items), deque(enumerate(items))
 
-    def run(start: int) -> list:
-        return [function(item) for item in items[start : start + size]]
+    def run() -> None:
+        while True:
+            try:
+                position, item = waiting.popleft()
+            except IndexError:
+                return
+            results[position] = function(item)
 
-    futures = [_start(run, start) for start in range(size, len(items), size)]
-    return [*run(0), *(value for f in futures for value in f.result())]
+    futures = [_start(run) for _ in range(threads - 1)]
+    try:
+        run()
+    finally:
+        waiting.clear()
+    for future in futures:
+        future.result()
+    return results

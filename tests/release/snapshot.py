@@ -36,7 +36,7 @@ def signature(function):
     found = {}
     for position, (name, argument) in enumerate(inspect.signature(function).parameters.items()):
         default = "required" if argument.default is argument.empty else repr(argument.default)
-        if name[0] != "_":
+        if name[0] != "_" and argument.kind is not argument.VAR_KEYWORD:
             found[name] = {
                 "position": position if argument.kind is argument.POSITIONAL_OR_KEYWORD else None,
                 "default": "function" if "<function" in default else default,

@@ -14,7 +14,7 @@ from .newton import NARROWEST_TYPE, bounds, maximise, movable
 from .objective import Likelihood, Point
 from .shape import Shape, shape_of, softmax
 
-ROUGH = 0.02
+ROUGH, _SETTLED = 0.02, 1e-4
 AIC = 3.0  # a normal costs three parameters
 # No normal is narrower than this share of the standard deviation of u.
 _FLOOR = 0.1
@@ -47,25 +47,29 @@ def collapsed(point: Point) -> bool:
     )
 
 
-def ranked(points: Iterable[Point]) -> list[Point]:
+def _effects(likelihood: Likelihood, point: Point) -> np.ndarray:
+    """Its outline, with the types' slopes on collinear terms as independent effects."""
+    outline, points = point.shape.outline(point.theta), point.shape.places.points
+    if point.shape.model.grid.types and len(mixing := likelihood.frame.mixing) > 1:
+        outline[points] = np.linalg.solve(mixing, outline[points].reshape(len(mixing), -1)).ravel()
+    return outline
+
+
+def ranked(likelihood: Likelihood, points: Iterable[Point]) -> list[Point]:
     """The distinct ones, the best first. A later one must be clearly better to come before an
     earlier, so that rounding never decides. Collapsed ones come last.
     """
-    found: list[tuple[float, np.ndarray, Point]] = []
+    found: list[tuple[float, Point]] = []
     for point in points:
-        height = (
-            point.objective - 1e6 * point.nobs * collapsed(point)
-            if math.isfinite(point.objective)
-            else -math.inf
-        )
-        place = next(
-            (k for k, other in enumerate(found) if height > other[0] + 2 * ROUGH), len(found)
-        )
-        found.insert(place, (height, point.shape.outline(point.theta), point))
+        height = point.objective - 1e6 * point.nobs * collapsed(point)
+        height = height if math.isfinite(height) else -math.inf
+        higher = (k for k, (other, _) in enumerate(found) if height > other + 2 * ROUGH)
+        found.insert(next(higher, len(found)), (height, point))
+    outlines = [_effects(likelihood, point) for _, point in found] if len(found) > 1 else []
     return [
         point
-        for k, (_, outline, point) in enumerate(found)
-        if all(np.abs(outline - other).max() > _DISTINCT for _, other, _ in found[:k])
+        for k, (_, point) in enumerate(found)
+        if all(np.abs(outlines[k] - other).max() > _DISTINCT for other in outlines[:k])
     ]
 
 
@@ -161,20 +165,19 @@ def one_more(
 
 
 def grow(
-    likelihood: Likelihood,
-    found: Search,
-    heads: Sequence[np.ndarray] = (),
-    gain: float = AIC,
-    **limits: Any,
-) -> Search:
-    """Add normals while each pays `gain`. `heads` are tried again with the first one added."""
+    likelihood: Likelihood, found: Search, heads: Sequence[np.ndarray] = (),
+    spare: Sequence[np.ndarray] = (), gain: float = AIC, **limits: Any,
+) -> Search:  # fmt: skip
+    """Add normals while each pays `gain`. `heads` are tried with the first one added, and the
+    `spare` ones with any later one while a category is thin.
+    """
     maxima, path = found.maxima, list(found.path)
     while (likelihood.normals or MOST_NORMALS) > (best := maxima[0]).shape.L:
         larger = one_more(likelihood, best, gain, **limits)
         shape, split = larger[0].shape, _splits(best)[0]
-        larger = ranked(
-            larger + [climb(likelihood, shape, _with_head(split, head, shape)) for head in heads]
-        )
+        others = heads or (spare if is_thin(best) else ())
+        larger += [climb(likelihood, shape, _with_head(split, head, shape)) for head in others]
+        larger = ranked(likelihood, larger)
         path.append(larger[0])
         if larger[0].objective <= best.objective + gain and not likelihood.normals:
             break
@@ -192,43 +195,88 @@ def challenge(likelihood: Likelihood, found: Search, heads: Sequence[np.ndarray]
     others = [
         climb(likelihood, best.shape, _with_head(best.theta, head, best.shape)) for head in heads
     ]
-    maxima = ranked([best, *current, *others])
+    maxima = ranked(likelihood, [best, *current, *others])
     if maxima[0].objective < best.objective + AIC or likelihood.normals:
         return Search(maxima, found.path)
-    path = [*found.path, maxima[0]]
-    while (best := maxima[0]).shape.L > 1:
-        path.append(climb(likelihood, shape_of(best.shape.model, best.shape.L - 1), _merged(best)))
-        if path[-1].objective < best.objective - AIC:
+    return settle(likelihood, Search(maxima, [*found.path, maxima[0]]))
+
+
+def settle(likelihood: Likelihood, found: Search) -> Search:
+    """Give the best point the number of normals that it pays for, with fewer tried first."""
+    maxima, path = found.maxima, list(found.path)
+    while (best := maxima[0]).shape.L > 1 and not likelihood.normals:
+        smaller, goal = shape_of(best.shape.model, best.shape.L - 1), best.objective - AIC
+        path.append(climb(likelihood, smaller, _merged(best), goal))
+        if path[-1].objective < goal:
             break
         maxima = [path[-1], *maxima[1:]]
     return challenge(likelihood, grow(likelihood, Search(maxima, path)))
 
 
-def search(
-    likelihood: Likelihood, starts: Sequence[np.ndarray], again: Sequence[np.ndarray]
-) -> tuple[Likelihood, Search]:
-    """Also returns the likelihood with the penalty and the floor that the first fit sets.
+def _better(likelihood: Likelihood, first: Search, second: Search) -> Search:
+    """By AIC. The loser's best point becomes a rival."""
+    one, two = (own.maxima[0].objective - AIC * own.maxima[0].shape.L for own in (first, second))
+    if two > one + 2 * ROUGH and not collapsed(second.maxima[0]):
+        first, second = second, first
+    return Search(
+        ranked(
+            likelihood,
+            first.maxima[:1]
+            + [
+                point
+                for point in (*first.maxima[1:], second.maxima[0])
+                if point.objective < first.maxima[0].objective
+            ],
+        ),
+        first.path + second.path,
+    )
 
-    With one normal, a category may leave its start to mimic the shape of u. So the starts `again`
-    get another chance with two normals, and with the last number if a category is thin.
+
+class Starts(NamedTuple):
+    """With one normal, a category may leave its start to mimic the shape of u. So those `again`
+    get another chance with two normals, and with the last number if a category is thin. The first
+    of them gets one with every number.
     """
+
+    first: Sequence[np.ndarray]
+    again: Sequence[np.ndarray]
+    whole: np.ndarray | None = None  # an earlier fit, with its own normals
+    alone: bool = False  # whether that stands for the whole search
+
+
+def _from_one_normal(
+    likelihood: Likelihood, maxima: list[Point], again: Sequence[np.ndarray]
+) -> Search:
+    best, shape = maxima[0], maxima[0].shape
+    heads, outline = [point.theta for point in maxima[1:]], shape.outline(best.theta)
+    gaps = (np.abs(shape.outline(head) - outline)[shape.points].max() for head in again)
+    heads += [head for head, gap in zip(again, gaps, strict=True) if is_thin(best) or gap > 0.25]
+    found = grow(likelihood, Search(maxima, maxima[:1]), heads, again[:1])
+    found = found._replace(maxima=found.maxima[: 1 + _CARRIED])
+    return challenge(likelihood, found, again if is_thin(found.maxima[0]) else ())
+
+
+def search(likelihood: Likelihood, starts: Starts) -> tuple[Likelihood, Search]:
+    """Also returns the likelihood with the penalty and the floor that the first fit sets."""
     shape = shape_of(likelihood.model, 1)
-    maxima = ranked(climb(likelihood, shape, theta) for theta in starts)
+    maxima = ranked(likelihood, (climb(likelihood, shape, theta) for theta in starts.first))
     if not likelihood.penalised:
         return likelihood, Search(maxima, maxima[:1])
-    best = maxima[0]
-    typical = math.exp(best.theta[shape.scales][0])
+    # Climbed further, so that the penalty does not depend on where the climb began.
+    maxima[0] = maximise(likelihood, maxima[0], _SETTLED)[0]
+    typical = math.exp(maxima[0].theta[shape.scales][0])
     likelihood = replace(
         likelihood, typical_scale=typical, floor=max(likelihood.floor, _FLOOR * typical)
     )
     maxima = [likelihood.at(shape, point.theta) for point in maxima[: 1 + _CARRIED]]
-    heads = [point.theta for point in maxima[1:]]
-    outline = shape.outline(best.theta)
-    heads += [
-        h
-        for h in again
-        if is_thin(best) or np.abs(shape.outline(h) - outline)[shape.points].max() > 0.25
-    ]
-    found = grow(likelihood, Search(maxima, maxima[:1]), heads)
-    found = found._replace(maxima=found.maxima[: 1 + _CARRIED])
-    return likelihood, challenge(likelihood, found, again if is_thin(found.maxima[0]) else ())
+    if starts.whole is None:
+        return likelihood, _from_one_normal(likelihood, maxima, starts.again)
+    point = climb(
+        likelihood, shape_of(shape.model, 1 + (len(starts.whole) - shape.size) // 3), starts.whole
+    )
+    found = settle(likelihood, Search([point], [maxima[0], point]))
+    if starts.alone:
+        return likelihood, found
+    return likelihood, _better(
+        likelihood, found, _from_one_normal(likelihood, maxima, starts.again)
+    )

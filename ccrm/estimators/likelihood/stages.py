@@ -18,6 +18,7 @@ from .objective import LEAST_FLOOR, Likelihood, Point
 from .search import (
     AIC,
     Search,
+    Starts,
     challenge,
     climb,
     grow,
@@ -93,7 +94,7 @@ def _moved(likelihood: Likelihood, point: Point) -> tuple[Shape, np.ndarray]:
 def _step_up(
     likelihood: Likelihood, maxima: list[Point], again: Sequence[np.ndarray], last: bool
 ) -> Search:
-    maxima = ranked(climb(likelihood, *_moved(likelihood, point)) for point in maxima)
+    maxima = ranked(likelihood, (climb(likelihood, *_moved(likelihood, point)) for point in maxima))
     found, n = Search(maxima, maxima[:1]), maxima[0].nobs
     # On all rows a normal must pay as in BIC: a smaller gain cannot move the slopes much.
     gain = 1.5 * math.log(n) if last else AIC
@@ -102,8 +103,8 @@ def _step_up(
     return challenge(likelihood, found, again)
 
 
-def ascend(stages: Stages, starts: Sequence[np.ndarray], again: Sequence[np.ndarray]) -> Ascent:
-    first, found = search(stages.likelihoods[0], starts, again)
+def ascend(stages: Stages, starts: Starts) -> Ascent:
+    first, found = search(stages.likelihoods[0], starts)
     if (
         first.penalised
         and len(stages.likelihoods) == 2
@@ -126,7 +127,7 @@ def ascend(stages: Stages, starts: Sequence[np.ndarray], again: Sequence[np.ndar
             grows and (is_thin(best) or is_vague(below, best)) and not (last and n > _MOST_SEARCHED)
         )
         running = [point for gap, point in gaps[:3] if gap <= _IN_THE_RUNNING]
-        found = _step_up(likelihood, running, again if doubtful else (), last)
+        found = _step_up(likelihood, running, starts.again if doubtful else (), last)
     best, converged = maximise(
         likelihoods[-1], found.maxima[0], _FINE if n < 60_000 else _FINE_WHEN_LARGE
     )
@@ -155,7 +156,7 @@ def _restricted(likelihood: Likelihood, point: Point, grid: Grid) -> Point:
     null = climb(likelihood, *_restricted_start(point, grid))
     if likelihood.normals:
         return null
-    larger = ranked(one_more(likelihood, null, AIC))[0]
+    larger = ranked(likelihood, one_more(likelihood, null, AIC))[0]
     return larger if larger.objective > null.objective + AIC else null
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ccrm.errors import SpecificationError, suggestion
-from ccrm.records import Record
+from ccrm.records import Mixture, Record
 
 from .frame import Frame
 from .shape import Shape, softmax
@@ -125,3 +125,18 @@ def given_values(start: Any, labels: list[str]) -> dict[str, float]:
     if not all(map(math.isfinite, values.values())):
         raise SpecificationError("start holds a value that is not a finite number. Correct it.")
     return values
+
+
+def with_normals(shape: Shape, frame: Frame, theta: np.ndarray, mixture: Mixture) -> np.ndarray:
+    """A start with one normal, given those of an earlier fit in its place."""
+    theta, pooled = (
+        theta.copy(),
+        math.sqrt(mixture.weights @ (mixture.means**2 + mixture.scales**2)),
+    )
+    theta[shape.type_scales] -= math.log(pooled / frame.sd) * mixture.scale_by_type
+    normals = [
+        np.log(mixture.weights + 1e-12),
+        mixture.means / frame.sd,
+        np.log(mixture.scales / frame.sd),
+    ]
+    return np.concatenate([theta[: shape.normals.start], np.ravel(normals, "F")])
