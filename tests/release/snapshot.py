@@ -36,10 +36,11 @@ def signature(function):
     found = {}
     for position, (name, argument) in enumerate(inspect.signature(function).parameters.items()):
         default = "required" if argument.default is argument.empty else repr(argument.default)
-        if name[0] != "_" and argument.kind is not argument.VAR_KEYWORD:
+        if name[0] != "_":
             found[name] = {
                 "position": position if argument.kind is argument.POSITIONAL_OR_KEYWORD else None,
                 "default": "function" if "<function" in default else default,
+                "gathers": argument.kind is argument.VAR_KEYWORD,
             }
     return found
 

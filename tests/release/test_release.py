@@ -40,7 +40,8 @@ def test_names_arguments_and_flags():
     for name, arguments in now.items():
         for argument in arguments.keys() - INTERFACE.get(name, arguments).keys():
             added = arguments[argument]
-            assert added["default"] != "required" and not added.get("required"), (name, argument)
+            optional = added["default"] != "required" or added.get("gathers")
+            assert optional and not added.get("required"), (name, argument)
 
 
 @pytest.mark.parametrize("path", sorted(RELEASE.glob("[a-z]*")), ids=lambda path: path.name)

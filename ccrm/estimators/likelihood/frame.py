@@ -15,11 +15,11 @@ from ccrm.sums.first_step import FirstStep, Spread, least_squares, measure, requ
 from .shape import Model, shape_of
 
 
-def _combined(left: Any, right: Any) -> Any:
+def combined(left: Any, right: Any) -> Any:
     if left is None or right is None:
         return right if left is None else left
     if type(left) is tuple:
-        return tuple(map(_combined, left, right))
+        return tuple(map(combined, left, right))
     return left | right if isinstance(left, set) else left + right
 
 
@@ -28,7 +28,7 @@ class _Part:
     value: Any
 
     def __add__(self, other: "_Part") -> "_Part":
-        return _Part(_combined(self.value, other.value))
+        return _Part(combined(self.value, other.value))
 
 
 def _part(rows: Rows, function: Callable, *arguments: Any) -> _Part:

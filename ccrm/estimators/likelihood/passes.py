@@ -19,6 +19,17 @@ _STEP = 2e-6  # of the difference of scores that gives the dummies' rows of the 
 _LOG_ROOT = math.log(2 * math.pi) / 2
 
 
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right.T, in pieces so small that BLAS starts no threads to compete with ours."""
+    width = _ONE_THREAD // len(left) ** 2
+    end = left.shape[1] // width * width if width >= 64 else 0
+    products = left[:, end:].dot(right[:, end:].T)
+    if end:
+        a, b = (own[:, :end].reshape(len(own), -1, width).swapaxes(0, 1) for own in (left, right))
+        products += (a @ b.swapaxes(1, 2)).sum(axis=0)
+    return products
+
+
 class Scores(NamedTuple):
     """A column of `dense` for each row or unit, and a row of the sparse `dummies`, if any."""
 
@@ -47,7 +58,7 @@ class Scores(NamedTuple):
 
     def outer(self, weights: np.ndarray | None = None) -> np.ndarray:
         left = self if weights is None else self.times(weights)
-        own = left.dense.dot(self.dense.T)
+        own = _products(left.dense, self.dense)
         if self.dummies is None:
             return own
         cross = self.dummies.T @ left.dense.T
@@ -226,10 +237,11 @@ def derivatives(rows: Rows, task: Task) -> Derivatives:
     return task.normalise_odds(rows, sums) if task.shape.has_odds else sums
 
 
-def draws(rows: Rows, task: Task) -> Iterator[Draws]:
+def draws(rows: Rows, task: Task) -> Draws:
     if rows.units is not None:
-        yield _units(rows, task)[1]
-        return
-    for _, part in task.slices(rows):
-        kept = task.kept(part, task.shape.table, task.weights(part))[1]
-        yield Draws(part, task.scores(part, kept), kept[1 : 1 + task.shape.C], 1.0)
+        return _units(rows, task)[1]
+    kept = task.kept(rows, task.shape.table, task.weights(rows))[1]
+    return Draws(rows, task.scores(rows, kept), kept[1 : 1 + task.shape.C], 1.0)
+
+
+_ONE_THREAD = 1 << 17  # multiplications
