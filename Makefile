@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv-demo/.ready
 	.venv-demo/bin/ccrm demo
@@ -13,6 +13,9 @@ lint: .venv/.ready
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports --no-logo
+
+docs: .venv/.ready
+	.venv/bin/mkdocs build --strict
 
 bench: .venv/.ready
 	.venv/bin/python benchmarks/speed.py

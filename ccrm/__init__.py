@@ -31,7 +31,7 @@ if _TYPE_CHECKING:
     from .studies.montecarlo import MonteCarlo, montecarlo
     from .studies.selection import Selection, select_k
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bootstrap", "CCRMError", "CCRMWarning", "Comparison", "DataError", "Design", "Diagnostic",

@@ -144,7 +144,7 @@ def plot_error_density(result: Result) -> Any:
 def plot_comparison(table: Any, clear: float) -> Any:
     """`table` is a `Comparison`'s, and rivals within `clear` of the best are not ruled out."""
     figure, (ax,) = new_figure(1, 7.4, 1.5 + 0.3 * len(table))
-    rows, behind = np.arange(len(table)), table["behind"].clip(lower=0)
+    rows, behind = np.arange(len(table)), table["behind"]
     for has_types, colour in ((True, BLUE), (False, ORANGE)):
         own = (table["types"] == has_types).to_numpy()
         ax.hlines(rows[own], 0, behind[own], colour, alpha=0.3)
@@ -171,7 +171,7 @@ def plot_comparison(table: Any, clear: float) -> Any:
     ax.set(
         xlabel="behind the best, on the criterion",
         ylim=(len(table) - 0.4, -0.8),
-        xlim=(0, 1.15 * max(behind.max(), 2 * clear)),
+        xlim=(1.15 * behind.min(), 1.15 * max(behind.max(), 2 * clear)),
     )
     ax.legend(frameon=False, fontsize=8, loc="upper right")
     caption(

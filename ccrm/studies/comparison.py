@@ -64,6 +64,7 @@ class Comparison:
         shown = self.table[["loglik", "parameters", "criterion", "behind"]].rename_axis(None)
         shown.index = shown.index + self.table["sound"].map({True: "", False: " *"})
         lines = [shown.to_string(float_format="{:,.1f}".format)]
+        lines.append("criterion: BIC at its best number of normals, net of any design effect")
         if not self.table["sound"].all():
             lines.append("* degenerate, with a nearly empty type, or with no difference in slopes")
         return Summary("\n".join([*lines, "", textwrap.fill(self.verdict, WIDTH)]))

@@ -11,6 +11,11 @@ from .rivals import CURVED, TAIL, TWO_LEVELS
 
 # Gaps in the criterion: 6 and 10 are odds of about 20 and 150 to 1 (Kass and Raftery, 1995).
 CLEAR, _VERY_CLEAR = 6.0, 10.0
+_DOUBTS = {
+    "weak_identification": "The types themselves are only weakly identified.",
+    "heaped_outcome": "The outcome looks top-coded, which can pass for a type.",
+    "rival_maximum": "Quite different types fit almost as well.",
+}
 
 
 def _leaders(table: pd.DataFrame) -> tuple[str, str, str | None]:
@@ -107,8 +112,11 @@ def verdict_of(
     lines = [_answer(table), *[_reading(name, best)] * (answer is not None), _curve(table)]
     if answer and units:
         lines.append("Units whose levels or slopes vary smoothly would also be sorted into types.")
-    if answer and any(d.code == "weak_identification" for d in best.diagnostics):
-        lines.append("The types themselves are only weakly identified.")
+    if answer and "shares" in name:
+        lines.append("Such shares can also stand in for a mean that is not linear in the controls.")
+    if answer:
+        codes = {finding.code for finding in best.diagnostics}
+        lines += [doubt for code, doubt in _DOUBTS.items() if code in codes]
     if left_out:
         lines.append(f"{quoted(left_out, 4)} entered only the mean, having too many columns.")
     if failures:
