@@ -2,21 +2,20 @@
 
 import re
 import runpy
-import shlex
+import tomllib
+from decimal import Decimal
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
-from cases import ROOT
 from linearmodels.iv import IVGMM
+from manual import PAGES, ROOT, pictures, with_output
 from numpy.testing import assert_allclose
 
 import ccrm
 import momentgen
-from ccrm.cli.main import main as ccrm_main
-from momentgen.cli import main as momentgen_main
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-COMMANDS = {"ccrm": ccrm_main, "momentgen": momentgen_main}
+NUMBER = re.compile(r"(-?\d[\d,]*\.\d+(?:e[-+]\d+)?)")
 
 
 @pytest.fixture(autouse=True)
@@ -26,18 +25,37 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def same_line(shown, printed):
+    """Another machine may round a number's last digit the other way."""
+    old, new = NUMBER.split(shown), NUMBER.split(printed)
+    if [text.split() for text in old[::2]] != [text.split() for text in new[::2]]:
+        return False
+    values = [[Decimal(number.replace(",", "")) for number in own[1::2]] for own in (old, new)]
+    return all(
+        abs(a - b) <= Decimal(10) ** a.as_tuple().exponent for a, b in zip(*values, strict=True)
+    )
+
+
+def test_a_changed_figure_is_noticed():
+    assert same_line("b_1  1,000.25 (0.031)", "b_1 1,000.26 (0.031)")
+    assert not same_line("b_1  1,000.25 (0.031)", "b_1  1,000.25 (0.033)")
+    assert not same_line("b_1  0.25", "b_2  0.25")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
-    text, names = page.read_text(encoding="utf-8"), {}
-    for language, block in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            exec(block, names)
-            continue
-        for command, *arguments in (shlex.split(line, True) for line in block.splitlines()):
-            if command in COMMANDS:
-                assert COMMANDS[command](arguments) == 0
+    text = page.read_text(encoding="utf-8")
+    for shown, printed in zip(text.splitlines(), with_output(text).splitlines(), strict=True):
+        assert same_line(shown, printed), "run python tests/manual.py"
+    assert all(Path(name).exists() for name in pictures(page))
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+def test_there_is_one_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert project["version"] == ccrm.__version__
+    assert f"\nversion: {ccrm.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_all_that_is_public_is_documented():
@@ -47,6 +65,7 @@ def test_all_that_is_public_is_documented():
             assert (
                 getattr(package, name) and f"`{name}`" in (ROOT / "docs/interface.md").read_text()
             )
+            assert f"::: {package.__name__}.{name}\n" in (ROOT / "docs/api.md").read_text()
         assert dir(package) == sorted(package.__all__)
     for name in dir(ccrm.Result):
         assert name[0] == "_" or re.search(rf"\b{name.removesuffix('_se')}\b", text), name
@@ -77,11 +96,24 @@ def test_the_instrumental_variables_example():
     assert_allclose(ours.j_test.stat, theirs.j_stat.stat, rtol=1e-6)
 
 
-def test_the_wage_study(tmp_path, monkeypatch):
-    monkeypatch.setattr("sys.argv", ["wages.py", str(tmp_path)])
-    runpy.run_path(ROOT / "examples/wages.py")
-    tables = " ".join(path.read_text() for path in tmp_path.glob("quadratic_*.tex"))
-    assert "0.4017 & n/a & 0.3617" in tables and "0.7823 & n/a & n/a" in tables
-    study = (ROOT / "docs/wages.md").read_text(encoding="utf-8").split("## Coming from")[0]
-    assert all(figure in tables for figure in re.findall(r"0\.\d{4}", study))
-    assert len(list(tmp_path.glob("*.png"))) == 8
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cps91",
+        "expendshares",
+        "hprice2",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("census2000", "airfare", "wagepan")
+        ),
+    ],
+)
+def test_the_wage_study(name, tmp_path):
+    comparison = runpy.run_path(ROOT / "examples/wages.py")["study"](name, tmp_path)
+    table, answer = comparison.table, comparison.supports_types
+    counted = table[table["sound"]] if answer else table
+    without, with_types = counted.groupby("types")["criterion"].min()
+    word = {True: "yes", False: "no", None: "cannot tell"}[answer]
+    row = rf"\| `{name}` \|.*\| {without - with_types:.0f} \| {word} \|"
+    assert re.search(row, (ROOT / "docs/wages.md").read_text(encoding="utf-8"))
+    assert len(list(tmp_path.iterdir())) == 3

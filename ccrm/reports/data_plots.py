@@ -143,7 +143,7 @@ def plot_types(
             )
         adjusted = ", net of other terms" * (len(result._record.layout.names) > 2)
         ax.set(xlabel=plot_text(result.random[j]), ylabel=plot_text(result.outcome) + adjusted)
-        ax.legend(fontsize=8, framealpha=0.85, edgecolor="none")
+        ax.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     shown = "Dots are rows." if dots else "Darker cells hold more rows."
     caption(figure, f"{shown} The outermost 0.1% are cut off.", result)
     return figure

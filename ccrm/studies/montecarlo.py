@@ -192,7 +192,8 @@ def montecarlo(
     trial: DesignTrial | FunctionTrial
     if system is None and formula is None:
         trial = DesignTrial.of(require_design(design), n, arguments)
-        subject = f"{method}: n = {n:,}, {trial.options.spec}"
+        spec = trial.options.spec
+        subject = f"{method}: n = {n:,}, {spec if method == 'gmm' else spec.model}"
     else:
         function = design if callable(design) else partial(sample_from, require_design(design))
         trial = FunctionTrial(function, n, job_for(arguments | {"K": K or 2}), truth or {})

@@ -25,6 +25,7 @@ def test_demo(capsys):
     assert main(["demo"]) == 0
     printed = capsys.readouterr().out
     assert "pi = 0.402, b = 0.0765 and 0.1473" in printed and "The J test rejects" in printed
+    assert "The data do not support types" in printed
 
 
 def test_fit_with_every_output(file, capsys, tmp_path):

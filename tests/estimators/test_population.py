@@ -16,7 +16,7 @@ def random_table(shape):
     return np.round(counts / counts.sum(), 9)
 
 
-@pytest.mark.parametrize("K", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("K", [1, 2, 3, 4, pytest.param(5, marks=pytest.mark.slow)])
 def test_one_slope(K):
     support, shares = [-1.0, 0.2, 1.0, 2.1, 3.0][:K], random_table(K)
     result, errors = population([support], shares)
@@ -43,7 +43,7 @@ def supports(K):
 
 @pytest.mark.parametrize(
     ("K", "order"),
-    [((2, 2), None), ((2, 3), None), ((3, 3), None), ((2, 2, 2), None), ((2, 2, 2, 2), 4)],
+    [((2, 2), None), ((2, 3), None), ((3, 3), None), ((2, 2, 2), None), pytest.param((2, 2, 2, 2), 4, marks=pytest.mark.slow)],
 )
 def test_joint_table(K, order):
     table = random_table(K)
