@@ -30,15 +30,17 @@ from .selection import criterion
 from .verdict import CLEAR, supports_types, verdict_of
 
 _MOST_SIDE_BY_SIDE = 200_000  # rows
-_UNSOUND = DEGENERATE | {"nearly_empty_category"}
+# With one slope, top-coding even 1.5% of the rows lets types win.
+_UNSOUND = DEGENERATE | {"nearly_empty_category", "heaped_outcome"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """`table` has a row for each rival, by its criterion, and `results` has its fit.
 
-    A rival with types is not `sound` if it is degenerate, has a nearly empty type, or shows no
-    difference in slopes. `failures` maps a rival that could not be fitted to the reason.
+    A rival with types is not `sound` if it is degenerate, has a nearly empty type, shows no
+    difference in slopes, or has an outcome that looks censored. `failures` maps a rival that could
+    not be fitted to the reason.
     """
 
     table: pd.DataFrame
@@ -66,7 +68,9 @@ class Comparison:
         lines = [shown.to_string(float_format="{:,.1f}".format)]
         lines.append("criterion: BIC at its best number of normals, net of any design effect")
         if not self.table["sound"].all():
-            lines.append("* degenerate, with a nearly empty type, or with no difference in slopes")
+            lines.append(
+                "* degenerate; or a nearly empty type, equal slopes, or a censored outcome"
+            )
         return Summary("\n".join([*lines, "", textwrap.fill(self.verdict, WIDTH)]))
 
     def __repr__(self) -> str:
@@ -183,6 +187,7 @@ def compare(
     if isinstance(random, list | tuple):
         shared["random"] = [term for term in random if term != INTERCEPT]
     job = job_for(shared | {"K": 1})
+    job_for(shared | {"types": K})  # refuses too many before anything is fitted
     data = data if is_partitioned(data := opened(data)) else as_table(data)
     sample = job.sample(data)
     shared["formula"] = sample.layout.formula  # with any "." spelt out

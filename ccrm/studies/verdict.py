@@ -13,7 +13,6 @@ from .rivals import CURVED, TAIL, TWO_LEVELS
 CLEAR, _VERY_CLEAR = 6.0, 10.0
 _DOUBTS = {
     "weak_identification": "The types themselves are only weakly identified.",
-    "heaped_outcome": "The outcome looks top-coded, which can pass for a type.",
     "rival_maximum": "Quite different types fit almost as well.",
 }
 
@@ -36,7 +35,7 @@ def supports_types(table: pd.DataFrame) -> bool | None:
     return False if criterion[typed] - criterion[plain] > CLEAR else None
 
 
-def _answer(table: pd.DataFrame) -> str:
+def _answer(table: pd.DataFrame, heaped: bool) -> str:
     (plain, typed, sound), answer = _leaders(table), supports_types(table)
     typed = sound if answer and sound else typed
     margin = table["criterion"][plain] - table["criterion"][typed]
@@ -51,6 +50,11 @@ def _answer(table: pd.DataFrame) -> str:
         why = (
             f"{typed} and {plain} are {abs(margin):.1f} apart on the criterion, and it takes "
             f"{CLEAR:.0f} to decide."
+        )
+    elif heaped:
+        why = (
+            f"{typed} beats {plain} by {margin:,.0f} on the criterion, but rows pile up on an "
+            "extreme value of the outcome. Such censoring passes for types, and is not modelled."
         )
     else:
         why = (
@@ -108,14 +112,17 @@ def verdict_of(
     failures: Mapping[str, str],
     units: bool,
 ) -> str:
-    answer = supports_types(table)
-    lines = [_answer(table), *[_reading(name, best)] * (answer is not None), _curve(table)]
+    answer, codes = supports_types(table), {finding.code for finding in best.diagnostics}
+    lines = [
+        _answer(table, "heaped_outcome" in codes),
+        *[_reading(name, best)] * (answer is not None),
+        _curve(table),
+    ]
     if answer and units:
         lines.append("Units whose levels or slopes vary smoothly would also be sorted into types.")
     if answer and "shares" in name:
         lines.append("Such shares can also stand in for a mean that is not linear in the controls.")
     if answer:
-        codes = {finding.code for finding in best.diagnostics}
         lines += [doubt for code, doubt in _DOUBTS.items() if code in codes]
     if left_out:
         lines.append(f"{quoted(left_out, 4)} entered only the mean, having too many columns.")

@@ -43,7 +43,13 @@ def supports(K):
 
 @pytest.mark.parametrize(
     ("K", "order"),
-    [((2, 2), None), ((2, 3), None), ((3, 3), None), ((2, 2, 2), None), pytest.param((2, 2, 2, 2), 4, marks=pytest.mark.slow)],
+    [
+        ((2, 2), None),
+        ((2, 3), None),
+        ((3, 3), None),
+        ((2, 2, 2), None),
+        pytest.param((2, 2, 2, 2), 4, marks=pytest.mark.slow),
+    ],
 )
 def test_joint_table(K, order):
     table = random_table(K)

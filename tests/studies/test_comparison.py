@@ -88,3 +88,18 @@ def test_many_dummies_stay_in_the_mean_and_names_stay_text():
     )
     ccrm.plot_types(found.best, data.assign(g=data.index % 60)).savefig(io.BytesIO())
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "censor", [lambda y: y.clip(upper=y.quantile(0.8)), lambda y: 1.0 * (y > 0)]
+)
+def test_a_censored_outcome_is_not_taken_for_types(censor):
+    data = ccrm.simulate(replace(ONE, u=noise), 2000)
+    found = ccrm.compare(FORMULA, data.assign(y=censor(data.y)), "x")
+    assert found.table["types"].iloc[0]
+    assert found.supports_types is None and "censoring" in found.verdict
+
+
+def test_too_many_types_are_refused_before_any_fit():
+    with pytest.raises(ccrm.SpecificationError, match="limit of 8"):
+        ccrm.compare(FORMULA, "no such file.csv", "x", K=9)

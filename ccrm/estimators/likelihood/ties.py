@@ -31,4 +31,5 @@ def find_ties(rows: Rows) -> Ties:
         grid = float(gaps[order][np.searchsorted(mass, mass[-1] / 2)])
     ends = [(0, 1), (-1, -2)] if len(values) > 2 else []
     heaps = [shares[end] for end, next_ in ends if counts[end] > max(5, 2 * counts[next_])]
+    heaps += [shares.max()] * (len(values) == 2)
     return Ties(grid, max((share for share in heaps if share > 0.01), default=0.0))
