@@ -79,7 +79,8 @@ def stages() -> None:
         print(
             f"{name}: RMSE over the full search's {ratio.round(3)}; at most "
             f"{np.abs(gaps / errors).max():.2f} standard errors from the truth, and "
-            f"{np.abs((staged - full) / errors).max():.2f} from the full search",
+            f"{np.abs((staged - full) / errors).max():.2f} from the full search; bias "
+            f"{(gaps / errors).mean(axis=0).round(1)} standard errors",
             flush=True,
         )
 

@@ -17,7 +17,13 @@ _FEW_CLUSTERS = 50
 _WILD_KURTOSIS = 200
 _OVERSIZED_J = " At this order and sample size the test also rejects many true models."
 
-_WARNED = DEGENERATE | {"invalid_moments", "nearly_empty_category", "few_clusters", "rival_maximum"}
+_WARNED = DEGENERATE | {
+    "invalid_moments",
+    "nearly_empty_category",
+    "few_clusters",
+    "rival_maximum",
+    "blurred_edge",
+}
 
 
 def warn(diagnostics: Iterable[Diagnostic], prefix: str = "") -> None:

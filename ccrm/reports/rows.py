@@ -26,6 +26,7 @@ _WORDS = {
     "rival_maximum": "another maximum fits almost as well",
     "scale_at_floor": "a normal is as narrow as is allowed",
     "joint_not_identified": "the joint table is not identified",
+    "blurred_edge": "a sharp edge in u biases the estimates",
     "heaped_outcome": "the outcome may be top-coded",
     "separated_shares": "a term all but decides the type",
     "ill_conditioned": "some conditions were dropped",

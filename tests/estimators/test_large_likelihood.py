@@ -118,3 +118,15 @@ def test_no_second_copy_of_the_data():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.4 * sum(array.nbytes for array in arrays)
+
+
+def test_a_jump_in_the_density_is_flagged_where_its_bias_shows():
+    def codes(name, n):
+        data = ccrm.simulate(ccrm.paper_design(name), n)
+        return {
+            d.code for d in ccrm.fit("y ~ x + z1 + z2", data, "x", method="likelihood").diagnostics
+        }
+
+    with pytest.warns(ccrm.CCRMWarning, match="sharper than the normals"):
+        assert "blurred_edge" in codes("categorical_u", 100_000)
+    assert "blurred_edge" not in codes("categorical_u", 10_000) | codes("baseline", 100_000)
