@@ -14,6 +14,7 @@ from ccrm.estimators.likelihood.subsamples import ladder
 from ccrm.grid import INTERCEPT
 
 _KNOTS = (0.25, 0.65, 0.93)  # quantiles; further out, a few rows would set the scale
+_FAN = 3.0  # the variance of u over that of slope times x, at which the fan has its exact shape
 # Controls enter a spread or the shares up to these numbers of columns, for a term and in all.
 _WIDEST_TERM, _MOST_COLUMNS = 6, 12
 ONE_SLOPE, CURVED = "one slope", ", curved mean"
@@ -39,6 +40,7 @@ class Terms(NamedTuple):
 
     random: list[str]
     kinks: list[str]  # with `random`, a linear spline in each
+    fans: list[str]  # the log spread that a smoothly varying slope gives, up to a factor
     curve: list[str]
     controls: list[str]
     fixed: list[str]  # the controls that are constant within units
@@ -86,7 +88,7 @@ def terms_of(request: Request, sample: Sample) -> Terms:
     rows = parts[0] if parts else whole
     assert isinstance(rows, Rows)
     counted = slice(None) if rows.weights is None else rows.weights > 0
-    varying, found = total(sample, _varying), Terms([], [], [], [], [], [])
+    varying, found = total(sample, _varying), Terms([], [], [], [], [], [], [])
     used = 0
     for term in formula.terms:
         own = [n for n in layout.names[1:] if term.name in (n, re.sub(r"\[.*?\](?=:|$)", "", n))]
@@ -96,6 +98,8 @@ def terms_of(request: Request, sample: Sample) -> Terms:
                 values = rows.columns[layout.names.index(term.name)][counted]
                 kinks, powers = _shapes(_text(term, " * "), values)
                 found.kinks.extend(kinks)
+                reach = _FAN * np.mean(values**2)
+                found.fans.append(f"np.log1p(({_text(term, ' * ')})**2 / {reach:.3g})")
                 found.curve.extend(powers)
         elif len(own) > _WIDEST_TERM or used + len(own) > _MOST_COLUMNS:
             found.left_out.append(term.name)
@@ -145,6 +149,10 @@ def rivals_of(request: Request, terms: Terms, K: int) -> Iterator[Rival]:
     for ending, scale in spreads.items():
         yield Rival(
             ONE_SLOPE + ending, False, single | {"scale": scale}, _nested(ONE_SLOPE, ending)
+        )
+    if terms.fans and terms.kinks:  # the spline has this shape too, but pays for four terms
+        yield Rival(
+            f"{ONE_SLOPE}, smooth spread by x", False, single | {"scale": terms.fans}, (ONE_SLOPE,)
         )
     levels: dict[str, Any] = {"random": [INTERCEPT], "types": K}
     if has_intercept:  # a second level whose weight moves with x, as a top-coded tail does

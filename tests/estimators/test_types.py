@@ -309,3 +309,18 @@ def test_the_spread_of_returns_no_longer_depends_on_the_origin(census):
         for shift in (0, 12)
     ]
     assert_allclose(fits[0].sd, fits[1].sd, rtol=1e-6)
+
+
+def test_own_scales_under_a_skewed_error_are_flagged():
+    def codes(u):
+        design = ccrm.Design(
+            [1, 2], [0.4, 0.6], types=True, intercept=(0, 1), type_scales=[1, 1.5], u=u
+        )
+        options = {"types": 2, "method": "likelihood", "scale_by_type": True}
+        result = ccrm.fit(
+            "y ~ x + z1 + z2", ccrm.simulate(design, 5000), ["Intercept", "x"], **options
+        )
+        return {finding.code for finding in result.diagnostics}
+
+    assert "loose_intercepts" in codes(lambda rng, x: rng.chisquare(6, len(x)) / 3.5)
+    assert "loose_intercepts" not in codes(lambda rng, x: rng.normal(size=len(x)))

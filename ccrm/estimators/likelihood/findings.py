@@ -18,6 +18,7 @@ _INHERITED = {"j_test_rejects", "outliers", "intercepts_differ"}
 _DISAGREEMENT = {1: 4.0, 2: 4.0, 3: 4.5}
 _CLOSE = 3.0  # in log-likelihood: about what a 5% test on two parameters allows
 _BIAS_SHOWS = 50_000  # rows, at which a jump in the density costs half a standard error
+_FAR_FROM_NORMAL = 4  # normals
 _SEPARATED = 8.0  # in log odds, for one standard deviation of a term
 
 COLLAPSED_TYPE = Diagnostic(
@@ -77,6 +78,12 @@ def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "many_normals",
             f"The density of u took the most normals allowed ({MOST_NORMALS}), and may need more.",
+        )
+    if shape.has_type_scales and shape.model.grid.intercept and shape.L >= _FAR_FROM_NORMAL:
+        yield Diagnostic(
+            "loose_intercepts",
+            "Each type has its own intercept and scale, and u is far from normal. These can stand "
+            "in for one another, so read the intervals of the intercepts and scales as too narrow.",
         )
     if shape.has_odds and np.ptp(theta[shape.logits[:, 1:]], axis=0).max() > _SEPARATED:
         yield Diagnostic(
