@@ -28,6 +28,11 @@ def noise(rng, x):
         (
             replace(ONE, u=lambda rng, x: noise(rng, x) + 0.5 * x[:, 0] * noise(rng, x)),
             False,
+            "one slope, smooth spread by x",  # a normal slope: the variance is 1 + x^2 / 4
+        ),
+        (
+            replace(ONE, u=lambda rng, x: np.exp(0.3 * x[:, 0]) * noise(rng, x)),
+            False,
             "one slope, spread by x",
         ),
         (
