@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import time
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any
@@ -27,6 +28,7 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": 
 _LEAN: dict[str, Any] = {"no_cfunc_wrapper": True}
 _POINTER = types.CPointer(types.float64)
 _lock = threading.RLock()
+_QUIET_SECONDS = 20
 
 _intrinsic: Callable[[Callable], Any] = intrinsic
 # A callee left out of line is optimised once when fresh and twice in the cache, so the first
@@ -59,9 +61,10 @@ def _compile(function: Callable, signature: Any, what: str, entry: bool) -> Any:
 
 
 class _Announcer(numba.core.event.Listener):
-    """Says once what is being compiled. A load from the cache fires no event."""
+    """Explains the wait, once in a while. A load from the cache fires no event."""
 
     announced: set[str] = set()  # noqa: RUF012
+    quiet_until = 0.0
 
     def __init__(self, what: str, function: Callable) -> None:
         self.what, self.function = what, function
@@ -69,7 +72,9 @@ class _Announcer(numba.core.event.Listener):
     def on_start(self, event: Any) -> None:
         if self.what not in self.announced:
             self.announced.add(self.what)
-            notice(f"compiling {self.what} (first use only)")
+            if time.monotonic() >= self.quiet_until:
+                _Announcer.quiet_until = time.monotonic() + _QUIET_SECONDS
+                notice(f"compiling {self.what} and what else is needed (first use only)")
             if not isinstance(cache_for(self.function, None), NullCache):
                 helpers.start()
 
