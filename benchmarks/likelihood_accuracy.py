@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from cases import main
+from cases import categories, main
 
 import ccrm
 from ccrm.studies.paper_tables import replicate
@@ -79,5 +79,20 @@ def under_awkward_errors() -> None:
         print(run.summary().splitlines()[1], run.summary().splitlines()[-1], sep="\n", flush=True)
 
 
+JUMPS = {
+    "exponential": lambda rng, x: rng.exponential(size=len(x)) - 1,
+    "uniform": lambda rng, x: rng.uniform(-(3**0.5), 3**0.5, len(x)),
+}
+
+
+def under_a_jump() -> None:
+    for name, u in JUMPS.items():
+        design = ccrm.Design([1, 2.25], [0.6, 0.4], u=u)
+        for n, replications in ((5000, 500), (20_000, 500), (100_000, 200)):
+            run = ccrm.montecarlo(design, n, replications, method="likelihood")
+            print(f"\n{name} errors, n = {n:,}\n{categories(run).round(4)}")
+            print(run.summary().splitlines()[-1], flush=True)
+
+
 if __name__ == "__main__":
-    main(against_the_bound, against_the_paper, under_awkward_errors)
+    main(against_the_bound, against_the_paper, under_awkward_errors, under_a_jump)

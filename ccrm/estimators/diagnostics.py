@@ -22,7 +22,6 @@ _WARNED = DEGENERATE | {
     "nearly_empty_category",
     "few_clusters",
     "rival_maximum",
-    "blurred_edge",
 }
 
 

@@ -26,7 +26,6 @@ _WORDS = {
     "rival_maximum": "another maximum fits almost as well",
     "scale_at_floor": "a normal is as narrow as is allowed",
     "joint_not_identified": "the joint table is not identified",
-    "blurred_edge": "a sharp edge in u biases the estimates",
     "loose_intercepts": "the intervals of intercepts and scales are too narrow",
     "heaped_outcome": "the outcome may be top-coded",
     "separated_shares": "a term all but decides the type",

@@ -1,6 +1,9 @@
 """The likelihood's search by stages, and data in pieces."""
 
+import math
 import tracemalloc
+from dataclasses import replace
+from unittest import mock
 
 import dask.dataframe as dd
 import numpy as np
@@ -10,6 +13,10 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import ccrm
+from ccrm.estimators.likelihood import report
+from ccrm.estimators.likelihood.newton import maximise
+from ccrm.estimators.likelihood.objective import Likelihood
+from ccrm.estimators.likelihood.search import misfit
 
 PANEL = ccrm.Design(
     [1, 2], [0.4, 0.6], types=True, intercept=(0, 1), shares=[[0], [1]], unit_size=7
@@ -120,13 +127,41 @@ def test_no_second_copy_of_the_data():
     assert peak < 0.4 * sum(array.nbytes for array in arrays)
 
 
-def test_a_jump_in_the_density_is_flagged_where_its_bias_shows():
-    def codes(name, n):
-        data = ccrm.simulate(ccrm.paper_design(name), n)
-        return {
-            d.code for d in ccrm.fit("y ~ x + z1 + z2", data, "x", method="likelihood").diagnostics
-        }
+def test_intervals_allow_for_the_bias_from_a_jump_in_the_density():
+    design = ccrm.Design([0.5, 1.3], [0.3, 0.7], u=lambda rng, x: 1 - rng.exponential(size=len(x)))
+    with mock.patch.object(report, "covariance", wraps=report.covariance) as spy:
+        result = fit(ccrm.simulate(design, 400_000), method="likelihood")
+    assert "scale_at_floor" in {finding.code for finding in result.diagnostics}
+    chosen = ["pi_1", "b_1", "b_2"]
+    assert ((result.params[chosen] - [0.3, 0.5, 1.3]).abs() < 3 * result.std_errors[chosen]).all()
 
-    with pytest.warns(ccrm.CCRMWarning, match="sharper than the normals"):
-        assert "blurred_edge" in codes("categorical_u", 100_000)
-    assert "blurred_edge" not in codes("categorical_u", 10_000) | codes("baseline", 100_000)
+    # What is added is the square of the maximum's derivative in the log of the floor.
+    likelihood, point, meat, _ = spy.call_args.args
+    higher, lower = (replace(likelihood, floor=likelihood.floor * np.exp(h)) for h in (1e-3, -1e-3))
+    ends = []
+    for moved in (higher, lower):
+        theta = point.theta.copy()
+        theta[point.shape.scales][likelihood.at_floor(point)] = math.log(moved.floor)
+        ends.append(maximise(moved, moved.at(point.shape, theta), 1e-10)[0].theta)
+    slopes = point.shape.places.points
+    with_bias, without = (
+        report.covariance(own, point, meat, "envelope")[0][slopes, slopes]
+        for own in (likelihood, _Unpinned(**vars(likelihood)))
+    )
+    derivative = (ends[0] - ends[1])[slopes] / 2e-3
+    assert_allclose(with_bias - without, np.outer(derivative, derivative), rtol=0.02)
+
+
+class _Unpinned(Likelihood):
+    def at_floor(self, point):
+        return np.zeros(point.shape.L)
+
+
+def test_a_normal_at_the_floor_does_not_hide_anothers_misfit():
+    """On this sample, splitting only the worst normal leaves a second with a misfit of 199."""
+    data = ccrm.simulate(ccrm.paper_design("categorical_u"), 10**6, seed=102)
+    with mock.patch.object(report, "covariance", wraps=report.covariance) as spy:
+        fit(data, method="likelihood")
+    likelihood, point, *_ = spy.call_args.args
+    pinned = likelihood.at_floor(point)
+    assert misfit(point)[~pinned].max() < 3 * math.log(len(data)) < misfit(point)[pinned].max()

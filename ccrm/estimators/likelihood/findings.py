@@ -1,6 +1,5 @@
 """Findings that are particular to the likelihood method."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +8,6 @@ from ccrm.estimators import diagnostics
 from ccrm.options import MOST_NORMALS
 from ccrm.records import Diagnostic, Record
 
-from .shape import softmax
 from .stages import Ascent
 
 # These findings of the moment fit are about the data or the model, so they carry over.
@@ -17,7 +15,6 @@ _INHERITED = {"j_test_rejects", "outliers", "intercepts_differ"}
 # By degree, the gap in the optimal method's standard errors at which two moments disagree.
 _DISAGREEMENT = {1: 4.0, 2: 4.0, 3: 4.5}
 _CLOSE = 3.0  # in log-likelihood: about what a 5% test on two parameters allows
-_BIAS_SHOWS = 50_000  # rows, at which a jump in the density costs half a standard error
 _FAR_FROM_NORMAL = 4  # normals
 _SEPARATED = 8.0  # in log odds, for one standard deviation of a term
 
@@ -60,19 +57,12 @@ def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
             f"{ascent.ties.heap:.1%} of the rows share an extreme value of the outcome, as under "
             "top-coding. No method here models censoring, so the slopes may be biased.",
         )
-    narrowest = theta[shape.scales] <= math.log(likelihood.floor)
-    if ascent.best.nobs > _BIAS_SHOWS and softmax(theta[shape.weights]).dot(narrowest) > 0.01:
-        yield Diagnostic(
-            "blurred_edge",
-            "The density of u has an edge or a spike that is sharper than the normals can follow. "
-            "That biases the estimates slightly, and with this many rows the bias can exceed the "
-            'standard errors. For intervals, use method="optimal".',
-        )
-    if narrowest.any():
+    if likelihood.at_floor(ascent.best).any():
         yield Diagnostic(
             "scale_at_floor",
             "A normal in the density of u is as narrow as is allowed. Rounding, heaping, a sharp "
-            "edge or a lone outlier causes this; standard errors treat its width as known.",
+            "edge or a lone outlier causes this. It can bias the estimates, so the standard errors "
+            "include how far they depend on that limit.",
         )
     if shape.L == MOST_NORMALS and not likelihood.normals:
         yield Diagnostic(

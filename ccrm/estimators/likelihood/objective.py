@@ -91,6 +91,10 @@ class Likelihood:
     def penalised(self) -> bool:
         return self.normals != 1
 
+    def at_floor(self, point: Point) -> np.ndarray:
+        """Which normals are as narrow as is allowed."""
+        return point.theta[point.shape.scales] <= math.log(self.floor)
+
     def at(self, shape: Shape, theta: np.ndarray) -> Point:
         if shape.centred:
             theta = theta.copy()

@@ -40,8 +40,9 @@ def covariance(
     """The covariance of theta, and whether the cells' part of the information is singular.
 
     `kind` is "information" (observed), "outer" (product of scores), "sandwich", or "envelope": the
-    sandwich, raised to the information wherever it falls below it for the cells' parameters.
-    A fit reports the last, and benchmarks/likelihood_errors.py compares the four.
+    sandwich, raised to the information wherever it falls below it for the cells' parameters, plus
+    the square of the floor's bias. A fit reports the last; benchmarks/likelihood_errors.py compares
+    the four.
     """
     shape = point.shape
     if shape.centred:
@@ -62,6 +63,11 @@ def covariance(
         meat = np.linalg.pinv(meat) if kind == "outer" else np.eye(len(meat))
     cov = np.zeros(point.hessian.shape)
     cov[chosen] = whitener.T @ meat @ whitener
+    if kind == "envelope":  # the bias from a blurred jump is about d theta / d log(floor)
+        bias = np.zeros(shape.size)
+        bias[shape.scales] = likelihood.at_floor(point)
+        bias[free] += whitener.T @ (whitener @ (point.hessian[free] @ bias))
+        cov += np.outer(bias, bias)
     return cov, bool((np.delete(free, kept) < shape.head).any())
 
 

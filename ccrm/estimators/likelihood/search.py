@@ -158,7 +158,11 @@ def is_vague(likelihood: Likelihood, point: Point) -> bool:
 def one_more(
     likelihood: Likelihood, point: Point, gain: float, ways: int = 2, far: float = AIC
 ) -> list[Point]:
-    """The climbs from splitting a normal. Those that cannot `gain` that much are cut short."""
+    """The climbs from splitting a normal. Those that cannot `gain` that much are cut short.
+
+    Splitting cannot cure a normal that is at the floor, so it must not hide another's misfit.
+    """
+    ways = max(ways, np.count_nonzero(misfit(point) > 2 * gain))
     shape = shape_of(point.shape.model, point.shape.L + 1)
     goal = -math.inf if likelihood.normals else point.objective + gain
     return [climb(likelihood, shape, theta, goal, far) for theta in _splits(point)[:ways]]
