@@ -162,7 +162,7 @@ def one_more(
 
     Splitting cannot cure a normal that is at the floor, so it must not hide another's misfit.
     """
-    ways = max(ways, np.count_nonzero(misfit(point) > 2 * gain))
+    ways = max(ways, int(np.count_nonzero(misfit(point) > 2 * gain)))
     shape = shape_of(point.shape.model, point.shape.L + 1)
     goal = -math.inf if likelihood.normals else point.objective + gain
     return [climb(likelihood, shape, theta, goal, far) for theta in _splits(point)[:ways]]
