@@ -1,4 +1,4 @@
-"""The quantities that follow from a record."""
+"""The quantities that a user reads off a fit, by name."""
 
 from __future__ import annotations
 
@@ -6,17 +6,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations
-from math import comb, prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ccrm.estimators.hypotheses import bonferroni, unavailable, wald
-from ccrm.estimators.moments.inversion import shift_moments
-from ccrm.grid import INTERCEPT, label
-from ccrm.records import Distribution, Estimates, Record, TestResult, with_jacobian
-from momentgen.runtime import divisors
+from ccrm.grid import INTERCEPT
+from ccrm.records import Distribution, Estimates, Record, TestResult
 
+from . import vectors
 from .parameters import Labelled, Parameters
 
 if TYPE_CHECKING:
@@ -98,7 +96,9 @@ class Quantities(Parameters):
 
     @property
     def coefficients_se(self) -> pd.DataFrame | None:
-        return self._coefficients(np.where(self._undefined, np.nan, self._fitted.estimates.errors))
+        return self._coefficients(
+            np.where(vectors.undefined(self._record), np.nan, self._fitted.estimates.errors)
+        )
 
     def _share_effects(self, errors: bool) -> pd.DataFrame | None:
         mixture, terms = self._record.mixture, self._record.layout.share_terms
@@ -147,14 +147,9 @@ class Quantities(Parameters):
         """A degenerate distribution takes the error of the moment stage, or of least squares."""
         record, errors, p = self._record, self._each_slope(self._fitted.mean)[1], len(self._slopes)
         other = record.moments.errors[:p] * record.slope_units
-        if self._own_moments:
+        if vectors.has_own_moments(self._record):
             other = record.least_squares.errors[1 : 1 + p]
         return np.where(self._fitted.collapsed[:p], other, errors)
-
-    @property
-    def _own_moments(self) -> bool:
-        """Whether the moments are those of the fitted distribution, not of a moment stage."""
-        return self._record.mixture is not None and not self._record.borrowed
 
     @property
     def sd(self) -> np.ndarray:
@@ -196,38 +191,20 @@ class Quantities(Parameters):
         return self._correlations()[1]
 
     @property
-    def _moments(self) -> Labelled:
-        """By the binomial theorem, from the moments in working units."""
-        record, exponents = self._record, self._record.spec.moment_exponents
-        anchor, units, p = record.least_squares.values[1:], record.slope_units, record.spec.p
-        position = {q: i for i, q in enumerate([(0,) * p, *exponents])}
-        matrix = np.zeros((len(exponents), len(position)))
-        for row, q in enumerate(exponents):
-            for part in divisors(q, [True] * p):
-                matrix[row, position[part]] = prod(
-                    comb(q[j], k) * units[j] ** k * anchor[j] ** (q[j] - k)
-                    for j, k in enumerate(part)
-                )
-        (values, cov), slope = record.moments, matrix[:, 1:]
-        cov = cov * np.nan if self._own_moments and any(self._fitted.collapsed) else cov
-        estimates = Estimates(matrix[:, 0] + slope @ values, slope @ cov @ slope.T)
-        return Labelled([label("m", *q) for q in exponents], estimates)
-
-    @property
     def moments(self) -> pd.Series:
         """E(prod beta_j^q_j), labelled m_q, by degree. Under GMM they are the moment stage's."""
-        return self._moments.values
+        return vectors.moments(self._record).values
 
     @property
     def moments_se(self) -> pd.Series:
-        return self._moments.errors
+        return vectors.moments(self._record).errors
 
     def _kappa2(self) -> Estimates:
         spec = self._record.spec
         if spec.order < 2 or not spec.p:
             return Estimates(np.full(spec.p, np.nan), np.full((spec.p, spec.p), np.nan))
-        own = spec.own_moments
-        return self._moments.estimates.delta(lambda m: [m[i[0]] ** 2 / m[i[1]] for i in own])
+        own, moments = spec.own_moments, vectors.moments(self._record)
+        return moments.estimates.delta(lambda m: [m[i[0]] ** 2 / m[i[1]] for i in own])
 
     @property
     def kappa2(self) -> np.ndarray:
@@ -239,48 +216,31 @@ class Quantities(Parameters):
         return self._kappa2().errors
 
     @property
-    def _error_moments(self) -> Labelled:
-        sd, powers = self._record.residual_sd, np.arange(2, self._record.spec.order + 1)
-        central = self._record.errors.delta(lambda m: shift_moments(m, -m[0])[1:] * sd**powers)
-        return Labelled([label("sigma", r) for r in powers.tolist()], central)
-
-    @property
     def error_moments(self) -> pd.Series:
         """The central moments of u, labelled sigma_r, from r = 2."""
-        return self._error_moments.values
+        return vectors.error_moments(self._record).values
 
     @property
     def error_moments_se(self) -> pd.Series:
-        return self._error_moments.errors
-
-    @property
-    def _gamma(self) -> Labelled:
-        labels, first = self._record.gamma_labels, self._fitted.places.size
-        return Labelled(labels, self._fitted.estimates.part(slice(first, first + len(labels))))
+        return vectors.error_moments(self._record).errors
 
     @property
     def gamma(self) -> pd.Series:
         """The common intercept, if there is one, and the coefficients of the controls."""
-        return self._gamma.values
+        return vectors.gamma(self._record).values
 
     @property
     def gamma_se(self) -> pd.Series:
-        return self._gamma.errors
-
-    @property
-    def _ols(self) -> Labelled:
-        record, used = self._record, slice(0 if self._record.layout.intercept else 1, None)
-        labels = [INTERCEPT, *record.layout.names[1:]]
-        return Labelled(labels[used], record.least_squares.part(used))
+        return vectors.gamma(self._record).errors
 
     @property
     def ols(self) -> pd.Series:
         """All least-squares coefficients. Those of the random regressors are mean slopes."""
-        return self._ols.values
+        return vectors.ols(self._record).values
 
     @property
     def ols_se(self) -> pd.Series:
-        return self._ols.errors
+        return vectors.ols(self._record).errors
 
     @property
     def homogeneity_test(self) -> TestResult:
@@ -303,66 +263,10 @@ class Quantities(Parameters):
             return unavailable(null, "a slope's distribution is degenerate")
         return wald(null, *d.delta(d.dependence))
 
-    @property
-    def _undefined(self) -> np.ndarray:
-        """The entries of the distribution that have no standard errors, apart from its tables."""
-        d, extras = self._fitted, self._record.extra_labels
-        marks = np.zeros(len(d.estimates.values), bool)
-        marks[d.places.points] = np.repeat(d.collapsed[: len(d.grid.K)], d.grid.K)
-        marks[d.places.intercepts] = d.collapsed[0]
-        marks[len(marks) - len(extras) :] = [
-            d.collapsed[0] and name[:5] != "scale" for name in extras
-        ]
-        return marks
-
-    def _expanded(self, rows: np.ndarray) -> np.ndarray:
-        """From the distribution's entries to the parameters, which include the marginals."""
-        sums = np.vstack(list(map(self._fitted.grid.matrix, self._fitted.grid.reported)))
-        return np.concatenate([sums @ rows[: sums.shape[1]], rows[sums.shape[1] :]])
-
     @cached_property
     def _parameters(self) -> Labelled:
-        """Tables, supports, intercepts, gamma, then those of shares and scales."""
-        d, grid, extras = self._fitted, self._fitted.grid, self._record.extra_labels
-        labels = [
-            name for axes in grid.reported for name in grid.table_labels(axes)
-        ] + grid.point_labels
-        taken = {*labels, *extras}
-        for name in self._gamma.labels:
-            labels.append(f"gamma[{name}]" if name in taken else name)
-            taken.add(name)
-        cov = self._expanded(self._expanded(d.estimates.cov).T)
-        tables = [np.isnan(d.table_errors(axes).ravel()) for axes in grid.reported]
-        undefined = np.concatenate([*tables, self._undefined[d.places.points.start :]])
-        cov[undefined] = cov[:, undefined] = np.nan
-        return Labelled(labels + extras, Estimates(self._expanded(d.estimates.values), cov))
+        return vectors.parameters(self._record)
 
     @cached_property
     def _vocabulary(self) -> Labelled:
-        """Also each slope's mean and s.d., and the moments.
-
-        Those of a moment stage have no covariance with the rest.
-        """
-        d, p, moments = self._fitted, len(self._slopes), self._moments
-        endings = [(j, f"_{j + 1}") for j in self._slopes] + [(0, "")] * (p == 1)
-        names = [stem + ending for _, ending in endings for stem in ("mean", "sd")]
-        exponents = self._record.spec.moment_exponents if self._own_moments else ()
-
-        def derived(values: np.ndarray) -> list:
-            own = [function(j, values) for j, _ in endings for function in (d.mean, d.sd)]
-            return [*own, *d.moments(exponents, values)] if exponents else own
-
-        values, slopes = with_jacobian(derived, d.estimates.values[: d.places.size])
-        slopes = np.nan_to_num(slopes.reshape(len(values), d.places.size))
-        cross = d.estimates.cov[:, : d.places.size] @ slopes.T
-        own, (labels, (params, cov)) = slopes @ cross[: d.places.size], self._parameters
-        lost = [d.collapsed[j] for j, _ in endings for _ in "ms"] + [any(d.collapsed)] * len(
-            exponents
-        )
-        own[lost, lost], cross = np.nan, self._expanded(cross)
-        values, cov = np.concatenate([params, values]), np.block([[cov, cross], [cross.T, own]])
-        if not self._own_moments:
-            unknown = np.full((len(values), len(moments.labels)), np.nan)
-            values = np.concatenate([values, moments.estimates.values])
-            cov = np.block([[cov, unknown], [unknown.T, moments.estimates.cov]])
-        return Labelled([*labels, *names, *moments.labels], Estimates(values, cov))
+        return vectors.vocabulary(self._record, self._parameters)

@@ -25,8 +25,8 @@ from ccrm.records import (
 )
 from momentgen.runtime import Specification, specify, specify_types, write_atomically
 
-from .quantities import Quantities
 from .validation import SCHEMA, SYSTEM_SCHEMA, require_agreement, require_types
+from .vectors import parameters
 
 FORMAT = "ccrm.result"
 GROUPS_FORMAT = "ccrm.groups"
@@ -220,7 +220,7 @@ def _for_other_programs(
 
 
 def described(record: Record) -> dict[str, Any]:
-    shown = _for_other_programs(record, *Quantities(record)._parameters)
+    shown = _for_other_programs(record, *parameters(record))
     return {"method": record.method, **shown, "fit": plain(_document(record))}
 
 

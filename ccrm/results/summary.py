@@ -11,6 +11,7 @@ from ccrm.estimators.methods import METHODS
 from ccrm.records import Diagnostic, Record
 
 from .quantities import Quantities
+from .vectors import has_own_moments
 
 WIDTH = 88
 _MOST_CONTROLS = 20
@@ -176,7 +177,7 @@ def _moments(fit: Quantities) -> Iterator[str]:
     """The likelihood's moments of beta only repeat its categories."""
     record, rows = fit._record, []
     spec, names, powers = record.spec, record.layout.random, range(1, record.spec.order + 1)
-    if spec.order > 1 and not fit._own_moments:
+    if spec.order > 1 and not has_own_moments(record):
         own, labels = (
             np.ravel(spec.own_moments),
             [f"E(beta^{r}), {x}" for x in names for r in powers],
@@ -197,7 +198,7 @@ def _moments(fit: Quantities) -> Iterator[str]:
 
 
 def _tests(fit: Quantities) -> Iterator[str]:
-    record, own = fit._record, fit._own_moments
+    record, own = fit._record, has_own_moments(fit._record)
     source = (
         " (by GMM)" if record.borrowed else " (by optimal GMM)" * (own and not record.j_test.reason)
     )

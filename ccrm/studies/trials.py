@@ -14,6 +14,7 @@ from ccrm.estimators.methods import checked, estimate
 from ccrm.grid import INTERCEPT, Grid, label
 from ccrm.options import Options
 from ccrm.records import Distribution, Estimates
+from ccrm.results import vectors
 from ccrm.results.result import Result
 
 from .designs import Design, generator
@@ -98,12 +99,13 @@ class DesignTrial(NamedTuple):
     def estimates(self, fit: Result) -> tuple[list[str], np.ndarray]:
         """Labels; and a row of values, and one of standard errors."""
         record, (labels, params) = fit._record, fit._parameters
+        moments = vectors.moments(record)
         controls = {name: f"gamma_{k}" for k, name in enumerate(record.layout.controls, 1)}
-        labels = [*(controls.get(name, name) for name in labels), *fit._moments.labels]
+        labels = [*(controls.get(name, name) for name in labels), *moments.labels]
         labels += [f"ols_{j + 1}" for j in range(record.spec.p)]
         parts = [
             params,
-            fit._moments.estimates,
+            moments.estimates,
             record.least_squares.part(slice(1, 1 + record.spec.p)),
         ]
         rows = [(part.values, part.errors) for part in parts]

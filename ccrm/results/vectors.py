@@ -1,0 +1,112 @@
+"""A record's estimates as labelled vectors, each with its covariance, in the user's units."""
+
+from math import comb, prod
+
+import numpy as np
+
+from ccrm.estimators.moments.inversion import shift_moments
+from ccrm.grid import INTERCEPT, Grid, label
+from ccrm.records import Estimates, Record, with_jacobian
+from momentgen.runtime import divisors
+
+from .parameters import Labelled
+
+
+def has_own_moments(record: Record) -> bool:
+    """Whether the moments are those of the fitted distribution, not of a moment stage."""
+    return record.mixture is not None and not record.borrowed
+
+
+def moments(record: Record) -> Labelled:
+    """By the binomial theorem, from the moments in working units."""
+    exponents = record.spec.moment_exponents
+    anchor, units, p = record.least_squares.values[1:], record.slope_units, record.spec.p
+    position = {q: i for i, q in enumerate([(0,) * p, *exponents])}
+    matrix = np.zeros((len(exponents), len(position)))
+    for row, q in enumerate(exponents):
+        for part in divisors(q, [True] * p):
+            matrix[row, position[part]] = prod(
+                comb(q[j], k) * units[j] ** k * anchor[j] ** (q[j] - k) for j, k in enumerate(part)
+            )
+    (values, cov), slope = record.moments, matrix[:, 1:]
+    cov = cov * np.nan if has_own_moments(record) and any(record.distribution.collapsed) else cov
+    estimates = Estimates(matrix[:, 0] + slope @ values, slope @ cov @ slope.T)
+    return Labelled([label("m", *q) for q in exponents], estimates)
+
+
+def error_moments(record: Record) -> Labelled:
+    sd, powers = record.residual_sd, np.arange(2, record.spec.order + 1)
+    central = record.errors.delta(lambda m: shift_moments(m, -m[0])[1:] * sd**powers)
+    return Labelled([label("sigma", r) for r in powers.tolist()], central)
+
+
+def gamma(record: Record) -> Labelled:
+    labels, first = record.gamma_labels, record.distribution.places.size
+    return Labelled(labels, record.distribution.estimates.part(slice(first, first + len(labels))))
+
+
+def ols(record: Record) -> Labelled:
+    used = slice(0 if record.layout.intercept else 1, None)
+    labels = [INTERCEPT, *record.layout.names[1:]]
+    return Labelled(labels[used], record.least_squares.part(used))
+
+
+def undefined(record: Record) -> np.ndarray:
+    """The entries of the distribution that have no standard errors, apart from its tables."""
+    d, extras = record.distribution, record.extra_labels
+    marks = np.zeros(len(d.estimates.values), bool)
+    marks[d.places.points] = np.repeat(d.collapsed[: len(d.grid.K)], d.grid.K)
+    marks[d.places.intercepts] = d.collapsed[0]
+    marks[len(marks) - len(extras) :] = [d.collapsed[0] and name[:5] != "scale" for name in extras]
+    return marks
+
+
+def _expanded(grid: Grid, rows: np.ndarray) -> np.ndarray:
+    """From the distribution's entries to the parameters, which include the marginals."""
+    sums = np.vstack(list(map(grid.matrix, grid.reported)))
+    return np.concatenate([sums @ rows[: sums.shape[1]], rows[sums.shape[1] :]])
+
+
+def parameters(record: Record) -> Labelled:
+    """Tables, supports, intercepts, gamma, then those of shares and scales."""
+    d, grid, extras = record.distribution, record.distribution.grid, record.extra_labels
+    labels = [
+        name for axes in grid.reported for name in grid.table_labels(axes)
+    ] + grid.point_labels
+    taken = {*labels, *extras}
+    for name in gamma(record).labels:
+        labels.append(f"gamma[{name}]" if name in taken else name)
+        taken.add(name)
+    cov = _expanded(grid, _expanded(grid, d.estimates.cov).T)
+    tables = [np.isnan(d.table_errors(axes).ravel()) for axes in grid.reported]
+    lost = np.concatenate([*tables, undefined(record)[d.places.points.start :]])
+    cov[lost] = cov[:, lost] = np.nan
+    return Labelled(labels + extras, Estimates(_expanded(grid, d.estimates.values), cov))
+
+
+def vocabulary(record: Record, known: Labelled) -> Labelled:
+    """The `known` parameters, each slope's mean and s.d., and the moments.
+
+    Those of a moment stage have no covariance with the rest.
+    """
+    d, p, raw = record.distribution, record.spec.p, moments(record)
+    endings = [(j, f"_{j + 1}") for j in range(p)] + [(0, "")] * (p == 1)
+    names = [stem + ending for _, ending in endings for stem in ("mean", "sd")]
+    exponents = record.spec.moment_exponents if has_own_moments(record) else ()
+
+    def derived(values: np.ndarray) -> list:
+        own = [function(j, values) for j, _ in endings for function in (d.mean, d.sd)]
+        return [*own, *d.moments(exponents, values)] if exponents else own
+
+    values, slopes = with_jacobian(derived, d.estimates.values[: d.places.size])
+    slopes = np.nan_to_num(slopes.reshape(len(values), d.places.size))
+    cross = d.estimates.cov[:, : d.places.size] @ slopes.T
+    own, (labels, (params, cov)) = slopes @ cross[: d.places.size], known
+    lost = [d.collapsed[j] for j, _ in endings for _ in "ms"] + [any(d.collapsed)] * len(exponents)
+    own[lost, lost], cross = np.nan, _expanded(d.grid, cross)
+    values, cov = np.concatenate([params, values]), np.block([[cov, cross], [cross.T, own]])
+    if not has_own_moments(record):
+        unknown = np.full((len(values), len(raw.labels)), np.nan)
+        values = np.concatenate([values, raw.estimates.values])
+        cov = np.block([[cov, unknown], [unknown.T, raw.estimates.cov]])
+    return Labelled([*labels, *names, *raw.labels], Estimates(values, cov))
