@@ -25,10 +25,9 @@ import ccrm
 import momentgen
 
 FORMULA = "y ~ x + z1 + z2"
-COMMANDS = {
-    "ccrm": ["fit", "select", "demo", "simulate", "montecarlo", "replicate"],
-    "momentgen": ["show", "build", "check"],
-}
+PROGRAMS = ("ccrm", "momentgen")
+# The fits whose answers for a few rows are recorded too.
+APPLIED = ("likelihood_terms", "optimal_terms", "types_shares", "types_units", "types_scales")
 
 
 def signature(function):
@@ -70,7 +69,7 @@ def flags():
 
     def capture(parser, *_):
         (commands,) = parser._subparsers._group_actions
-        for command in COMMANDS[parser.prog]:
+        for command in commands.choices:
             found[f"{parser.prog} {command}"] = {
                 flag: {
                     "default": action.default,
@@ -84,7 +83,7 @@ def flags():
         raise SystemExit
 
     with mock.patch("argparse.ArgumentParser.parse_args", capture):
-        for program in COMMANDS:
+        for program in PROGRAMS:
             with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
                 runpy.run_module(program, run_name="__main__")
     return found
@@ -116,6 +115,34 @@ def sample():
     return data.assign(g=groups, w=1.0 + data.index % 3, c=data.index % 300)
 
 
+def panel():
+    """Two types with all that can set them apart, in units of three rows."""
+    design = ccrm.Design(
+        [1, 3], [0.4, 0.6], types=True, intercept=(0, 2), shares=[[0], [1]], scale=[0.3],
+        type_scales=[1, 1.5], unit_size=3, u=lambda rng, x: rng.gamma(3, 0.5, len(x)) - 1.5,
+    )  # fmt: skip
+    data = ccrm.simulate(design, 4500, seed=12)
+    return data.assign(g=np.where(data.unit % 2, "odd", "even"))
+
+
+def fits_of_types():
+    data = panel()
+    types = {"random": ["Intercept", "x"], "types": 2}
+    likelihood = types | {"method": "likelihood"}
+    return {
+        "types_gmm": ccrm.fit(FORMULA, data, **types, cluster="unit"),
+        "types_optimal": ccrm.fit(FORMULA, data, **types, method="optimal"),
+        "types_likelihood": ccrm.fit(FORMULA, data, **likelihood),
+        "types_shares": ccrm.fit(FORMULA, data, **likelihood, shares="w1 + g", scale="center(s1)"),
+        "types_units": ccrm.fit(FORMULA, data, **likelihood, shares="w1", unit="unit"),
+        "types_scales": ccrm.fit(FORMULA, data, **likelihood, scale_by_type=True, normals=1),
+        "types_arrays": ccrm.fit_arrays(
+            data.y, data.x, data[["z1", "z2"]], intercept="random", types=2, method="likelihood",
+            shares=data.w1, scale=data.s1, unit=data.unit,
+        ),
+    }  # fmt: skip
+
+
 def fits():
     """One result for each path through the estimators."""
     data, slopes = sample(), ["x1", "x2"]
@@ -123,7 +150,7 @@ def fits():
     three = ccrm.simulate(ccrm.paper_design(distribution="three"), 50_000, seed=4)
     constant = ccrm.simulate(ccrm.paper_design(distribution="constant"), 3000, seed=1)
     found = {"constant": ccrm.fit(FORMULA, constant, "x")}
-    for method in ("gmm", "likelihood"):
+    for method in ("gmm", "optimal", "likelihood"):
         cases = {
             "plain": ccrm.fit(FORMULA, data, "x", method=method),
             "terms": ccrm.fit(
@@ -140,7 +167,7 @@ def fits():
             "pair": ccrm.fit("y ~ x1 + x2 + z1 + z2", pair, slopes, method=method),
         }
         found |= {f"{method}_{name}": result for name, result in cases.items()}
-    return found
+    return found | fits_of_types()
 
 
 def examples():
@@ -151,6 +178,15 @@ def examples():
         "groups": ccrm.fit_groups(FORMULA, data, "x", by="g"),
         "system": ccrm.fit_system(system, data, formula=FORMULA, random="x"),
         "selection": ccrm.select_k(FORMULA, data, "x", K_max=2),
+        "selection_tests": ccrm.select_k(
+            FORMULA, data[:800], "x", K_max=2, method="likelihood", normals=1, replications=19
+        ),
+        "groups_types": ccrm.fit_groups(
+            FORMULA, panel(), ["Intercept", "x"], by="g", types=2, method="likelihood", unit="unit"
+        ),
+        "comparison": ccrm.compare("y ~ x + z1", data[:2000], "x"),
+        "comparison_units": ccrm.compare("y ~ x", panel()[:1500], "x", unit="unit"),
+        "design_types": ccrm.Design([1, 2], [0.4, 0.6], types=True, shares=[[0], [1]], unit_size=2),
         "bootstrap": ccrm.bootstrap(FORMULA, data, "x", replications=5),
         "montecarlo": ccrm.montecarlo(ccrm.paper_design(), 500, 4, workers=1),
         "table": ccrm.table(results["gmm_plain"]),
@@ -164,16 +200,27 @@ def posterior(result):
     return contents(result.posterior(sample()[4:9]))
 
 
+def applied(name, result):
+    """What a fit says about a few rows."""
+    rows = panel()[3:9] if name.startswith("types") else sample()[4:9]
+    found = {"predict": result.predict(rows), "residuals": result.residuals(rows, by_type=True)}
+    if result.method == "likelihood":
+        found["posterior"] = result.posterior(rows)
+    return contents(found)
+
+
 def record(folder):
     folder.mkdir()
     held = {}
     for name, value in examples().items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))
-        if isinstance(value, ccrm.Result | ccrm.GroupResults):
+        if isinstance(value, ccrm.Result | ccrm.GroupResults | ccrm.SystemResult):
             value.save(folder / f"{name}.json")
         held[name] = contents(value)
         if name == "likelihood_terms":
             held["posterior"] = posterior(value)
+        if name in APPLIED:
+            held[f"{name} applied"] = applied(name, value)
     for name, values in {"interface": names() | flags(), "contents": held}.items():
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in values.items())
         text = "{\n" + ",\n".join(lines) + "\n}\n"

@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -11,11 +12,20 @@ import snapshot
 
 import ccrm
 
-RELEASE = Path(__file__).parent / "5435fbc"
-INTERFACE, CONTENTS = (
-    json.loads((RELEASE / f"_{name}.json").read_text()) for name in ("interface", "contents")
-)
+FOLDER = Path(__file__).parent
+RELEASES = ("5435fbc", "a7242f6")
+SAVED = [path for release in RELEASES for path in sorted((FOLDER / release).glob("[a-z]*"))]
 MEASURED = ("small_sample", "intercepts_differ")
+
+
+@cache
+def recorded(release, what):
+    return json.loads((FOLDER / release / f"_{what}.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def refitted():
+    return snapshot.fits()
 
 
 def assert_kept(old, new, rel=1e-10, where=""):
@@ -34,39 +44,46 @@ def assert_kept(old, new, rel=1e-10, where=""):
         assert new == old, where
 
 
-def test_names_arguments_and_flags():
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_arguments_and_flags(release):
+    interface = recorded(release, "interface")
     now = snapshot.names() | snapshot.flags()
-    assert_kept(INTERFACE, now)
+    assert_kept(interface, now)
     for name, arguments in now.items():
-        for argument in arguments.keys() - INTERFACE.get(name, arguments).keys():
+        for argument in arguments.keys() - interface.get(name, arguments).keys():
             added = arguments[argument]
             optional = added["default"] != "required" or added.get("gathers")
             assert optional and not added.get("required"), (name, argument)
 
 
-@pytest.mark.parametrize("path", sorted(RELEASE.glob("[a-z]*")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_saved_objects_open_whole(path):
+    held = recorded(path.parent.name, "contents")
     found = ccrm.load(path) if path.suffix == ".json" else pickle.loads(path.read_bytes())
     for copy in (found, pickle.loads(pickle.dumps(found))):
-        assert_kept(CONTENTS[path.stem], snapshot.contents(copy))
+        assert_kept(held[path.stem], snapshot.contents(copy))
         assert str(copy) == str(found) != ""
     if path.stem == "likelihood_terms":
-        assert_kept(CONTENTS["posterior"], snapshot.posterior(found))
+        assert_kept(held["posterior"], snapshot.posterior(found))
+    if f"{path.stem} applied" in held:
+        assert_kept(held[f"{path.stem} applied"], snapshot.applied(path.stem, found))
 
 
 def test_a_pickle_opens_before_ccrm_is_imported():
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')))"
     for name, expected in [("bootstrap", "5 replications"), ("identification", "joint table")]:
-        command = [sys.executable, "-c", script, RELEASE / f"{name}.pickle"]
+        command = [sys.executable, "-c", script, FOLDER / RELEASES[0] / f"{name}.pickle"]
         assert expected in subprocess.run(command, capture_output=True, text=True).stdout
 
 
-def test_estimates_are_what_they_were():
-    for name, result in snapshot.fits().items():
-        old = CONTENTS[name]
+@pytest.mark.parametrize("release", RELEASES)
+def test_estimates_are_what_they_were(release, refitted):
+    held = recorded(release, "contents")
+    for name in refitted.keys() & held.keys():
+        old, result = held[name], refitted[name]
         kept = {key: old[key] for key in ("params", "std_errors", "nobs", "loglik")}
         new = snapshot.contents(result)
-        # These two findings are measurements that the release did not make.
+        # These two findings are measurements that the first release did not make.
         old, new = (
             own | {"diagnostics": [d for d in own["diagnostics"] if d["code"] not in MEASURED]}
             for own in (old, new)
