@@ -188,7 +188,8 @@ def job_for(arguments: Mapping[str, Any]) -> Job:
 
 
 def _system_job(system: Any, formula: Any, random: Any, arguments: Mapping[str, Any]) -> Job:
-    from ccrm.data.request import Request, term_list
+    from ccrm.data.formula import ParsedFormula, Term
+    from ccrm.data.request import Request, term_list, terms_alone
     from momentgen import MomentSystem
 
     if not isinstance(system, MomentSystem):
@@ -201,13 +202,15 @@ def _system_job(system: Any, formula: Any, random: Any, arguments: Mapping[str, 
     for name in keywords.keys() - {"start", "weights", "weight_type", "cluster", "threads"}:
         if (value := keywords.pop(name)) is not None and value != getattr(Options, name):
             raise SpecificationError(f"A system sets its own model. Leave {name} out.")
-    names = [f"`{symbol.name}`" for symbol in system.data]
+    columns = [Term.column(symbol.name) for symbol in system.data]
     if system._model is None:
-        formula, slopes = f"{names[0]} ~ {' + '.join(names[1:]) or 1}", names[1:]
+        formula = ParsedFormula.of(columns[0], columns[1:])
+        slopes = [term.name for term in columns[1:]]
     else:
         slopes = [term for term in term_list(random) if term != INTERCEPT or not system._model.a]
         # Further columns travel as the terms of a scale do, beside the formula's own.
-        keywords["scale"] = names[1 + system._model.p :] or None
+        further = columns[1 + system._model.p :]
+        keywords["scale"] = terms_alone(further) if further else None
     options, steps = Options(**keywords), arguments.get("steps")
     steps = None if steps is None else whole_number("steps", steps)
     return Job(

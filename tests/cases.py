@@ -1,6 +1,7 @@
 """Data and comparisons that several test files share."""
 
 import os
+import shlex
 from itertools import product
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import ccrm
+from ccrm.cli.main import main
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "samples"
@@ -19,6 +21,11 @@ WAGES = "lweekinc ~ educ + exper + I(exper**2)"
 
 def fit(data, formula=FORMULA, random="x", **options):
     return ccrm.fit(formula, data, random, **options)
+
+
+def run_ccrm(*arguments):
+    """The exit status of the command, given as one line or as separate arguments."""
+    return main(shlex.split(arguments[0]) if len(arguments) == 1 else list(map(str, arguments)))
 
 
 def codes(result):

@@ -6,13 +6,18 @@ import sys
 from argparse import Namespace
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from math import prod
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import ccrm
 from ccrm.errors import DataError, SpecificationError, optional
 from ccrm.options import keywords_in
+from momentgen.runtime import require_writable
+
+if TYPE_CHECKING:
+    from ccrm.data.files import DataFile
 
 _FIGURES = (".png", ".pdf", ".svg")
 _DATA_FILES = (".csv", ".gz", ".parquet")
@@ -22,10 +27,15 @@ def _pick(arguments: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
 
 
-def _reading(arguments: Namespace) -> dict[str, Any]:
-    return _pick(
+def _file(arguments: Namespace) -> DataFile:
+    """The data file, with the flags for reading it."""
+    from ccrm.data.files import DataFile
+    from ccrm.data.reading.cells import ReadOptions
+
+    flags = _pick(
         arguments, "sep", "decimal", "encoding", "header", "sheet", "missing", "not_missing"
     )
+    return DataFile(arguments.file, ReadOptions(**flags))
 
 
 def _check_target(
@@ -41,24 +51,23 @@ def _check_target(
         raise DataError(f"The folder {target.parent} does not exist. Create it, or change {flag}.")
     if source and target.exists() and Path(source).exists() and target.samefile(source):
         raise DataError(f"{flag} would overwrite the data file. Choose another name.")
+    try:
+        require_writable(target)
+    except PermissionError as error:
+        raise DataError(f"Cannot write {path}: {error.strerror}. Change {flag}.") from None
     if flag == "--plot":
         optional("matplotlib", "plot", "Plotting").use("Agg")
 
 
 def fit(arguments: Namespace) -> None:
-    from ccrm.api import job_for
-    from ccrm.data.files import open_for_fit
     from ccrm.reports.tables import FORMATS
 
     _check_target("--output", arguments.output, [".json", *FORMATS], arguments.file)
     _check_target("--plot", arguments.plot, _FIGURES, arguments.file)
     options = keywords_in(vars(arguments)) | {"random": arguments.random}
     options["start"] = arguments.start and ccrm.load(arguments.start)
-    job_for(options | {"formula": arguments.formula})  # refuse a mistake before reading the file
-    if arguments.stream:
-        data = ccrm.scan(arguments.file, **_reading(arguments))
-    else:
-        data = open_for_fit(arguments.file, **_reading(arguments))
+    file = _file(arguments)
+    data = ccrm.scan(file.path, **vars(file.options)) if arguments.stream else file
     results: Any
     if arguments.by:
         results = ccrm.fit_groups(arguments.formula, data, by=arguments.by, **options)
@@ -71,35 +80,28 @@ def fit(arguments: Namespace) -> None:
         ccrm.table(results).save(arguments.output)
     if arguments.plot:
         draw = ccrm.plot_groups if arguments.by else ccrm.plot_distribution
-        draw(results).savefig(Path(arguments.plot).expanduser(), dpi=150)
+        _write_figure(draw(results), arguments.plot)
     print(results.to_json() if arguments.json else results)
 
 
 def select(arguments: Namespace) -> None:
-    from ccrm.data.files import open_for_fit
-
-    data = (ccrm.read if arguments.replications else open_for_fit)(
-        arguments.file, **_reading(arguments)
-    )
     options = keywords_in(vars(arguments)) | _pick(
         arguments, "random", "K_max", "replications", "seed"
     )
-    print(ccrm.select_k(arguments.formula, data, **options))
+    print(ccrm.select_k(arguments.formula, _file(arguments), **options))
 
 
 def compare(arguments: Namespace) -> None:
-    from ccrm.data.files import open_for_fit
-
     _check_target("--output", arguments.output, [".json", ".csv"], arguments.file)
     _check_target("--plot", arguments.plot, _FIGURES, arguments.file)
-    data = open_for_fit(arguments.file, **_reading(arguments))
+    data = _file(arguments)
     found = ccrm.compare(arguments.formula, data, arguments.random, **keywords_in(vars(arguments)))
     if arguments.output and arguments.output.lower().endswith(".json"):
         found.best.save(arguments.output)
     elif arguments.output:
         _write(found.table.reset_index(), arguments.output)
     if arguments.plot:
-        found.plot().savefig(Path(arguments.plot).expanduser(), dpi=150)
+        _write_figure(found.plot(), arguments.plot)
     print(found)
 
 
@@ -111,8 +113,8 @@ def predict(arguments: Namespace) -> None:
     result = ccrm.load(arguments.fit)
     if not isinstance(result, ccrm.Result) or result.formula is None:
         raise DataError(f"{arguments.fit} is not a single fit of a formula. Save one by ccrm fit.")
-    data, parquet = ccrm.read(arguments.file, **_reading(arguments)), _is_parquet(arguments.output)
-    _write(predictions(result, data, arguments.keep, for_csv=not parquet), arguments.output)
+    for_csv = not _is_parquet(arguments.output)
+    _write(predictions(result, _file(arguments), arguments.keep, for_csv), arguments.output)
 
 
 def _is_parquet(path: str | None) -> bool:
@@ -120,13 +122,23 @@ def _is_parquet(path: str | None) -> bool:
 
 
 def _write(table: Any, path: str | None) -> None:
-    if _is_parquet(path):
-        optional("pyarrow", "files", "Writing Parquet")
-        table.to_parquet(path)
-    elif path:
-        table.to_csv(path, index=False)
-    else:  # standard output adds the platform's own line ends
+    """A table as Parquet or CSV, by the end of the path; with none, to standard output."""
+    from ccrm.results.storage import write_file
+
+    if path is None:  # standard output adds the platform's own line ends
         table.to_csv(sys.stdout, index=False, lineterminator="\n")
+    elif _is_parquet(path):
+        optional("pyarrow", "files", "Writing Parquet")
+        write_file(path, table.to_parquet)
+    else:
+        compression = "gzip" if path.lower().endswith(".gz") else None
+        write_file(path, partial(table.to_csv, index=False, compression=compression))
+
+
+def _write_figure(figure: Any, path: str) -> None:
+    from ccrm.results.storage import write_file
+
+    write_file(path, partial(figure.savefig, format=Path(path).suffix[1:].lower(), dpi=150))
 
 
 def demo(arguments: Namespace) -> None:
@@ -175,9 +187,9 @@ def montecarlo(arguments: Namespace) -> None:
     _check_target("--plot", arguments.plot, _FIGURES)
     experiment = ccrm.montecarlo(_design(arguments), arguments.n, **_running(arguments))
     if arguments.output:
-        experiment.table().to_csv(arguments.output, index_label="parameter")
+        _write(experiment.table().reset_index(names="parameter"), arguments.output)
     if arguments.plot:
-        experiment.plot_power().savefig(Path(arguments.plot).expanduser(), dpi=150)
+        _write_figure(experiment.plot_power(), arguments.plot)
     print(experiment)
 
 
@@ -186,5 +198,5 @@ def replicate(arguments: Namespace) -> None:
 
     rows = paper_tables.replicate(arguments.tables, arguments.n, **_running(arguments))
     if arguments.output:
-        rows.to_csv(arguments.output, index=False)
+        _write(rows, arguments.output)
     print(paper_tables.format_comparison(rows))

@@ -4,6 +4,11 @@ from __future__ import annotations
 
 import argparse
 import gc
+import os
+import signal
+import socket
+import threading
+import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,10 +16,11 @@ from typing import Any
 from ccrm import __version__
 from ccrm.estimators.methods import METHODS
 from ccrm.options import WEIGHT_TYPES
-from momentgen.runtime import add_specification_flags, run_command
+from momentgen.runtime import INTERRUPTED, add_specification_flags, run_command
 
 from . import commands
 
+_GRACE_SECONDS = 0.6  # to clean up after Ctrl-C
 _FIT_EXAMPLES = """examples:
   ccrm fit wages.csv "lwage ~ educ + exper + I(exper**2)" --random educ
   ccrm fit wages.dta "lwage ~ educ + C(state)" --random educ --by sex --output table.tex
@@ -180,9 +186,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     return run_command("ccrm", partial(getattr(commands, arguments.command), arguments), advice)
 
 
+def _end_soon_after_ctrl_c() -> None:
+    """Python acts on Ctrl-C only between its own steps, and the compiler's can take seconds.
+
+    So a thread is told of the signal at once, and ends the process if it has not ended by itself.
+    """
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.detach())
+
+    def watch() -> None:
+        while signal.SIGINT not in receiver.recv(1):
+            pass
+        time.sleep(_GRACE_SECONDS)
+        os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 def run() -> int:
     """`main` as a process. Collecting garbage among the libraries' objects only slows its start."""
     gc.set_threshold(200_000)
+    _end_soon_after_ctrl_c()
     try:
         return main()
     finally:

@@ -1,6 +1,5 @@
 """A formula's factors on rows, and the encoding that lets other rows be treated alike."""
 
-import copy
 import hashlib
 import warnings
 from collections.abc import Mapping
@@ -10,22 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ccrm.errors import CCRMWarning, DataError, SpecificationError, quoted
+from ccrm.errors import CCRMWarning, DataError, quoted
 
-from .factors import MOST_COLUMNS, STATEFUL, Factor, Labels
+from .factors import MOST_COLUMNS, Factor, Labels
 from .formula import ParsedFormula, Term
-from .labels import label_key, labels
+from .labels import label_key, labels, spelt_as
 
 
 class Evaluated:
     """A formula's factors on complete rows. Rows that are not `counted` have weight zero.
 
-    `encoding` holds what is needed to treat other rows alike. Without a `known` one it is learnt.
+    `encoding` holds what is needed to treat other rows alike. Without a `known` one it is learnt,
+    from rows that are repeated by any `counts`.
     """
 
     def __init__(
         self, formula: ParsedFormula, values: Mapping[str, Any], counted: np.ndarray | None,
-        kinds: Mapping[str, str], known: dict | None = None,
+        kinds: Mapping[str, str], known: dict | None = None, counts: np.ndarray | None = None,
     ) -> None:  # fmt: skip
         self.formula, self.learning = formula, known is None
         self.counted: Any = slice(None) if counted is None else counted
@@ -34,9 +34,11 @@ class Evaluated:
         self.values: dict[str, Any] = {}
         self.codes: dict[str, np.ndarray] = {}  # for the factors that give dummies
         for key, factor in formula.factors.items():
-            found = self.values[key] = factor.evaluate(values, state, self.learning)
-            if set(factor.functions) - STATEFUL:
-                self._check_other_rows(factor, values, found)
+            if factor.unknown and counts is not None and self.learning:
+                _refuse_counts(factor, counts)
+            found = self.values[key] = factor.evaluate(values, state, self.learning, counts)
+            if not factor.by_row:
+                self._require_fitted_rows(factor, found)
             if isinstance(found, Labels):
                 self.codes[key] = self._codes(factor, found)
             elif not factor.bare:
@@ -61,42 +63,33 @@ class Evaluated:
             self._limit(factor.name, len(declared))
         if factor.name not in self.encoding["levels"]:
             raise DataError(f"The fit has lost the levels of {factor.name!r}. Fit it again.")
-        known = pd.Index([label_key(level) for level in self.encoding["levels"][factor.name]])
-        if new := [value for value in present.tolist() if label_key(value) not in known]:
+        levels = self.encoding["levels"][factor.name]
+        keys = {label_key(value): label_key(value) for value in own.categories}
+        if not self.learning and pd.api.types.is_numeric_dtype(own.categories):
+            keys = spelt_as(factor.name, own.categories.tolist(), levels)
+        known = pd.Index([label_key(level) for level in levels])
+        if new := [value for value in present.tolist() if keys[label_key(value)] not in known]:
             raise DataError(
                 f"{factor.name!r} takes the value {quoted(new)}, which is not among its levels. "
                 "Drop those rows."
             )
-        return known.get_indexer([label_key(value) for value in own.categories]).clip(0)[own.codes]
+        return known.get_indexer([keys[label_key(v)] for v in own.categories]).clip(0)[own.codes]
 
-    def _check_other_rows(self, factor: Factor, values: Mapping[str, Any], found: Any) -> None:
-        """A factor that depends on other rows, as x - x.mean() does, fits only the same rows."""
-        array, whole = _as_array(found), self.encoding.get("whole")
-        if self.learning or whole is None:
-            state = copy.deepcopy(self.encoding["state"])
-            picks = np.unique(np.linspace(0, self.n - 1, 12).astype(int))
-            try:
-                alone = [
-                    _as_array(
-                        factor.evaluate({k: values[k][[i]] for k in factor.roles}, state, False)
-                    )
-                    for i in picks
-                ]
-                gaps = np.concatenate(alone) - array[picks]
-                if (np.abs(gaps) <= 1e-12 * np.abs(array[picks])).all():
-                    return
-            except (DataError, SpecificationError):
-                pass
+    def _require_fitted_rows(self, factor: Factor, found: Any) -> None:
+        """A factor that may depend on other rows, as x - x.mean() does, serves only the fit's."""
+        digest = hashlib.sha256(_as_array(found).tobytes()).hexdigest()[:16]
+        if self.learning:
+            self.encoding["whole"][factor.name] = digest
+            return
         advice = (
-            f"{factor.name!r} depends on the other rows, so it means something else in other data. "
-            "Fit again with center() or scale(), or compute it as a column beforehand."
+            f"{factor.name!r} depends on the other rows, or may through {quoted(factor.unknown)}, "
+            "so it could mean something else in other data. Fit again with center() or scale(), "
+            "or compute it as a column beforehand."
         )
-        digest = hashlib.sha256(array.tobytes()).hexdigest()[:16]
-        if whole is None:  # an earlier version kept no record of the fitted rows
+        fitted = self.encoding.get("whole", {}).get(factor.name)
+        if fitted is None:  # earlier versions did not always keep a record of the fitted rows
             warnings.warn(advice, CCRMWarning, stacklevel=2)
-        elif self.learning:
-            whole[factor.name] = digest
-        elif whole.get(factor.name, digest) != digest:
+        elif fitted != digest:
             raise DataError(advice)
 
     def dummy_terms(self) -> list[Term]:
@@ -161,12 +154,20 @@ def _as_array(found: Any) -> np.ndarray:
     )
 
 
+def _refuse_counts(factor: Factor, counts: np.ndarray) -> None:
+    if (counts != 1).any():
+        raise DataError(
+            f"In {factor.name!r}, {quoted(factor.unknown)} would count each row once, whatever its "
+            "frequency weight. Use center() or scale(), or compute it as a column beforehand."
+        )
+
+
 def _require_finite(factor: Factor, values: np.ndarray) -> None:
     if bad := np.count_nonzero(~np.isfinite(values.reshape(len(values), -1)).all(axis=1)):
         cause = "as the log of zero or of a negative number is. Drop or recode those rows."
-        if others := sorted(set(factor.functions) - STATEFUL):
+        if factor.unknown:
             cause = (
-                f"perhaps because {quoted(others)} leaves some rows without a value. Compute it as "
-                "a column beforehand; rows in which it is missing are then dropped."
+                f"perhaps because {quoted(factor.unknown)} leaves some rows without a value. "
+                "Compute it as a column beforehand; rows in which it is missing are then dropped."
             )
         raise DataError(f"{factor.name!r} is infinite or undefined in {bad} row(s), {cause}")

@@ -1,11 +1,12 @@
 """Reading data files, whole or in pieces. Python and the command line both come through here."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
@@ -14,15 +15,24 @@ import pandas as pd
 from ccrm.errors import CCRMError, DataError, optional, suggestion
 from ccrm.progress import progress_bar
 
-from .frames import as_series, find_column, index_names, is_partitioned, is_rounded
+from .frames import as_series, column_names, find_column, index_names, is_partitioned, is_rounded
 from .labels import stacked
-from .reading.cells import ReadOptions, as_numbers, is_text, mark_missing
+from .reading.cells import (
+    ReadOptions,
+    as_numbers,
+    is_among,
+    is_text,
+    mark_missing,
+    spells_a_number_twice,
+)
 from .reading.delimited import TextFile
 from .reading.dialect import dialect_of
 from .reading.formats import format_by_name, format_of, from_arrow, read_typed
+from .sample import Reading
 
 _STREAM_FROM_BYTES = 500 << 20
 _CHUNK_CELLS = 2_000_000
+_CODES = "ccrm.codes"  # the key in `DataFrame.attrs` under which `read` leaves its missing codes
 
 
 def _existing(path: str | os.PathLike) -> Path:
@@ -35,22 +45,28 @@ def _existing(path: str | os.PathLike) -> Path:
     return path
 
 
+def _natural_order(path: Path) -> tuple:
+    """A sort key that puts part.2 before part.10."""
+    runs = (re.split(r"([0-9]+)", part) for part in path.parts)
+    return [[int(run) if i % 2 else run for i, run in enumerate(part)] for part in runs], path
+
+
 def _files_in(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    files = sorted(
+    files = [
         p
         for p in path.rglob("*")
         if p.is_file()
         and format_by_name(p) in ("text", "parquet")
         and p.suffix.lower() != ".txt"
         and not any(part.startswith((".", "_")) for part in p.relative_to(path).parts)
-    )
+    ]
     if not files:
         raise DataError(f"The folder {path} holds no CSV or Parquet file.")
     if len({format_by_name(p) for p in files}) > 1:
         raise DataError(f"The folder {path} holds both CSV and Parquet files. Keep one kind in it.")
-    return files
+    return sorted(files, key=_natural_order)
 
 
 @contextmanager
@@ -85,7 +101,31 @@ def read(
     given. `sheet` is a name, or a number from 1. `missing` lists further missing-value codes,
     and `not_missing` cells such as "NA" that are to be kept as text.
     """
-    options = ReadOptions(sep, decimal, encoding, header, sheet, missing, not_missing)
+    return read_table(
+        path, ReadOptions(sep, decimal, encoding, header, sheet, missing, not_missing)
+    )
+
+
+def read_table(path: str | os.PathLike, options: ReadOptions) -> pd.DataFrame:
+    """The whole of a file or folder. The table remembers any missing codes, for `missing_codes`."""
+    table = _read(path, options)
+    table.attrs.pop(_CODES, None)
+    if options.missing or options.not_missing:
+        table.attrs[_CODES] = [list(options.missing), list(options.not_missing)]
+    return table
+
+
+def missing_codes(data: Any) -> Reading:
+    """The codes with which a scan, or a table from `read`, was read."""
+    if isinstance(data, Scan):
+        return Reading(missing=data.options.missing, not_missing=data.options.not_missing)
+    if isinstance(data, pd.DataFrame) and _CODES in data.attrs:
+        missing, not_missing = data.attrs[_CODES]
+        return Reading(missing=tuple(missing), not_missing=tuple(not_missing))
+    return Reading()
+
+
+def _read(path: str | os.PathLike, options: ReadOptions) -> pd.DataFrame:
     source, tables = _scan(path, options, False), []
     source = source._typed(None) if len(source.files) > 1 else source
     for file in source.files:
@@ -139,21 +179,31 @@ class Scan:
         return table
 
     def _typed(self, columns: Sequence[str] | None) -> "Scan":
-        """With one more pass over text files, so that a column has one type in all their pieces."""
-        seen: dict[str, pd.Series] = {}
-        text = set()
+        """With one more pass over text files, so that a column has one type in all their pieces.
+
+        The `columns` hold labels. With None, every column is typed, and the options name labels.
+        """
+        labels = self.options.labels if columns is None else columns
+        seen: dict[str, set] = {}
+        decimals: dict[str, str | None] = {}
+        coded = set()
         for file in self.files if columns != [] else ():
             with _reading(file):
                 if format_of(file) != "text" or not (opened := self._open(file)):
                     continue
-                names, decimal = opened.dialect.names, opened.dialect.decimal
-                wanted = [n for n in names if columns is None or any(_same(n, c) for c in columns)]
-                for name, values in opened.spellings(_CHUNK_CELLS, wanted):
-                    if name not in text:
-                        seen[name] = pd.concat([seen.get(name), values]).drop_duplicates()
-                        if is_text(seen[name], decimal, names.index(name) in opened.dialect.coded):
-                            text.add(name)
-        return replace(self, text=self.text | text)
+                names = opened.dialect.names
+                coded |= {names[j] for j in opened.dialect.coded if j < len(names)}
+                wanted = [name for name in names if columns is None or is_among(name, columns)]
+                for name, values in opened.spellings(_CHUNK_CELLS, wanted, labels):
+                    seen.setdefault(name, set()).update(values)
+                    decimals[name] = opened.dialect.decimal or decimals.get(name)
+        text = set(self.text)
+        for name, spellings in seen.items():
+            values = pd.Series(list(spellings), dtype=object)
+            would_merge = is_among(name, labels) and spells_a_number_twice(values, decimals[name])
+            if would_merge or is_text(values, decimals[name], name in coded):
+                text.add(name)
+        return replace(self, text=frozenset(text))
 
     def _names(self) -> list[str]:
         """The columns of the first piece, as `read` would give them."""
@@ -200,10 +250,6 @@ class Scan:
                 yield frame, size * done // reader.metadata.num_rows
 
 
-def _same(name: str, other: str) -> bool:
-    return name.strip().casefold() == other.strip().casefold()
-
-
 def _scan(path: str | os.PathLike, options: ReadOptions, progress: bool | None) -> Scan:
     root = _existing(path)
     files = _files_in(root)
@@ -214,7 +260,8 @@ def _scan(path: str | os.PathLike, options: ReadOptions, progress: bool | None) 
     keys = keys.mask(keys == "__HIVE_DEFAULT_PARTITION__")
     for name, column in keys.items():
         column = mark_missing(column, options.missing, ".")
-        keys[name] = column if is_text(column, ".", True) else as_numbers(column, ".")
+        stays_text = is_among(str(name), options.text) or is_text(column, ".", True)
+        keys[name] = column if stays_text else as_numbers(column, ".")
     return Scan(tuple(files), keys, options, progress)
 
 
@@ -229,20 +276,48 @@ def scan(path: str | os.PathLike, *, progress: bool | None = None, **options: An
     return source
 
 
-def open_for_fit(path: str | os.PathLike, **options: Any) -> Any:
-    """A scan of a folder or a large file, and otherwise the table."""
-    found = _existing(path)
-    large = found.stat().st_size > _STREAM_FROM_BYTES and format_by_name(found) in (
-        "text",
-        "parquet",
-    )
-    return scan(found, **options) if found.is_dir() or large else read(found, **options)
+class DataFile(NamedTuple):
+    """A path with the user's options for reading it. It serves wherever a path does."""
+
+    path: str | os.PathLike
+    options: ReadOptions
+
+    def amended(self, **changes: Any) -> "DataFile":
+        """With these options changed."""
+        return DataFile(self.path, replace(self.options, **changes))
 
 
-def as_table(data: Any) -> Any:
-    """A table in memory whose columns can be looked up by name."""
+def as_file(data: Any) -> DataFile | None:
+    """The data as a file that is yet to be read; None if they are a table or a scan."""
     if isinstance(data, str | os.PathLike):
-        return read(data)
+        return DataFile(data, ReadOptions())
+    return data if isinstance(data, DataFile) else None
+
+
+def opened(data: Any, labels: Collection[str] = ()) -> Any:
+    """A folder or a large file as a scan, and any other file as a table. Other data stay as is.
+
+    `labels` names the columns that hold labels.
+    """
+    if (file := as_file(data)) is None:
+        return data
+    path, options = file.amended(labels=labels)
+    found = _existing(path)
+    streams = format_by_name(found) in ("text", "parquet")
+    if found.is_dir() or (streams and found.stat().st_size > _STREAM_FROM_BYTES):
+        return scan(found, **vars(options))
+    return read_table(found, options)
+
+
+def columns_of(data: Any) -> list[Any]:
+    """The names of the columns of a table, a scan or a Dask frame."""
+    return data._names() if isinstance(data, Scan) else column_names(data)
+
+
+def as_table(data: Any, labels: Collection[str] = ()) -> Any:
+    """A table in memory whose columns can be looked up by name. `labels` is as for `opened`."""
+    if file := as_file(data):
+        return read_table(*file.amended(labels=labels))
     if is_partitioned(data):
         raise DataError(
             "This needs the data in memory. Load the columns that you need first, "

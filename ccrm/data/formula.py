@@ -1,7 +1,14 @@
-"""Reading a formula into terms. formulaic does their algebra, on stand-ins for the factors."""
+"""Reading a formula into terms, and putting terms together into other formulas.
 
+Text is read once. formulaic does the algebra of the terms, but sees only known operators, numbers
+and *stand-ins* for the factors, so it has nothing to run.
+"""
+
+import ast
+import hashlib
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from math import prod
@@ -14,60 +21,155 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from ccrm.errors import SpecificationError
 
-from .factors import MOST_COLUMNS, Factor, mask, unmask
+from .factors import MOST_COLUMNS, Factor
+from .names import mask, unmask
 
+STAND_IN = re.compile(r"_f(\d+)_")
 _LONGEST = 100_000
 _MOST_PRODUCTS = 30_000  # of terms, before formulaic merges those that are equal
-STAND_IN = re.compile(r"_f(\d+)_")
+_OPERATOR_OR_NUMBER = re.compile(r"[-+~*/:|^]+|[][()]|[0-9.]+|in")
+_DOT = "."
+
+Word = str | Factor  # an operator or a number; or a factor
+
+
+def _stand_in(factor: Factor) -> str:
+    """The same for one factor in every formula, so that their terms can be combined."""
+    digest = hashlib.sha256(factor.text.encode(errors="surrogatepass")).digest()
+    return f"_f{int.from_bytes(digest[:10])}_"
 
 
 @dataclass(frozen=True)
 class Term:
-    """`source` is formulaic's term, and `factors` maps its stand-ins to what they stand for."""
+    """A product of factors. `source` is formulaic's term, and `factors` are by their stand-ins."""
 
     name: str
     source: Any
     factors: dict[str, Factor]
 
+    @classmethod
+    def of(cls, factor: Factor) -> "Term":
+        key = _stand_in(factor)
+        formula: Any = Formula(f"0 + {key}")
+        return cls(factor.name, formula[0], {key: factor})
 
-@dataclass(frozen=True)
-class ParsedFormula:
-    text: str
-    outcome: Term
-    terms: tuple[Term, ...]
-    constant: Any  # formulaic's intercept term, or None
-    factors: dict[str, Factor]  # by stand-in
+    @classmethod
+    def column(cls, name: str) -> "Term":
+        return cls.of(Factor.column(name))
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for f in self.factors.values() for name in f.roles))
 
-    def explaining(self, outcome: str) -> str:
-        """The same regressors, for the column `outcome`."""
-        return f"`{outcome}` ~" + self.text[_tilde(self.text) + 1 :]
+    @property
+    def text(self) -> str:
+        """As it is written in a formula."""
+        keys = [factor.expr for factor in self.source.factors]
+        return ":".join(self.factors[key].text if key in self.factors else key for key in keys)
+
+    def inside(self, template: str) -> "Term":
+        """The expression `template`, such as "I(X**2)", with this term's value for its X."""
+        product = " * ".join(f"({factor.source})" for factor in self.factors.values())
+        value = ast.parse(product, mode="eval").body
+
+        class Substitute(ast.NodeTransformer):
+            def visit_Name(self, node: ast.Name) -> ast.expr:
+                return value if node.id == "X" else node
+
+        return Term.of(Factor(ast.unparse(Substitute().visit(ast.parse(template, mode="eval")))))
+
+
+@dataclass(frozen=True, repr=False)
+class ParsedFormula:
+    """`constant` is formulaic's term for the intercept, or None."""
+
+    text: str
+    outcome: Term
+    terms: tuple[Term, ...]
+    constant: Any
+
+    @classmethod
+    def of(cls, outcome: Term, terms: Iterable[Term], intercept: bool = True) -> "ParsedFormula":
+        """The formula with these terms, each once and the interactions last, as if it was read."""
+        distinct = {term.source: term for term in terms}
+        ordered = tuple(sorted(distinct.values(), key=lambda term: len(term.factors)))
+        regressors = [term.text for term in ordered]
+        if not intercept:
+            regressors.insert(0, "0")
+        text = f"{outcome.text} ~ {' + '.join(regressors) or 1}"
+        _limit("characters", len(text), _LONGEST)
+        only_constant: Any = Formula("1")
+        return cls(text, outcome, ordered, only_constant[0] if intercept else None)
+
+    def __repr__(self) -> str:
+        return repr(self.text)
 
     @property
-    def functions(self) -> list[str]:
-        return sorted({name for factor in self.factors.values() for name in factor.functions})
+    def factors(self) -> dict[str, Factor]:
+        """By stand-in."""
+        return {key: f for term in (self.outcome, *self.terms) for key, f in term.factors.items()}
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for f in self.factors.values() for name in f.roles))
+
+    def explaining(self, outcome: Term) -> "ParsedFormula":
+        """The same regressors, for another outcome."""
+        return self.of(outcome, self.terms, self.constant is not None)
+
+    def plus(self, terms: Sequence[Term]) -> "ParsedFormula":
+        """With these further regressors."""
+        if not terms:
+            return self
+        return self.of(self.outcome, [*self.terms, *terms], self.constant is not None)
 
 
-def _tilde(text: str) -> int:
-    """Where the two sides part: at the first ~ outside quotes and brackets."""
-    depth = 0
-    for match in re.finditer(r"""`[^`]*`|"[^"]*"|'[^']*'|[][(){}~]""", text):
-        depth += (match[0] in "([{") - (match[0] in ")]}")
-        if match[0] == "~" and not depth:
-            break
-    return match.start()
+def parse(formula: object) -> ParsedFormula:
+    """The terms of a formula that has no '.'. One that is already parsed stays as it is."""
+    if isinstance(formula, ParsedFormula):
+        return formula
+    return _parse(_checked(formula))
 
 
-def parse(text: object) -> ParsedFormula:
+def _checked(text: object) -> str:
     if not isinstance(text, str):
         raise SpecificationError(
             f'The formula must be a string such as "y ~ x + z", not {type(text).__name__}. '
             "For arrays, use ccrm.fit_arrays."
         )
-    return _parse(text)
+    _limit("characters", len(text), _LONGEST)
+    return text
+
+
+def has_dot(formula: object) -> bool:
+    """Whether a '.' stands for the other columns."""
+    return not isinstance(formula, ParsedFormula) and _DOT in _words(_checked(formula))
+
+
+def labelled_columns(formula: object) -> list[str]:
+    """The columns inside C(), which are known even while a '.' is not spelt out."""
+    if isinstance(formula, ParsedFormula):
+        factors = list(formula.factors.values())
+    else:
+        factors = [word for word in _words(_checked(formula)) if isinstance(word, Factor)]
+    return [name for f in factors for name, role in f.roles.items() if role == "labelled"]
+
+
+def with_dot_as(text: str, columns: Iterable[object], taken: Iterable[object]) -> ParsedFormula:
+    """The formula with its '.' as the `columns` that are not the outcome's, nor `taken`."""
+    words = _words(text)
+    tilde = next((i for i, word in enumerate(words) if str(word).startswith("~")), len(words))
+    outcome = [name for word in words[:tilde] if isinstance(word, Factor) for name in word.roles]
+    used = {name.strip().casefold() for name in (*outcome, *taken) if isinstance(name, str)}
+    others: list[Word] = []
+    for name in map(str, columns):
+        if name.strip().casefold() not in used and not re.fullmatch(r"unnamed_\d+", name):
+            others += ["+", Factor.column(name)]
+    spelt = list(words[:tilde])
+    for word in words[tilde:]:
+        spelt += ["(", *(others[1:] or ["1"]), ")"] if word == _DOT else [word]
+    formula = _from_words(text, spelt)
+    return formula.explaining(formula.outcome)  # which also writes the text out
 
 
 def _unreadable(text: str, reason: str) -> SpecificationError:
@@ -77,16 +179,11 @@ def _unreadable(text: str, reason: str) -> SpecificationError:
     )
 
 
-@lru_cache(maxsize=128)
-def _parse(text: str) -> ParsedFormula:
-    factors: dict[str, Factor] = {}
+@contextmanager
+def _reading(text: str, factors: dict[str, Factor]) -> Iterator[None]:
+    """Turns the parsers' errors into ours, with the user's words for masks and stand-ins."""
     try:
-        _limit("characters", len(text), _LONGEST)
-        skeleton = _with_stand_ins(text, factors)
-        _limit(
-            "products of terms", _products(DefaultFormulaParser().get_ast(skeleton)), _MOST_PRODUCTS
-        )
-        formula: Any = Formula(skeleton)
+        yield
     except SpecificationError:
         raise
     except (RecursionError, MemoryError):
@@ -94,53 +191,81 @@ def _parse(text: str) -> ParsedFormula:
             "An expression in the formula is past the limit of about 200 operations. Compute it "
             "as a column beforehand."
         ) from None
-    except (FormulaicError, SyntaxError, ValueError) as error:
-        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).splitlines()[0]
-        raise _unreadable(
-            text, unmask(STAND_IN.sub(lambda m: factors[m[0]].name, reason))
-        ) from None
+    except (FormulaicError, SyntaxError, ValueError, TypeError) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error)).partition("\n")[0]
+        for key, factor in factors.items():
+            reason = reason.replace(key, factor.name)
+        raise _unreadable(text, unmask(reason)) from None
+
+
+@lru_cache(maxsize=128)
+def _words(text: str) -> tuple[Word, ...]:
+    words: list[Word] = []
+    with _reading(text, {}):
+        for token in tokenize(mask(text)):
+            kind = token.kind and token.kind.value
+            if kind == "name":
+                words.append(Factor.column(unmask(token.token)))
+            elif kind == "python":
+                factor = Factor(token.token)
+                if not factor.roles:
+                    raise _unreadable(text, f"{factor.name} uses no column.")
+                words.append(factor)
+            elif _OPERATOR_OR_NUMBER.fullmatch(token.token):
+                words.append(token.token)
+            else:
+                raise _unreadable(text, f"{unmask(token.token)[:40]!r} is no operator or number.")
+    return tuple(words)
+
+
+@lru_cache(maxsize=128)
+def _parse(text: str) -> ParsedFormula:
+    return _from_words(text, _words(text))
+
+
+def _skeleton(text: str, words: Sequence[Word]) -> str:
+    """The operators and numbers, around stand-ins."""
+    parts: list[str] = []
+    for word in words:
+        if isinstance(word, Factor):
+            parts.append(_stand_in(word))
+        elif word == _DOT:
+            raise _unreadable(text, "'.' stands for other columns only in a fit, right of the '~'.")
+        elif "^" in word or (word == "**" and not _ends_with_a_sum(parts)):
+            raise SpecificationError(
+                f"In a formula, {word} is not a power: x{word}2 would mean just x. "
+                "Write I(x**2) for a square, or (a + b)**2 for all interactions."
+            )
+        else:
+            parts.append("%in%" if word == "in" else word)
+    return " ".join(parts)
+
+
+def _from_words(text: str, words: Sequence[Word]) -> ParsedFormula:
+    factors = {_stand_in(word): word for word in words if isinstance(word, Factor)}
+    skeleton = _skeleton(text, words)
+    with _reading(text, factors):
+        tree = DefaultFormulaParser().get_ast(skeleton)
+        _limit("products of terms", _products(tree), _MOST_PRODUCTS)
+        formula: Any = Formula(skeleton)
     sides: list[Any] = [getattr(formula, side, None) for side in ("lhs", "rhs")]
     if any(side is None or isinstance(side, tuple) for side in sides) or len(sides[0]) != 1:
         raise SpecificationError(
-            f"The formula {text!r} must have one outcome, a '~', then the regressors, as in "
+            f"The formula {text[:200]!r} must have one outcome, a '~', then the regressors, as in "
             '"y ~ x + z". For fixed effects write C(group), not "| group".'
         )
     _limit("terms", len(formula.rhs), MOST_COLUMNS)
 
     def described(term: Any) -> Term:
-        own = {f.expr: factors[f.expr] for f in term.factors if f.expr in factors}
-        if not own:
+        used = {f.expr: factors[f.expr] for f in term.factors if f.expr in factors}
+        if not used:
             raise _unreadable(text, f"{term} uses no column.")
-        name = ":".join(own[f.expr].name if f.expr in own else f.expr for f in term.factors)
-        return Term(name, term, own)
+        name = ":".join(used[f.expr].name if f.expr in used else f.expr for f in term.factors)
+        return Term(name, term, used)
 
     constant = next((term for term in formula.rhs if str(term) == "1"), None)
     outcome, *terms = (described(t) for t in [*formula.lhs, *formula.rhs] if t is not constant)
-    used = {key: factor for term in (outcome, *terms) for key, factor in term.factors.items()}
-    return ParsedFormula(text, outcome, tuple(terms), constant, used)
-
-
-def _with_stand_ins(text: str, factors: dict[str, Factor]) -> str:
-    """The formula's operators and numbers around stand-ins, which are added to `factors`."""
-    words: list[str] = []
-    keys: dict[tuple[str, bool], str] = {}
-    for token in tokenize(mask(text)):
-        word, kind = token.token, token.kind and token.kind.value
-        if kind in ("name", "python"):
-            factor = Factor(word, kind == "name")
-            if not factor.roles:
-                raise _unreadable(text, f"{factor.name} uses no column.")
-            word = keys.setdefault((factor.name, factor.bare), f"_f{len(keys)}_")
-            factors.setdefault(word, factor)
-        elif word == ".":
-            raise _unreadable(text, "'.' stands for other columns only in a fit, right of the '~'.")
-        elif word == "^" or (word == "**" and not _ends_with_a_sum(words)):
-            raise SpecificationError(
-                f"In a formula, {word} is not a power: x{word}2 would mean just x. "
-                "Write I(x**2) for a square, or (a + b)**2 for all interactions."
-            )
-        words.append("%in%" if word == "in" else word)
-    return " ".join(words)
+    return ParsedFormula(text, outcome, tuple(terms), constant)
 
 
 def _ends_with_a_sum(words: list[str]) -> bool:
@@ -175,19 +300,6 @@ def _limit(what: str, size: int, most: int) -> None:
         raise SpecificationError(
             f"The formula has at least {size:,} {what}, and the limit is {most:,}. Shorten it."
         )
-
-
-def expand_dot(text: Any, columns: Callable[[], Iterable], taken: Iterable[object]) -> Any:
-    """Write out a '.' as the columns that are not the outcome's, and have no other role."""
-    dot = re.compile(r"(?<=[~+\-*:/(])\s*\.(?=\s*(?:[+\-*:/)]|$))")
-    if not isinstance(text, str) or "~" not in text or not dot.search(text):
-        return text
-    masked = mask(text)
-    outcome = parse(unmask(masked.split("~")[0], "`") + "~ 1").columns
-    used = {name.strip().casefold() for name in (*outcome, *taken) if isinstance(name, str)}
-    names = [str(name) for name in columns() if str(name).strip().casefold() not in used]
-    listed = " + ".join(f"`{n}`" for n in names if not re.fullmatch(r"unnamed_\d+", n))
-    return unmask(dot.sub(lambda _: mask(f" ({listed or 1})"), masked), "`")
 
 
 def term_name(text: str) -> str:

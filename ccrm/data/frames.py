@@ -41,6 +41,12 @@ def find_column(name: str, available: Sequence[Any]) -> Any:
     return matches[0]
 
 
+def has_columns(table: Any, names: Iterable[str]) -> bool:
+    """Whether `take_columns` would find a column for each of these names."""
+    available = {str(c).strip().casefold() for c in column_names(table) + index_names(table)}
+    return all(name.strip().casefold() in available for name in names)
+
+
 def take_columns(table: Any, names: Iterable[str]) -> dict[str, pd.Series]:
     """pandas columns, by the names asked for. Their index is not to be relied on."""
     levels = index_names(table)

@@ -11,9 +11,9 @@ import pandas as pd
 from ccrm.errors import DataError
 
 from . import frames
-from .files import Scan, as_table
+from .files import Scan, as_table, opened
 from .labels import labels, stacked
-from .partitions import Pieces, opened, sample_in, spelt_out
+from .partitions import Pieces, sample_in, spelt_out
 from .request import Request, build, gather
 from .sample import Sample
 
@@ -86,9 +86,9 @@ def samples_by(request: Request, data: Any, by: Sequence[str]) -> tuple[Samples,
     empty = DataError("by must name a column that has values. Check the column.")
     if not by:
         raise empty
-    if not frames.is_partitioned(data := opened(data)):
+    if not frames.is_partitioned(data := opened(data, request.label_columns(by))):
         table = as_table(data)
-        request = request.spelt_out(partial(frames.column_names, table), by)
+        request = request.for_data(table, by)
         if not (members := _members(table, by)):
             raise empty
         return _in_memory(request, table, members), len(table) - sum(map(len, members.values()))

@@ -1,5 +1,6 @@
 """When two values are the same label, whichever file, frame or piece they come from."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
@@ -9,7 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ccrm.errors import DataError, quoted
+
 EXACT = 2**53  # floats hold every whole number below this
+_DECIMAL = re.compile(r"[-+]?[0-9]*\.?[0-9]+(?:[eE][-+]?[0-9]{1,2})?")
 _SPACES = str.maketrans("\u00a0\u202f\u2007", "   ", "\u200b\ufeff")
 
 
@@ -32,6 +36,27 @@ def _exact(value: Any) -> int | float:
 def label_key(value: Any) -> str:
     """3, 3.0 and "3" have one key, and so have an interval and its text in a saved file."""
     return str(_exact(value)) if _is_number(value) else plain_text(value).removesuffix(" 00:00:00")
+
+
+def spelt_as(name: str, numbers: Sequence[float], levels: Sequence[Any]) -> dict[str, str]:
+    """For the key of each number, that of the level which spells it, as "01" spells 1.
+
+    A reader that took such labels for numbers cannot tell "1.1" from "1.10", so that is refused.
+    """
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        if isinstance(level, str) and _DECIMAL.fullmatch(level):
+            spellings.setdefault(label_key(Decimal(level)), []).append(level)
+    keys = {}
+    for key in map(label_key, numbers):
+        candidates = spellings.get(key, [key])
+        if len(candidates) > 1:
+            raise DataError(
+                f"{name!r} holds the number {key}, which could be the label {quoted(candidates)}. "
+                "Keep that column as text, or pass the file's path in place of a table."
+            )
+        keys[key] = candidates[0]
+    return keys
 
 
 def labels(column: Any) -> Any:

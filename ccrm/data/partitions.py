@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -15,9 +14,18 @@ from ccrm.errors import DataError, SpecificationError, quoted
 
 from . import frames
 from .encoding import Evaluated
-from .files import Scan, open_for_fit
+from .files import Scan, opened
 from .labels import stacked
-from .request import Request, build, column_kinds, complete_rows, example_rows, from_table, gather
+from .request import (
+    Request,
+    build,
+    column_kinds,
+    complete_rows,
+    example_rows,
+    factors_of,
+    from_table,
+    gather,
+)
 from .sample import Layout, Sample
 from .seams import Seam
 
@@ -122,15 +130,10 @@ def _layout(pieces: Pieces, request: Request) -> Layout:
     return build(request, columns).layout
 
 
-def opened(data: Any) -> Any:
-    """A path as a table, or as a scan if it is large. Other data stay as they are."""
-    return open_for_fit(data) if isinstance(data, str | os.PathLike) else data
-
-
 def spelt_out(request: Request, data: Any, by: Sequence[str] = ()) -> Request:
     """The request for data in pieces, if it can be served piece by piece."""
-    request = request.spelt_out(data._names if isinstance(data, Scan) else lambda: data.columns, by)
-    if functions := [name for formula in request.formulas.values() for name in formula.functions]:
+    request = request.for_data(data, by)
+    if functions := sorted({name for f in factors_of(request) for name in f.needs_all_rows}):
         raise SpecificationError(
             f"{quoted(functions)} may depend on the whole sample, so it cannot be applied piece "
             "by piece. Compute that column beforehand, write the constants out, as in I(x - 12), "
@@ -145,7 +148,7 @@ def spelt_out(request: Request, data: Any, by: Sequence[str] = ()) -> Request:
 
 def sample_of(request: Request, data: Any) -> Sample:
     """The rows in memory, or large data in pieces."""
-    data = opened(data)
+    data = opened(data, request.label_columns())
     if not frames.is_partitioned(data):
         return from_table(request, data)
     request = spelt_out(request, data)

@@ -1,9 +1,9 @@
 """From a formula and a table to a sample."""
 
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,22 @@ from ccrm.options import Options
 from . import frames
 from .arrays import require_same_index, require_same_length
 from .encoding import Evaluated
-from .factors import STATEFUL, Factor
-from .files import as_table
-from .formula import ParsedFormula, expand_dot, parse
+from .factors import Factor
+from .files import as_table, columns_of, missing_codes
+from .formula import ParsedFormula, Term, has_dot, labelled_columns, parse, with_dot_as
 from .labels import EXACT, cluster_codes, labels
 from .model_matrix import ModelMatrix
-from .sample import BLANK, Layout, Rows, check_weights, clustered_by_unit, require_few_terms
+from .names import in_backticks
+from .reading.cells import mark_missing
+from .sample import (
+    BLANK,
+    Layout,
+    Reading,
+    Rows,
+    check_weights,
+    clustered_by_unit,
+    require_few_terms,
+)
 
 _WEIGHTS, _CLUSTER, _UNIT = "\0weights", "\0cluster", "\0unit"
 _EXTRAS = ("shares", "scale")
@@ -38,13 +48,23 @@ def term_list(random: object) -> list[str]:
     return list(names)
 
 
+def terms_alone(terms: Sequence[Term]) -> ParsedFormula:
+    """Terms that explain no outcome, in the form that `shares` and `scale` take."""
+    return ParsedFormula.of(Term.column(BLANK), terms)
+
+
 def _terms_of(role: str, terms: object) -> ParsedFormula:
     listed = [terms] if isinstance(terms, str) else terms
-    if not (isinstance(listed, list | tuple) and all(isinstance(term, str) for term in listed)):
+    if isinstance(terms, ParsedFormula):
+        formula = terms
+    elif isinstance(listed, list | tuple) and all(isinstance(term, str) for term in listed):
+        formula = parse(f"{in_backticks(BLANK)} ~ {' + '.join(listed).strip().removeprefix('~')}")
+    else:
         raise SpecificationError(f'{role} must name terms, as in {role}="female + age".')
-    formula = parse(f"`{BLANK}` ~ {' + '.join(listed).strip().removeprefix('~')}")
     if formula.constant is None or not formula.terms:
         raise SpecificationError(f"{role} has a constant of its own. Name only its other terms.")
+    widths = (prod(factor.width for factor in term.factors.values()) for term in formula.terms)
+    require_few_terms(role, sum(widths))
     return formula
 
 
@@ -52,10 +72,11 @@ def _terms_of(role: str, terms: object) -> ParsedFormula:
 class Request:
     """What the user asked for. `random` holds the slopes alone."""
 
-    formula: str
+    formula: str | ParsedFormula
     random: Sequence[str]
     options: Options
     parameters: Sequence[str] = ()  # symbols that were taken for parameters, and may not be columns
+    reading: Reading = Reading()  # noqa: RUF009  (the data's missing codes, once they are known)
 
     @cached_property
     def formulas(self) -> dict[str, ParsedFormula]:
@@ -86,19 +107,30 @@ class Request:
         own = [name for formula in self.formulas.values() for name in formula.columns]
         return [name for name in dict.fromkeys([*own, *extras]) if name != BLANK]
 
-    def spelt_out(self, columns: Callable[[], Iterable], by: Sequence[str] = ()) -> "Request":
-        """With any '.' in the formula replaced by the data's other `columns`."""
+    def label_columns(self, by: Sequence[str] = ()) -> list[str]:
+        """The columns whose role shows that they hold labels, even if they look like numbers."""
+        names = [name for name in (*self.labelled, *by) if isinstance(name, str)]
+        names += labelled_columns(self.formula)
+        for role in self.options.given(_EXTRAS):
+            names += labelled_columns(_terms_of(role, getattr(self.options, role)))
+        return names
+
+    def for_data(self, data: Any, by: Sequence[str] = ()) -> "Request":
+        """With any '.' as the data's other columns, and with the data's missing codes."""
         for name in self.parameters:
-            if name in map(str, columns()):
+            if name in map(str, columns_of(data)):
                 raise SpecificationError(
                     f"{name} became a parameter in restrict, but the data have a column of that "
                     f"name. To use the column, pass data=[{name}] to restrict; else rename one."
                 )
-        taken = [self.options.weights, *self.labelled, *by]
-        return replace(self, formula=expand_dot(self.formula, columns, taken))
+        formula = self.formula
+        if isinstance(formula, str) and has_dot(formula):
+            taken = [self.options.weights, *self.labelled, *by]
+            formula = with_dot_as(formula, columns_of(data), taken)
+        return replace(self, formula=formula, reading=missing_codes(data))
 
 
-def _factors(request: Request) -> list[Factor]:
+def factors_of(request: Request) -> list[Factor]:
     return [factor for formula in request.formulas.values() for factor in formula.factors.values()]
 
 
@@ -108,7 +140,7 @@ def gather(request: Request, table: Any) -> dict[str, pd.Series]:
     columns = _gather([name for name in names if name != BLANK], table, request.options)
     if BLANK in names:
         columns[BLANK] = pd.Series(np.broadcast_to(0.0, len(table)), copy=False)
-    for factor in _factors(request):
+    for factor in factors_of(request):
         for name, role in factor.roles.items() if factor.discrete else ():
             if role == "labelled":
                 frames.warn_if_rounded(name, columns[name])
@@ -150,12 +182,12 @@ def column_kinds(request: Request, columns: Mapping[str, pd.Series]) -> dict[str
     """Each is "number", "category" (gives dummies by itself) or "label" (gives them inside C())."""
     kinds = {}
     for wanted in ("labelled", "bare", "computed"):  # a later role overrides an earlier one
-        for factor in _factors(request):
+        for factor in factors_of(request):
             for name in (name for name, role in factor.roles.items() if role == wanted):
                 if wanted == "labelled":
                     kinds[name] = "label"
                 else:
-                    may_be_text = wanted == "bare" or factor.compares or factor.functions
+                    may_be_text = wanted == "bare" or factor.reads_text
                     text = may_be_text and frames.is_category(name, columns[name])
                     kinds[name] = "category" if text else "number"
     outcome = request.formulas[""].outcome
@@ -187,11 +219,9 @@ def _refuse_blind_functions(
     request: Request, columns: Mapping[str, pd.Series], dropped: int
 ) -> None:
     """Incomplete rows are dropped first, which misleads functions that would have seen them."""
-    for factor in _factors(request) if dropped else ():
-        called = {word for text in factor.functions for word in re.findall(r"\w+", text)}
-        called |= {"isnan", "isfinite"} & set(re.findall(r"\w+", factor.name))
-        own = any(columns[name].isna().any() for name in factor.roles)
-        if blind := called & (_ORDERED | _ABOUT_MISSING if own else _ORDERED):
+    for factor in factors_of(request) if dropped else ():
+        has_gaps = any(columns[name].isna().any() for name in factor.roles)
+        if blind := factor.called & (_ORDERED | _ABOUT_MISSING if has_gaps else _ORDERED):
             raise DataError(
                 f"{dropped} row(s) with missing values are dropped before {factor.name!r} is "
                 f"computed, which changes what {min(blind)} gives. Compute it as a column first."
@@ -244,11 +274,15 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
         )
         return clustered_by_unit(Rows(layout, [np.zeros(0)] * len(layout.names), **more))
 
-    matrix = ModelMatrix(Evaluated(request.formulas[""], values, counted, kinds, known))
-    whole = layout or matrix.layout(request.random, request.options)
+    counts = more["weights"] if request.options.weight_type == "frequency" else None
+    matrix = ModelMatrix(Evaluated(request.formulas[""], values, counted, kinds, known, counts))
+    whole = layout or matrix.layout(request.random, request.options)._replace(
+        reading=_reading_of(request, columns, values)
+    )
     for role in request.options.given(_EXTRAS):
         own: Any = getattr(whole, role)
-        factors = Evaluated(request.formulas[role], values, counted, kinds, own and own.encoding)
+        encoding = own and own.encoding
+        factors = Evaluated(request.formulas[role], values, counted, kinds, encoding, counts)
         require_few_terms(role, max(1, factors.n_dummies - len(factors.codes)))
         factors.encoding["sparse"] = False
         part = ModelMatrix(factors)
@@ -259,36 +293,28 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
     return clustered_by_unit(Rows(whole, *matrix.arrange(whole), **more))
 
 
+def _reading_of(
+    request: Request, columns: Mapping[str, pd.Series], values: Mapping[str, Any]
+) -> Reading:
+    """The data's missing codes, and what the fitted `values` show of how they were read."""
+    text = [
+        name
+        for name, column in values.items()
+        if isinstance(column, pd.Categorical) and any(isinstance(v, str) for v in column.categories)
+    ]
+    codes = request.reading.missing
+    uncoded = [
+        name
+        for name in values
+        if codes and mark_missing(columns[name], codes, None).count() < columns[name].count()
+    ]
+    return request.reading._replace(text=tuple(text), uncoded=tuple(uncoded))
+
+
 def from_table(request: Request, data: Any) -> Rows:
-    table = as_table(data)
-    request = request.spelt_out(partial(frames.column_names, table))
+    table = as_table(data, request.label_columns())
+    request = request.for_data(table)
     return build(request, gather(request, table))
-
-
-def apply_layout(
-    layout: Layout, table: Any, options: Options, outcome: bool = True
-) -> tuple[Rows, np.ndarray | None]:
-    """A fit's formulas on other rows, and which of them are complete (None for all).
-
-    Without the `outcome`, zeros stand in for it.
-    """
-    assert layout.formula is not None and layout.encoding is not None
-    if not outcome:
-        encoding = layout.encoding | {"kinds": layout.encoding["kinds"] | {BLANK: "number"}}
-        formula, names = parse(layout.formula).explaining(BLANK), (BLANK, *layout.names[1:])
-        return apply_layout(
-            layout._replace(formula=formula, names=names, encoding=encoding), table, options
-        )
-    extras: Any = {r: own.formula.split("~", 1)[1] for r in _EXTRAS if (own := getattr(layout, r))}
-    request = Request(layout.formula, layout.random, replace(options, **extras))
-    unknown = {name for factor in _factors(request) for name in factor.functions} - STATEFUL
-    if unknown and not layout.trusted:
-        raise SpecificationError(
-            f"This result was read from a file, and its formula uses {quoted(sorted(unknown))}, "
-            "which could run any code. If you trust it, fit that formula again."
-        )
-    columns = gather(request, table)
-    return build(request, columns, layout), complete_rows(columns, layout.encoding["kinds"])[1]
 
 
 def _weights_and_labels(values: dict[str, Any]) -> dict[str, Any]:

@@ -19,6 +19,15 @@ BLANK = "(blank)"  # a column of zeros, as the outcome of terms that explain non
 MOST_TERMS = 100  # columns in `shares`, and in `scale`
 
 
+class Reading(NamedTuple):
+    """How a fit's data were read, so that new rows can be read in the same way."""
+
+    text: tuple[str, ...] = ()  # the columns whose values were text, though some look like numbers
+    missing: tuple[str, ...] = ()  # codes for a missing value
+    not_missing: tuple[str, ...] = ()  # cells such as "NA" that were labels
+    uncoded: tuple[str, ...] = ()  # columns made after reading, in which a code was a true value
+
+
 class Layout(NamedTuple):
     """`names` lists the outcome, the p random regressors, then the controls."""
 
@@ -34,15 +43,21 @@ class Layout(NamedTuple):
     shares: Layout | None = None  # the terms of `shares`, as the controls of a blank outcome
     scale: Layout | None = None
     unit: str | None = None  # the column's name, or "" if its values were given
+    weights_name: str | None = None
+    reading: Reading = Reading()
 
     @classmethod
     def of(cls, names: Sequence[str], p: int, intercept: bool, options: Options) -> Layout:
-        kind, unit = None if options.weights is None else options.weight_type, options.unit
-        cluster = unit if options.cluster is None else options.cluster
-        name = cluster if isinstance(cluster, str) else None
-        unit = unit if isinstance(unit, str | None) else ""
+        cluster = options.unit if options.cluster is None else options.cluster
         return cls(
-            tuple(names), p, intercept, kind, cluster is not None, cluster_name=name, unit=unit
+            tuple(names),
+            p,
+            intercept,
+            weight_type=None if options.weights is None else options.weight_type,
+            clustered=cluster is not None,
+            cluster_name=cluster if isinstance(cluster, str) else None,
+            unit=options.unit if isinstance(options.unit, str | None) else "",
+            weights_name=options.weights if isinstance(options.weights, str) else None,
         )
 
     @property
@@ -96,6 +111,11 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.columns[0])
+
+    @property
+    def frequencies(self) -> np.ndarray | None:
+        """How many rows each stands for; None unless the weights are frequency weights."""
+        return self.weights if self.layout.weight_type == "frequency" else None
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(self, *arguments)

@@ -1,5 +1,6 @@
 """Findings about a fit, in plain words."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -14,6 +15,9 @@ _SMALL_FOR_HIGH_POWERS = 100_000  # below this, the paper's J test is oversized 
 _SMALL_FOR_LIKELIHOOD = 1000
 _WIDENING = 1.15  # errors too small by this factor make a 5% test reject 9% of the time
 _FEW_CLUSTERS = 50
+# With G levels the bias is about G / (5 sqrt(n)) standard errors on the paper's design. From half
+# a standard error, a 5% test rejects 8% of the time.
+_MOST_LEVELS = 2.5
 _WILD_KURTOSIS = 200
 _OVERSIZED_J = " At this order and sample size the test also rejects many true models."
 
@@ -21,6 +25,7 @@ _WARNED = DEGENERATE | {
     "invalid_moments",
     "nearly_empty_category",
     "few_clusters",
+    "small_groups",
     "rival_maximum",
 }
 
@@ -73,6 +78,32 @@ def cluster_count(clusters: int | None) -> Iterator[Diagnostic]:
             "few_clusters",
             f"There are only {clusters} clusters. Standard errors are then too small and tests "
             "reject too often.",
+        )
+
+
+def fixed_effects(cancelling: int | None) -> Iterator[Diagnostic]:
+    """`cancelling` counts the clusters, if the residuals add up to zero within each."""
+    if cancelling is not None:
+        yield Diagnostic(
+            "levels_within_clusters",
+            "The residuals add up to zero within each cluster, as under a dummy for each. So the "
+            "standard errors of intercepts and of such dummies are far too small: do not report "
+            "them. Those of the slopes and the other controls hold.",
+        )
+
+
+def incidental_parameters(layout: Layout, n: int, cancelling: int | None) -> Iterator[Diagnostic]:
+    """Levels that are fitted to a few rows each bend the residuals, and so bias the categories.
+
+    `cancelling` is as for `fixed_effects`: such clusters have lost their means, by dummies or not.
+    """
+    levels = max(len(layout.controls), cancelling or 0)
+    if levels > _MOST_LEVELS * math.sqrt(n):
+        yield Diagnostic(
+            "small_groups",
+            f"{levels:,} controls or group means are fitted to {n:,} rows. Their noise stays in "
+            "the residuals, and biases the categories by more than their standard errors allow "
+            "for. Use coarser groups; the least-squares slope is not affected.",
         )
 
 

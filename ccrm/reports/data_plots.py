@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ccrm.data.frequencies import quantiles
 from ccrm.data.sample import Rows
 from ccrm.errors import SpecificationError
-from ccrm.results.prediction import apply, cells_of, common_part
+from ccrm.results.applying import Needs, apply
+from ccrm.results.prediction import cells_of, common_part
 from ccrm.results.result import Result
 from momentgen.runtime import whole_number
 
@@ -17,8 +19,11 @@ from .markup import plot_text
 _MOST_DOTS = 4000
 
 
-def _counted_rows(result: Result, data: Any, arrays: dict[str, Any]) -> tuple[Rows, np.ndarray]:
-    rows = apply(result._record, data, arrays).rows
+def _counted_rows(
+    result: Result, data: Any, arrays: dict[str, Any], needs: Needs
+) -> tuple[Rows, np.ndarray]:
+    """The rows that have weight, and their weights."""
+    rows = apply(result._record.layout, data, arrays, needs).rows
     if rows.weights is None:
         return rows, np.ones(len(rows))
     return rows.take(np.flatnonzero(rows.weights)), rows.weights[rows.weights > 0]
@@ -43,17 +48,21 @@ def conditional_moments(result: Result, rows: Rows) -> dict[int, tuple[Any, Any]
 
 
 def _binned(
-    ax: Any, values: np.ndarray, bins: int, weights: tuple, observed: np.ndarray, fitted: np.ndarray
-) -> None:
-    """`weights` are those of a mean, and of its variance."""
-    distinct = np.unique(values)
-    edges = distinct if len(distinct) <= bins else np.quantile(values, np.arange(bins) / bins)
+    ax: Any, values: np.ndarray, bins: int, weights: np.ndarray, counts: np.ndarray,
+    observed: np.ndarray, fitted: np.ndarray,
+) -> None:  # fmt: skip
+    """Means within bins of the `values`. A row's weight is shared by its `counts` of copies."""
+    edges = np.unique(values)
+    if len(edges) > bins:
+        edges = quantiles(values, counts, np.arange(bins) / bins)
     codes = np.unique(np.searchsorted(edges, values, "right"), return_inverse=True)[1]
-    totals = np.bincount(codes, weights[0])
+    totals = np.bincount(codes, weights)
     centres, means, line = (
-        np.bincount(codes, weights[0] * c) / totals for c in (values, observed, fitted)
+        np.bincount(codes, weights * c) / totals for c in (values, observed, fitted)
     )
-    errors = np.sqrt(np.bincount(codes, weights[1] * (observed - means[codes]) ** 2)) / totals
+    errors = (
+        np.sqrt(np.bincount(codes, weights**2 / counts * (observed - means[codes]) ** 2)) / totals
+    )
     ax.errorbar(centres, means, Z95 * errors, None, "o", color=BLUE, capsize=3, label="observed")
     ax.plot(centres, line, color=ORANGE, label="fitted")
 
@@ -71,11 +80,14 @@ def plot_fit(
     kind = result._record.layout.weight_type
     if kind and weights is None:
         raise SpecificationError("The fit was weighted, so pass the same weights= here.")
-    rows, w = _counted_rows(result, data, {"y": y, "x": x, "z": z, "weights": weights, **arrays})
+    arrays |= {"y": y, "x": x, "z": z, "weights": weights}
+    needs = Needs(outcome=True, shares=True, scale=True, weights=True)
+    rows, w = _counted_rows(result, data, arrays, needs)
+    counts = w if kind == "frequency" else np.ones(len(rows))
     moments = conditional_moments(result, rows)
     figure, axes = new_figure(len(moments), 3.6, rows=len(slopes))
     for ax, (j, r) in zip(axes, ((j, r) for j in slopes for r in moments), strict=True):
-        _binned(ax, rows.columns[1 + j], bins, (w, w if kind == "frequency" else w**2), *moments[r])
+        _binned(ax, rows.columns[1 + j], bins, w, counts, *moments[r])
         title = "mean of the residual" + ("", " squared", " cubed")[r - 1]
         ax.set(xlabel=plot_text(result.random[j]), title=title)
     axes[0].legend(frameon=False)
@@ -110,7 +122,7 @@ def plot_types(
     The outcome is shown with the controls, and any other random regressors, at their means.
     """
     slopes, d = slopes_shown(result, random), result._fitted
-    rows, weights = _counted_rows(result, data, arrays)
+    rows, weights = _counted_rows(result, data, arrays, Needs(outcome=True, weights=True))
     x, common = np.array(rows.columns[1 : 1 + len(result.K)]), common_part(result._record, rows)
     centres, level = np.average(x, 1, weights), np.average(common, weights=weights)
     intercepts = d.estimates.values[d.places.intercepts] if d.grid.intercept else 0.0

@@ -15,6 +15,8 @@ _NO_CATEGORIES = ("no_heterogeneity", "invalid_moments", "nearly_empty_category"
 _WORDS = {
     "j_test_rejects": "the J test rejects",
     "small_sample": "the intervals are too narrow",
+    "small_groups": "many small groups bias the categories",
+    "levels_within_clusters": "the intercepts' errors are too small",
     "methods_disagree": "the methods disagree",
     "intercepts_differ": "a common intercept is rejected",
     "no_heterogeneity": "no evidence that the slope varies",

@@ -1,6 +1,7 @@
 """Expressions in the parameters, read by a small interpreter that runs no code."""
 
 import ast
+import keyword
 import operator
 import re
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ccrm.data.names import in_backticks
 from ccrm.errors import SpecificationError, suggestion
 from ccrm.records import Estimates
 
@@ -22,6 +24,7 @@ _OPERATORS: dict[type, Callable] = {
 }
 _FUNCTIONS: dict[str, Callable] = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt}
 _LONGEST = 2000
+_QUOTED = r"`(?:[^`]|``)*`"
 
 
 def evaluate(texts: Sequence[str], labels: Sequence[str], estimates: Estimates) -> Estimates:
@@ -51,6 +54,50 @@ def evaluate(texts: Sequence[str], labels: Sequence[str], estimates: Estimates) 
     return result
 
 
+def _is_plain(label: str) -> bool:
+    return label.isidentifier() and not keyword.iskeyword(label)
+
+
+def _is_expression(label: str, labels: list[str]) -> bool:
+    """Whether a label, such as log(z), also reads as an expression in the others."""
+    try:
+        _parse(label, [other for other in labels if _is_plain(other)], [])
+    except SpecificationError:
+        return False
+    return True
+
+
+def _with_backticks(text: str, labels: list[str]) -> str:
+    """The text with each label that is no plain name, such as scale[z], in backticks."""
+    without_spaces = "".join(text.split())
+    awkward = [
+        label
+        for label in sorted(labels, key=len, reverse=True)
+        if not _is_plain(label)
+        and any(map(str.isalpha, label))
+        and "`" not in label[:1]
+        and "".join(label.split()) in without_spaces
+    ]
+    if not awkward:
+        return text
+    # Spaces may differ, as between I(z**2) and I(z ** 2).
+    spellings = (r"\s*".join(map(re.escape, re.findall(r"\w+|\S", label))) for label in awkward)
+    choices = "|".join(f"({spelling})" for spelling in spellings)
+
+    def quote(match: re.Match) -> str:
+        if match.lastindex is None:  # it has its backticks
+            return match[0]
+        label = awkward[match.lastindex - 1]
+        if _is_expression(label, labels):
+            raise SpecificationError(
+                f"{label!r} is both a label and an expression in other labels. Put the one or the "
+                "others in backticks."
+            )
+        return in_backticks(label)
+
+    return re.sub(rf"{_QUOTED}|(?<![\w.])(?:{choices})(?![\w\[])", quote, text)
+
+
 def _parse(text: str, labels: list[str], used: list[int]) -> Callable[[np.ndarray], Any]:
     invalid = SpecificationError(
         f"Cannot read {str(text)[:80]!r}. Use parameter names, numbers, + - * / **, exp, log, sqrt "
@@ -61,7 +108,7 @@ def _parse(text: str, labels: list[str], used: list[int]) -> Callable[[np.ndarra
     aliases: dict[str, str] = {}
 
     def alias(match: re.Match) -> str:
-        aliases[name := f"_quoted_{len(aliases)}"] = match[1]
+        aliases[name := f"_quoted_{len(aliases)}"] = match[0][1:-1].replace("``", "`")
         return name
 
     def build(node: ast.AST) -> Callable[[np.ndarray], Any]:
@@ -88,7 +135,9 @@ def _parse(text: str, labels: list[str], used: list[int]) -> Callable[[np.ndarra
         arguments = [build(node) for node in nodes]
         return lambda values: function(*[argument(values) for argument in arguments])
 
-    sides = re.split("==?", re.sub(r"`([^`]*)`", alias, text).replace("^", "**"))
+    sides = re.split(
+        "==?", re.sub(_QUOTED, alias, _with_backticks(text, labels)).replace("^", "**")
+    )
     if len(sides) > 2:
         raise invalid
     try:

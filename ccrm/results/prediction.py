@@ -7,79 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ccrm.data.arrays import from_arrays, named_columns
-from ccrm.data.files import as_table
-from ccrm.data.request import apply_layout
-from ccrm.data.sample import Rows, require_constant_within_units, require_finite
-from ccrm.errors import DataError, SpecificationError, choose, quoted
-from ccrm.options import Options
+from ccrm.data.sample import Rows, require_constant_within_units
+from ccrm.errors import SpecificationError
 from ccrm.records import Mixture, Record
 
-
-class Applied(NamedTuple):
-    """A fit's columns on some data, the data's index, and which of its rows are complete."""
-
-    rows: Rows
-    labels: pd.Index
-    complete: Any
-
-    def table(self, values: np.ndarray, columns: list) -> pd.DataFrame:
-        """`values` has a row for each of the columns."""
-        table = np.full((len(self.labels), len(values)), np.nan)
-        table[self.complete] = values.T
-        return pd.DataFrame(table, self.labels, columns)
-
-
-def _from_arrays(record: Record, given: Mapping[str, Any], options: Options, outcome: bool) -> Rows:
-    layout, y = record.layout, given.get("y")
-    if not outcome:
-        y = np.zeros(len(named_columns("x", next(iter(given.values())))[0][1]))
-    rows = from_arrays(y, given.get("x"), given.get("z"), True, options)
-    wanted, found = (
-        [own.random, own.controls, own.share_terms, own.scale_terms]
-        for own in (layout, rows.layout)
-    )
-    for role, names, others in zip(("x", "z", "shares", "scale"), wanted, found, strict=True):
-        if len(names) != len(others):
-            raise DataError(f"The fit has {len(names)} column(s) in {role}. Pass the same columns.")
-    names, others = (sum(own, ()) for own in (wanted, found))
-    if set(names) == set(others) and names != others:
-        raise DataError(f"Pass the columns in the order of the fit: {quoted(names)}.")
-    return rows
-
-
-def apply(
-    record: Record, data: Any, arrays: Mapping[str, Any], outcome: bool = True, units: bool = False
-) -> Applied:
-    """`arrays` stand for `data` after `fit_arrays`, and may hold the `weights` and `unit`."""
-    layout, given = record.layout, {name: v for name, v in arrays.items() if v is not None}
-    for name in given:
-        choose("argument", name, ["y", "x", "z", "shares", "scale", "unit", "weights"])
-    unit = given.get("unit", layout.unit) if units and layout.unit is not None else None
-    if isinstance(unit, str) and not unit:
-        raise SpecificationError("The fit had units, so pass each row's as unit=.")
-    options = Options(weights=given.get("weights"), unit=unit)
-    from_table = layout.formula is not None
-    if (data is not None) != from_table or not (
-        from_table or (given and ("y" in given or not outcome))
-    ):
-        wanted = "a table as data" if from_table else "y=, x= and z=, as for fit_arrays"
-        raise SpecificationError(f"A result holds no rows, so pass {wanted}.")
-    if from_table:
-        source = as_table(data)
-        rows, keep = apply_layout(layout, source, options, outcome)
-    else:
-        options = replace(options, shares=given.get("shares"), scale=given.get("scale"))
-        rows, source, keep = (
-            _from_arrays(record, given, options, outcome),
-            next(iter(given.values())),
-            None,
-        )
-    require_finite(layout.names, rows.columns)
-    require_finite(layout.share_terms + layout.scale_terms, [*rows.shares, *rows.scale])
-    labelled = isinstance(source, pd.DataFrame | pd.Series)
-    index = source.index if labelled else pd.RangeIndex(len(rows) + rows.dropped)
-    return Applied(rows, index, slice(None) if keep is None else keep)
+from .applying import Needs, apply
 
 
 def common_part(record: Record, rows: Rows) -> np.ndarray:
@@ -109,12 +41,14 @@ def cells_of(record: Record, rows: Rows) -> Cells:
     means = values[d.places.cells] @ regressors + common_part(record, rows)
     prior, spread = values[d.places.tables, None], np.ones((len(means), 1))
     extras = values[len(values) - len(record.extra_labels) :]
-    if layout.shares and len(means) > 1:
-        odds, extras = np.split(extras, [(len(means) - 1) * (1 + len(rows.shares))])
+    odds, extras = np.split(
+        extras, [(len(means) - 1) * (1 + len(layout.share_terms)) * bool(layout.shares)]
+    )
+    if len(rows.shares) and len(means) > 1:
         logits = np.vstack([0 * odds[: 1 + len(rows.shares)], odds.reshape(len(means) - 1, -1)])
         logits = logits[:, :1] + logits[:, 1:] @ np.array(rows.shares)
         prior = np.exp(logits - np.logaddexp.reduce(logits))
-    if mixture and layout.scale:
+    if mixture and len(rows.scale):
         terms = np.array(rows.scale) - mixture.scale_centre[:, None]
         spread = spread * np.exp(extras[: len(terms)] @ terms)
     if mixture and mixture.scale_by_type:
@@ -123,7 +57,10 @@ def cells_of(record: Record, rows: Rows) -> Cells:
     return Cells(means, prior, spread)
 
 
-def predict(record: Record, applied: Applied, by_type: bool, residuals: bool) -> Any:
+def predict(
+    record: Record, data: Any, arrays: Mapping[str, Any], by_type: bool, residuals: bool
+) -> Any:
+    applied = apply(record.layout, data, arrays, Needs(outcome=residuals, shares=not by_type))
     d, rows = record.distribution, applied.rows
     if by_type or d.grid.joint:
         means, prior, _ = cells_of(record, rows)
@@ -159,11 +96,15 @@ def error_density(record: Record, u: Any) -> np.ndarray:
 
 def posterior(record: Record, data: Any, arrays: Mapping[str, Any]) -> pd.DataFrame:
     mixture = mixture_of(record, "posterior probabilities")
-    applied = apply(record, data, arrays, units=True)
+    applied = apply(
+        record.layout, data, arrays, Needs(outcome=True, shares=True, scale=True, units=True)
+    )
     rows, (means, prior, spread) = applied.rows, cells_of(record, applied.rows)
     logs = _log_density(mixture, (rows.columns[0] - means) / spread) - np.log(spread)
     if rows.units is not None:
         require_constant_within_units(rows)
+        if rows.weights is not None:
+            logs = logs * rows.weights
         logs = np.array([np.bincount(rows.units, own)[rows.units] for own in logs])
     logs += np.log(np.maximum(prior, 1e-300))
     return applied.table(

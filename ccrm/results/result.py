@@ -148,15 +148,15 @@ class Result(Quantities, Exported):
 
         The rows may be new, and need no outcome. After `fit_arrays`, pass its arrays by name.
         """
-        from .prediction import apply, predict
+        from .prediction import predict
 
-        return predict(self._record, apply(self._record, data, arrays, False), by_type, False)
+        return predict(self._record, data, arrays, by_type, residuals=False)
 
     def residuals(self, data: Any = None, *, by_type: bool = False, **arrays: Any) -> Any:
         """The outcome less `predict`."""
-        from .prediction import apply, predict
+        from .prediction import predict
 
-        return predict(self._record, apply(self._record, data, arrays), by_type, True)
+        return predict(self._record, data, arrays, by_type, residuals=True)
 
     def posterior(
         self, data: Any = None, *, y: Any = None, x: Any = None, z: Any = None, **arrays: Any

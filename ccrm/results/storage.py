@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ccrm.data.sample import Layout
+from ccrm.data.sample import Layout, Reading
 from ccrm.errors import CCRMError, DataError
 from ccrm.grid import Grid
 from ccrm.records import (
@@ -23,7 +23,7 @@ from ccrm.records import (
     SystemRecord,
     TestResult,
 )
-from momentgen.runtime import Specification, specify, specify_types, write_atomically
+from momentgen.runtime import Content, Specification, specify, specify_types, write_atomically
 
 from .validation import SCHEMA, SYSTEM_SCHEMA, require_agreement, require_types
 from .vectors import parameters
@@ -31,7 +31,7 @@ from .vectors import parameters
 FORMAT = "ccrm.result"
 GROUPS_FORMAT = "ccrm.groups"
 SYSTEM_FORMAT = "ccrm.system"
-VERSION = 2
+VERSION = 3
 _TERMS = ("names", "formula", "encoding")
 
 
@@ -87,6 +87,8 @@ def _document(record: Record) -> dict[str, Any]:
         "clusters": record.clusters,
         "cluster_name": layout.cluster_name,
         "unit": layout.unit,
+        "weights_name": layout.weights_name,
+        "reading": layout.reading._asdict(),
         "shares": layout.shares and {key: getattr(layout.shares, key) for key in _TERMS},
         "scale": layout.scale and {key: getattr(layout.scale, key) for key in _TERMS},
         "joint": distribution.grid.joint,
@@ -123,6 +125,23 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
     return added | saved | {"mixture": mixture and defaults | mixture}
 
 
+def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
+    """It kept no name of the weights and no missing codes. Its levels show the columns of text."""
+    text = []
+    for part in (saved, saved["shares"], saved["scale"]):
+        encoding = (part or {}).get("encoding") or {}
+        for name, levels in encoding.get("levels", {}).items():
+            if any(isinstance(level, str) for level in levels):
+                text += [c for c in encoding["kinds"] if _codes_column(name, c)]
+    return saved | {"weights_name": None, "reading": plain(Reading(tuple(text))._asdict())}
+
+
+def _codes_column(factor: str, column: str) -> bool:
+    """Whether the factor of this name is the column itself, bare or inside C()."""
+    openings = [f"C({name}{end}" for name in (column, f"`{column}`") for end in ",)"]
+    return factor == column or factor.startswith(tuple(openings))
+
+
 def _specification(saved: dict[str, Any]) -> Specification:
     K, S, order, types, intercept = map(saved.get, ("K", "S", "order", "types", "random_intercept"))
     if not types:
@@ -146,12 +165,14 @@ def _layout(saved: dict[str, Any], p: int, trusted: bool) -> Layout:
     return Layout(
         tuple(saved["names"]), p, saved["intercept"], saved["weight_type"],
         saved["clusters"] is not None, saved["formula"], saved["encoding"], trusted,
-        saved["cluster_name"], shares, scale, saved["unit"],
+        saved["cluster_name"], shares, scale, saved["unit"], saved["weights_name"],
+        Reading(*(tuple(saved["reading"][field]) for field in Reading._fields)),
     )  # fmt: skip
 
 
 def record_of(saved: dict[str, Any], trusted: bool) -> Record:
     saved = saved if "method" in saved else _from_version_1(saved)
+    saved = saved if "reading" in saved else _from_version_2(saved)
     require_types(saved, SCHEMA, "fit")
     spec, mixture = _specification(saved), saved["mixture"]
     layout, grid = (
@@ -271,8 +292,9 @@ def reading(text: str | bytes, source: str) -> Iterator[dict[str, Any]]:
         ) from error
 
 
-def write_file(path: str | os.PathLike, text: str) -> None:
+def write_file(path: str | os.PathLike, content: Content) -> None:
+    """Write a user's file whole. If that fails, a file that was there is untouched."""
     try:
-        write_atomically(Path(path).expanduser(), text)
+        write_atomically(Path(path).expanduser(), content)
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error

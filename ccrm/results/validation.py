@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ccrm.data.sample import Reading
 from ccrm.estimators.methods import METHODS
 from ccrm.records import Record
 
@@ -41,11 +42,12 @@ SCHEMA = {
     **_SHARED,
     **_TERMS,
     **dict.fromkeys(["order", "types"], int),
-    **dict.fromkeys(["weight_type", "cluster_name", "unit"], (str, _NOTHING)),
+    **dict.fromkeys(["weight_type", "weights_name", "cluster_name", "unit"], (str, _NOTHING)),
     **dict.fromkeys(["intercept", "joint", "random_intercept", "borrowed"], bool),
     **dict.fromkeys(["residual_sd", "misfit"], _NUMBER),
     **dict.fromkeys(["distribution", "least_squares", "moments", "errors"], _ESTIMATES),
     **dict.fromkeys(["shares", "scale"], (_NOTHING, _TERMS)),
+    "reading": {field: [str] for field in Reading._fields},
     "method": str,
     "K": [int],
     "S": (int, _NOTHING),

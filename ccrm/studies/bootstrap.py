@@ -14,6 +14,7 @@ from ccrm.errors import CCRMError, DataError
 from ccrm.estimators.diagnostics import warn
 from ccrm.progress import progress_bar
 from ccrm.records import DEGENERATE
+from ccrm.results.matching import matched
 from ccrm.results.parameters import check_alpha
 from ccrm.results.result import Result
 from ccrm.results.system import SystemResult
@@ -27,6 +28,7 @@ from .replications import MOST_REPLICATIONS
 class Bootstrap:
     """`draws` has a row for each replication, and a column for each of `result.params`.
 
+    Each draw's types are numbered to match the result's, by all their coefficients.
     Degenerate replications stay in it. Those that raised an error are NaN, and in `failures`.
     """
 
@@ -119,6 +121,7 @@ def bootstrap(
     result = job.run(rows)
     warn(result.diagnostics)
     labels = result._parameters.labels
+    estimates = result.params.to_dict()
     draws, degenerate, failures = np.full((replications, len(labels)), np.nan), 0, {}
     with progress_bar(replications, "bootstrap", progress) as bar:
         for i in range(replications):
@@ -128,6 +131,8 @@ def bootstrap(
             except CCRMError as error:
                 failures[i] = str(error)
             else:
+                if isinstance(refit, Result):
+                    refit = Result(matched(refit._record, estimates))
                 draws[i] = refit._parameters.estimates.values
                 degenerate += any(finding.code in DEGENERATE for finding in refit.diagnostics)
             bar.update()

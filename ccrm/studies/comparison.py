@@ -9,11 +9,13 @@ from typing import Any
 import pandas as pd
 
 from ccrm.api import job_for
-from ccrm.data.files import as_table
+from ccrm.data.files import as_table, opened
 from ccrm.data.frames import is_partitioned
-from ccrm.data.partitions import opened
+from ccrm.data.partitions import sample_of
+from ccrm.data.request import Request
 from ccrm.data.sample import Rows
 from ccrm.errors import CCRMError, DataError
+from ccrm.estimators.diagnostics import LEVEL
 from ccrm.estimators.methods import estimate
 from ccrm.grid import INTERCEPT
 from ccrm.progress import progress_bar
@@ -25,9 +27,10 @@ from ccrm.results.summary import WIDTH, Summary
 from ccrm.sums.threads import in_parallel
 from momentgen.runtime import whole_number
 
-from .rivals import CURVED, ONE_SLOPE, TWO_LEVELS, Rival, Terms, rivals_of, terms_of
+from .rival_terms import RivalTerms, terms_of
+from .rivals import ONE_SLOPE, Kinds, Rival, rivals_of
 from .selection import criterion
-from .verdict import CLEAR, supports_types, verdict_of
+from .verdict import CLEAR, Standing, best_in, supports_types, verdict_of
 
 _MOST_SIDE_BY_SIDE = 200_000  # rows
 # With one slope, top-coding even 1.5% of the rows lets types win.
@@ -51,7 +54,7 @@ class Comparison:
     @property
     def best(self) -> Result:
         """The sound fit with the lowest criterion."""
-        return self.results[_best(self.table)]
+        return self.results[best_in(self.table)]
 
     @property
     def supports_types(self) -> bool | None:
@@ -80,85 +83,88 @@ class Comparison:
         return self.summary()._repr_html_()
 
 
-def _best(table: pd.DataFrame) -> str:
-    return table.index[table["sound"]][0]
-
-
 def _is_sound(result: Result) -> bool:
-    varies = any(test.pvalue <= 0.05 for test in result.homogeneity_tests)
+    """Whether a fit with types may count as evidence for them."""
+    varies = any(test.pvalue <= LEVEL for test in result.homogeneity_tests)
     return varies and _UNSOUND.isdisjoint(finding.code for finding in result.diagnostics)
 
 
 class _Contest:
-    """The rivals that have been tried, and their fits."""
+    """The rivals that have been tried, and their fits. `base` is the request for one slope."""
 
-    def __init__(self, shared: dict[str, Any], data: Any, lanes: int, bar: Any) -> None:
-        self.shared, self.data, self.lanes, self.bar = shared, data, lanes, bar
-        self.rivals: dict[str, Rival] = {}
-        self.results: dict[str, Result] = {}
+    def __init__(
+        self, base: Request, data: Any, terms: RivalTerms, K: int, side_by_side: bool, bar: Any
+    ) -> None:
+        self.base = base
+        self.data = data
+        self.terms = terms
+        self.K = K
+        self.most_at_once = base.options.n_threads if side_by_side else 1
+        self.bar = bar
+        self.rivals: dict[str, Rival] = {}  # by name
+        self.results: dict[Rival, Result] = {}
         self.failures: dict[str, str] = {}
 
-    def _fit(self, rival: Rival, threads: Any) -> Result | str:
-        own = (
-            self.shared
-            | rival.options
-            | {"formula": self.shared["formula"] + rival.curve, "threads": threads}
-        )
-        if parents := [self.results[name] for name in rival.parents if name in self.results]:
-            own |= {"start": min(parents, key=lambda fit: fit.aic or 0), "starts": 0}
-        # `fit` refuses levels alone as not identified, but their likelihood is well defined.
-        unchecked = rival.name.startswith(TWO_LEVELS)
+    def _fit(self, rival: Rival, threads: int) -> Result | str:
+        """The rival's fit, or the reason why there is none."""
         try:
-            job = job_for(own | {"normals": 1} if unchecked else own)
-            return Result(
-                estimate(job.sample(self.data), replace(job.request.options, normals=None))
-            )
+            request = rival.request(self.base, self.terms, self.K)
+            options = replace(request.options, threads=threads)
+            if parents := [self.results[p] for p in rival.parents if p in self.results]:
+                options = replace(
+                    options, start=min(parents, key=lambda fit: fit.aic or 0), starts=0
+                )
+            return Result(estimate(sample_of(request, self.data), options))
         except CCRMError as error:
             return str(error)
         finally:
             self.bar.update()
 
     def run(self, rivals: list[Rival]) -> None:
-        """Each after its parents."""
+        """Fit each after its parents."""
         self.rivals |= {rival.name: rival for rival in rivals}
         self.bar.total = max(self.bar.total, len(self.rivals))
         while rivals:
-            waiting = {rival.name for rival in rivals}
-            ready = [rival for rival in rivals if waiting.isdisjoint(rival.parents)]
-            lanes = min(self.lanes, len(ready))
-            fit = partial(self._fit, threads=self.shared["threads"] if lanes == 1 else 1)
-            for rival, found in zip(ready, in_parallel(fit, ready, lanes), strict=True):
-                outcomes: dict = self.failures if isinstance(found, str) else self.results
-                outcomes[rival.name] = found
+            ready = [rival for rival in rivals if set(rivals).isdisjoint(rival.parents)]
+            at_once = min(self.most_at_once, len(ready))
+            fit = partial(self._fit, threads=self.base.options.n_threads if at_once == 1 else 1)
+            for rival, found in zip(ready, in_parallel(fit, ready, at_once), strict=True):
+                if isinstance(found, str):
+                    self.failures[rival.name] = found
+                else:
+                    self.results[rival] = found
             rivals = [rival for rival in rivals if rival not in ready]
 
     def table(self) -> pd.DataFrame:
+        """`Comparison.table`, for the rivals so far."""
         design_effect = mixture_of(self.results[ONE_SLOPE]._record, "").design_effect
         rows = {
-            name: {
-                "types": self.rivals[name].has_types,
-                "sound": not self.rivals[name].has_types or _is_sound(fit),
+            rival.name: {
+                "types": rival.has_types,
+                "sound": not rival.has_types or _is_sound(fit),
                 "loglik": fit.loglik,
                 "parameters": fit.n_parameters,
                 "criterion": criterion(fit, design_effect),
             }
-            for name, fit in self.results.items()
+            for rival, fit in self.results.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index").sort_values("criterion", kind="stable")
-        return table.assign(
-            behind=table["criterion"] - table["criterion"][_best(table)]
-        ).rename_axis("model")
+        table["behind"] = table["criterion"] - table["criterion"][best_in(table)]
+        return table.rename_axis("model")
 
-
-def _try_curves(contest: _Contest, table: pd.DataFrame, terms: Terms) -> None:
-    """The best of each side gets a curve. If that wins, a spread may only have been the curve."""
-    leaders = (
-        table.sort_values("sound", ascending=False, kind="stable").groupby("types").head(1).index
-    )
-    others = [r for r in contest.rivals.values() if not (r.has_types or r.name in leaders)]
-    contest.run([contest.rivals[name].bent(terms) for name in leaders])
-    if _best(contest.table()).endswith(CURVED):
-        contest.run([r.bent(terms) for r in others if not r.name.endswith(("by x", "by both"))])
+    def try_curves(self) -> None:
+        """The best of each side gets a curve. If that wins, a spread may only have been a curve."""
+        sound_first = self.table().sort_values("sound", ascending=False, kind="stable")
+        leaders = [self.rivals[name] for name in sound_first.groupby("types").head(1).index]
+        others = [
+            rival
+            for rival in self.rivals.values()
+            if not (rival.has_types or rival.spread_follows_x or rival in leaders)
+            and rival.kinds is not Kinds.TAIL
+        ]
+        self.run([replace(rival, curved=True) for rival in leaders])
+        if self.rivals[best_in(self.table())].curved:
+            self.run([replace(rival, curved=True) for rival in others])
 
 
 def compare(
@@ -179,37 +185,40 @@ def compare(
     All fits are by likelihood, and are ranked by BIC. Under survey weights, clusters or units the
     log-likelihood and n are first divided by the design effect. The arguments are those of `fit`.
     """
-    shared = {
-        name: value for name, value in locals().items() if name not in ("data", "K", "progress")
-    }
-    shared["method"] = "likelihood"
+    arguments = dict(locals(), method="likelihood")
     whole_number("K", K, 2)
     if isinstance(random, list | tuple):
-        shared["random"] = [term for term in random if term != INTERCEPT]
-    job = job_for(shared | {"K": 1})
-    job_for(shared | {"types": K})  # refuses too many before anything is fitted
-    data = data if is_partitioned(data := opened(data)) else as_table(data)
-    sample = job.sample(data)
-    shared["formula"] = sample.layout.formula  # with any "." spelt out
-    request = job_for(shared | {"K": 1}).request
-    terms = terms_of(request, sample)
-    rivals = list(rivals_of(request, terms, K))
+        arguments["random"] = [term for term in random if term != INTERCEPT]
+    base = job_for(arguments | {"K": 1}).request
+    job_for(arguments | {"K": 2, "types": K})  # refuses too many before anything is fitted
+    data = opened(data, base.label_columns())
+    if not is_partitioned(data):
+        data = as_table(data)
+    base = base.for_data(data)
+    sample = sample_of(base, data)
+    terms = terms_of(base, sample)
+    rivals = list(rivals_of(base, terms))
     # Small fits gain more from running side by side than from threads of their own.
-    small = isinstance(sample, Rows) and len(sample) < _MOST_SIDE_BY_SIDE
+    side_by_side = isinstance(sample, Rows) and len(sample) < _MOST_SIDE_BY_SIDE
     with progress_bar(len(rivals), "rivals", progress) as bar:
-        contest = _Contest(shared, data, request.options.n_threads if small else 1, bar)
-        contest.run(rivals[:1])
-        if ONE_SLOPE in contest.failures:
-            raise DataError(contest.failures[ONE_SLOPE])
-        contest.run(rivals[1:])
-        if not (table := contest.table())["types"].any():
+        contest = _Contest(base, data, terms, K, side_by_side, bar)
+        contest.run([ONE_SLOPE])
+        if ONE_SLOPE not in contest.results:
+            raise DataError(contest.failures[ONE_SLOPE.name])
+        contest.run([rival for rival in rivals if rival != ONE_SLOPE])
+        if not any(rival.has_types for rival in contest.results):
             reason = next(reversed(contest.failures.values()))
             raise DataError(f"No model with types could be fitted. {reason}")
         if terms.curve:
-            _try_curves(contest, table, terms)
+            contest.try_curves()
     table = contest.table()
-    results, name = {name: contest.results[name] for name in table.index}, _best(table)
-    verdict = verdict_of(
-        table, results[name], name, terms.left_out, contest.failures, unit is not None
+    results = {name: contest.results[contest.rivals[name]] for name in table.index}
+    standing = Standing(
+        table,
+        contest.rivals,
+        best=results[best_in(table)],
+        left_out=terms.left_out,
+        n_failures=len(contest.failures),
+        has_units=unit is not None,
     )
-    return Comparison(table, results, contest.failures, verdict)
+    return Comparison(table, results, contest.failures, verdict_of(standing))

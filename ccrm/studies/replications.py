@@ -11,7 +11,7 @@ from ccrm.errors import DataError
 from ccrm.options import cores
 from ccrm.progress import progress_bar
 from ccrm.results.storage import write_file
-from momentgen.runtime import whole_number
+from momentgen.runtime import end_with_parent, whole_number
 
 MOST_REPLICATIONS = 10_000_000
 _MOST_WORKERS = 1024
@@ -29,7 +29,9 @@ def _default_executor(workers: int) -> Executor:
 
     one_thread = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
     one_thread["VECLIB_MAXIMUM_THREADS"] = "1"  # Apple's BLAS
-    return get_reusable_executor(max_workers=workers, env=one_thread)
+    return get_reusable_executor(
+        max_workers=workers, env=one_thread, initializer=end_with_parent, initargs=(os.getpid(),)
+    )
 
 
 def _saved(path: Path | None, size: int) -> list | None:

@@ -1,192 +1,163 @@
-"""The rival explanations of one regression, each as the arguments of a likelihood fit."""
+"""The rival explanations of one regression. Each is a value, whose fields say what it is."""
 
-import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from enum import Enum
 
-import numpy as np
+from ccrm.data.formula import ParsedFormula, Term
+from ccrm.data.request import Request, terms_alone
 
-from ccrm.data.formula import Term
-from ccrm.data.request import Request
-from ccrm.data.sample import Rows, Sample, first_rows
-from ccrm.estimators.likelihood.frame import frame_of, total
-from ccrm.estimators.likelihood.subsamples import ladder
-from ccrm.grid import INTERCEPT
-
-_KNOTS = (0.25, 0.65, 0.93)  # quantiles; further out, a few rows would set the scale
-_FAN = 3.0  # the variance of u over that of slope times x, at which the fan has its exact shape
-# Controls enter a spread or the shares up to these numbers of columns, for a term and in all.
-_WIDEST_TERM, _MOST_COLUMNS = 6, 12
-ONE_SLOPE, CURVED = "one slope", ", curved mean"
-TYPES, TWO_LEVELS = "types with intercepts", "one slope, levels by type"
-TAIL = "one slope, spread and tail by x"
+from .rival_terms import RivalTerms
 
 
-class Rival(NamedTuple):
-    name: str
-    has_types: bool  # whether slopes differ between kinds of row
-    options: dict[str, Any]
-    parents: tuple[str, ...] = ()  # it nests these, and climbs from the best of them alone
-    curve: str = ""  # further terms of the formula
+class Kinds(Enum):
+    """What sets kinds of row apart."""
 
-    def bent(self, terms: "Terms") -> "Rival":
-        return self._replace(
-            name=self.name + CURVED, parents=(self.name,), curve=" + ".join(["", *terms.curve])
+    NONE = "one slope"
+    LEVELS = "levels by type"  # the intercept alone, which is a cheap way to a skewed u
+    TAIL = "spread and tail by x"  # a second level whose weight moves with x, as in top-coding
+    UNIT_LEVELS = "levels by unit"  # the intercept alone, shared by the rows of a unit
+    CATEGORIES = "the paper's categories"  # the slopes, under a common intercept
+    TYPES = "types"  # the slopes, and any intercept
+
+
+class Spread(Enum):
+    """What the scale of u follows."""
+
+    CONSTANT = ""
+    BY_X = "spread by x"  # a linear spline
+    BY_CONTROLS = "spread by controls"
+    BY_BOTH = "spread by both"
+    SMOOTH = "smooth spread by x"  # the fan that a smoothly varying slope gives
+
+
+@dataclass(frozen=True)
+class Rival:
+    kinds: Kinds = Kinds.NONE
+    spread: Spread = Spread.CONSTANT
+    shares_by_controls: bool = False
+    curved: bool = False  # whether powers of x bend the mean
+
+    @property
+    def has_types(self) -> bool:
+        """Whether slopes differ between kinds of row."""
+        return self.kinds in (Kinds.CATEGORIES, Kinds.TYPES)
+
+    @property
+    def spread_follows_x(self) -> bool:
+        return self.spread in (Spread.BY_X, Spread.BY_BOTH, Spread.SMOOTH)
+
+    @property
+    def name(self) -> str:
+        """For people, as in "one slope, spread by x". Nothing is decided by it."""
+        words = [self.kinds.value]
+        if not self.has_types and self.kinds is not Kinds.NONE:
+            words.insert(0, Kinds.NONE.value)
+        if self.shares_by_controls and self.spread is Spread.BY_CONTROLS:
+            words.append("spread and shares by controls")
+        elif self.shares_by_controls:
+            words.append("shares by controls")
+        elif self.spread is not Spread.CONSTANT:
+            words.append(self.spread.value)
+        elif self.kinds is Kinds.TYPES:
+            words = ["types with intercepts"]
+        if self.curved:
+            words.append("curved mean")
+        return ", ".join(words)
+
+    @property
+    def parents(self) -> tuple["Rival", ...]:
+        """The rivals from the best of which it climbs. With none, it makes a search of its own."""
+        if self.curved:
+            return (replace(self, curved=False),)
+        if self.kinds is Kinds.LEVELS:
+            return (Rival(Kinds.TYPES),)
+        if self.shares_by_controls and self.spread is Spread.BY_CONTROLS:
+            return replace(self, shares_by_controls=False), replace(self, spread=Spread.CONSTANT)
+        if self.has_types or self.spread is Spread.CONSTANT:
+            return ()
+        nested = [Spread.CONSTANT]
+        if self.spread is Spread.BY_BOTH:
+            nested += [Spread.BY_X, Spread.BY_CONTROLS]
+        return tuple(replace(self, spread=spread) for spread in nested)
+
+    def scale_terms(self, terms: RivalTerms) -> list[Term]:
+        if self.kinds is Kinds.TAIL:
+            return terms.random + terms.controls
+        return {
+            Spread.CONSTANT: [],
+            Spread.BY_X: terms.random + terms.kinks,
+            Spread.BY_CONTROLS: terms.controls,
+            Spread.BY_BOTH: terms.random + terms.kinks + terms.controls,
+            Spread.SMOOTH: terms.fans,
+        }[self.spread]
+
+    def share_terms(self, terms: RivalTerms) -> list[Term]:
+        if self.kinds is Kinds.TAIL:
+            return terms.random
+        return terms.fixed_controls if self.shares_by_controls else []
+
+    def request(self, base: Request, terms: RivalTerms, K: int) -> Request:
+        """The fit that it stands for. `base` is that of one slope, with the user's options."""
+        formula, options = base.formulas[""], base.options
+        if self.kinds is Kinds.CATEGORIES:
+            options = replace(options, K=K)
+        elif self.kinds is Kinds.TYPES:
+            has_intercept = formula.constant is not None
+            options = replace(options, K=2, types=K, random_intercept=has_intercept)
+        elif self.kinds is not Kinds.NONE:
+            options = replace(options, p=0, K=2, types=K, random_intercept=True)
+        if self.kinds in (Kinds.NONE, Kinds.TAIL):  # here a unit's rows are merely dependent
+            cluster = options.unit if options.cluster is None else options.cluster
+            options = replace(options, unit=None, cluster=cluster)
+        return replace(
+            base,
+            formula=formula.plus(terms.curve) if self.curved else formula,
+            random=base.random if options.p else [],
+            options=replace(
+                options,
+                shares=_as_option(self.share_terms(terms)),
+                scale=_as_option(self.scale_terms(terms)),
+            ),
         )
 
 
-class Terms(NamedTuple):
-    """What the rivals are built from, as text for formulas."""
-
-    random: list[str]
-    kinks: list[str]  # with `random`, a linear spline in each
-    fans: list[str]  # the log spread that a smoothly varying slope gives, up to a factor
-    curve: list[str]
-    controls: list[str]
-    fixed: list[str]  # the controls that are constant within units
-    left_out: list[str]
+ONE_SLOPE = Rival()
 
 
-def _text(term: Term, joint: str) -> str:
-    return joint.join(f"`{f.name}`" if f.bare else f.name for f in term.factors.values())
+def _as_option(terms: list[Term]) -> ParsedFormula | None:
+    return terms_alone(terms) if terms else None
 
 
-def _varying(rows: Rows) -> set[str]:
-    if rows.units is None:
-        return set()
-    chosen = first_rows(rows)[rows.units]
-    names = zip(rows.layout.names, rows.columns, strict=False)
-    return {name for name, c in names if (c != c[chosen]).any()} | set(
-        rows.layout.names[len(rows.columns) :]
-    )
+def rivals_of(base: Request, terms: RivalTerms) -> Iterator[Rival]:
+    """Those with a straight mean that these terms allow, starting with one slope.
 
-
-def _around(expression: str, value: float) -> str:
-    return f"{expression} {'-+'[value < 0]} {abs(value)!r}"
-
-
-def _shapes(expression: str, values: np.ndarray) -> tuple[list[str], list[str]]:
-    """The kinks of a linear spline in a regressor, and the powers that bend a line."""
-    distinct, digits = np.unique(values), 3 - int(np.floor(np.log10(values.std() or 1.0)))
-    knots = np.unique(np.quantile(values, _KNOTS, method="nearest").round(digits))
-    kinks, below = [], distinct[0]
-    for knot in knots.tolist():
-        margin = 10.0**-digits
-        if (
-            min(np.sum(values < knot - margin), np.sum(values > knot + margin)) >= 30
-            and knot > below + margin
-        ):
-            kinks.append(f"np.maximum({_around(expression, knot)}, 0)")
-            below = knot
-    centred = _around(expression, round(float(values.mean()), digits))
-    return kinks[: len(distinct) - 2], [f"I(({centred})**{r})" for r in (2, 3) if len(distinct) > r]
-
-
-def terms_of(request: Request, sample: Sample) -> Terms:
-    layout, formula = sample.layout, request.formulas[""]
-    parts, whole = ladder(sample, frame_of(sample, request.options))
-    rows = parts[0] if parts else whole
-    assert isinstance(rows, Rows)
-    counted = slice(None) if rows.weights is None else rows.weights > 0
-    varying, found = total(sample, _varying), Terms([], [], [], [], [], [], [])
-    used = 0
-    for term in formula.terms:
-        own = [n for n in layout.names[1:] if term.name in (n, re.sub(r"\[.*?\](?=:|$)", "", n))]
-        if set(own) & set(layout.random):
-            found.random.append(_text(term, ":"))
-            if term.name in layout.random:
-                values = rows.columns[layout.names.index(term.name)][counted]
-                kinks, powers = _shapes(_text(term, " * "), values)
-                found.kinks.extend(kinks)
-                reach = _FAN * np.mean(values**2)
-                found.fans.append(f"np.log1p(({_text(term, ' * ')})**2 / {reach:.3g})")
-                found.curve.extend(powers)
-        elif len(own) > _WIDEST_TERM or used + len(own) > _MOST_COLUMNS:
-            found.left_out.append(term.name)
-        elif own:
-            used += len(own)
-            found.controls.append(_text(term, ":"))
-            found.fixed.extend([_text(term, ":")] * varying.isdisjoint(own))
-    # A formula that already bends the mean gets no second curve.
-    alone = [{name for f in term.factors.values() for name in f.roles} for term in formula.terms]
-    random = [
-        columns
-        for term, columns in zip(formula.terms, alone, strict=True)
-        if term.name in layout.random
-    ]
-    return (
-        found._replace(curve=[]) if any(alone.count(columns) > 1 for columns in random) else found
-    )
-
-
-def _nested(name: str, ending: str) -> tuple[str, ...]:
-    endings = ["", *[", spread by x", ", spread by controls"] * ending.endswith("both")]
-    return tuple(name + own for own in endings if ending)
-
-
-def rivals_of(request: Request, terms: Terms, K: int) -> Iterator[Rival]:
-    """With units, rows that belong together share a level even if they share no slope. So each
+    With units, rows that belong together share a level even if they share no slope. So each
     rival with one slope then also comes with types that differ in their level alone.
     """
-    options, slopes, has_intercept = (
-        request.options,
-        list(request.random),
-        request.formulas[""].constant is not None,
-    )
-    single = {
-        "random": slopes,
-        "K": 1,
-        "unit": None,
-        "cluster": options.unit if options.cluster is None else options.cluster,
-    }
-    spline = terms.random + terms.kinks
-    spreads = {"": None, ", spread by x": spline}
+    has_intercept = base.formulas[""].constant is not None
+    has_units = base.options.unit is not None
+    spreads = [Spread.CONSTANT, Spread.BY_X]
     if terms.controls:
-        spreads |= {
-            ", spread by controls": terms.controls,
-            ", spread by both": spline + terms.controls,
-        }
-    for ending, scale in spreads.items():
-        yield Rival(
-            ONE_SLOPE + ending, False, single | {"scale": scale}, _nested(ONE_SLOPE, ending)
-        )
-    if terms.fans and terms.kinks:  # the spline has this shape too, but pays for four terms
-        yield Rival(
-            f"{ONE_SLOPE}, smooth spread by x", False, single | {"scale": terms.fans}, (ONE_SLOPE,)
-        )
-    levels: dict[str, Any] = {"random": [INTERCEPT], "types": K}
-    if has_intercept:  # a second level whose weight moves with x, as a top-coded tail does
-        tail = {"shares": terms.random, "scale": terms.random + terms.controls, "K": 2}
-        yield Rival(TAIL, False, single | levels | tail)
-    if options.unit is not None and has_intercept:
-        for ending, scale in spreads.items():
-            yield Rival(
-                f"{ONE_SLOPE}, levels by unit{ending}",
-                False,
-                levels | {"scale": scale},
-                _nested(f"{ONE_SLOPE}, levels by unit", ending),
-            )
-        if terms.fixed:
-            yield Rival(
-                f"{ONE_SLOPE}, levels by unit, shares by controls",
-                False,
-                levels | {"shares": terms.fixed},
-            )
+        spreads += [Spread.BY_CONTROLS, Spread.BY_BOTH]
 
-    yield Rival("the paper's categories", True, {"random": slopes, "K": K})
-    types: dict[str, Any] = {"random": [INTERCEPT] * has_intercept + slopes, "types": K}
+    yield from (Rival(spread=spread) for spread in spreads)
+    if terms.fans and terms.kinks:  # the spline has this shape too, but pays for four terms
+        yield Rival(spread=Spread.SMOOTH)
     if has_intercept:
-        yield Rival(TYPES, True, types)
-    if has_intercept and options.unit is None:  # levels alone are a cheap way to a skewed u
-        yield Rival(TWO_LEVELS, False, levels, (TYPES,))
+        yield Rival(Kinds.TAIL)
+    if has_intercept and has_units:
+        yield from (Rival(Kinds.UNIT_LEVELS, spread) for spread in spreads)
+        if terms.fixed_controls:
+            yield Rival(Kinds.UNIT_LEVELS, shares_by_controls=True)
+
+    yield Rival(Kinds.CATEGORIES)
+    if has_intercept:
+        yield Rival(Kinds.TYPES)
+    if has_intercept and not has_units:
+        yield Rival(Kinds.LEVELS)
     if terms.controls:
-        yield Rival("types, spread by controls", True, types | {"scale": terms.controls})
-    if terms.fixed:
-        yield Rival("types, shares by controls", True, types | {"shares": terms.fixed})
-        both = {"scale": terms.controls, "shares": terms.fixed}
-        yield Rival(
-            "types, spread and shares by controls",
-            True,
-            types | both,
-            ("types, spread by controls", "types, shares by controls"),
-        )
+        yield Rival(Kinds.TYPES, Spread.BY_CONTROLS)
+    if terms.fixed_controls:
+        yield Rival(Kinds.TYPES, shares_by_controls=True)
+        yield Rival(Kinds.TYPES, Spread.BY_CONTROLS, shares_by_controls=True)

@@ -15,6 +15,7 @@ from ccrm.grid import INTERCEPT, Grid, label
 from ccrm.options import Options
 from ccrm.records import Distribution, Estimates
 from ccrm.results import vectors
+from ccrm.results.matching import matched
 from ccrm.results.result import Result
 
 from .designs import Design, generator
@@ -50,7 +51,21 @@ class DesignTrial(NamedTuple):
             options = replace(options, shares=shares, scale=draw.scale, unit=draw.unit)
         elif draw.unit is not None:
             options = replace(options, cluster=draw.unit)
-        return Result(estimate(from_arrays(draw.y, draw.x, draw.z, True, options), options))
+        record = estimate(from_arrays(draw.y, draw.x, draw.z, True, options), options)
+        return Result(matched(record, self._true_coefficients(record.residual_sd)))
+
+    def _true_coefficients(self, typical_sd: float) -> dict[str, float]:
+        """By label, if the fit has the design's types. Their s.d. of u is known up to a factor."""
+        design, count = self.design, self.design.probabilities.size
+        if not design.types or self.options.spec.types != count:
+            return {}
+        grid = Grid((count,) * len(design.support), True, count, bool(np.ndim(design.intercept)))
+        values = np.concatenate([*design.support, np.ravel(design.intercept)])
+        truth = dict(zip(grid.point_labels, values, strict=False))
+        if design.type_scales is not None:
+            deviations = typical_sd * np.divide(design.type_scales, np.mean(design.type_scales))
+            truth |= {label("u_sd", k): sd for k, sd in enumerate(deviations, 1)}
+        return truth
 
     def truth(self) -> dict[str, float]:
         """By label. The categories have none if their number is not the design's."""
@@ -134,7 +149,8 @@ class FunctionTrial(NamedTuple):
         return self.function(rng, self.n)
 
     def fit(self, draw: Any) -> Any:
-        return self.job.run(self.job.sample(draw))
+        fit = self.job.run(self.job.sample(draw))
+        return Result(matched(fit._record, self.truth())) if isinstance(fit, Result) else fit
 
     def truth(self) -> dict[str, float]:
         return {str(name): float(value) for name, value in self.true_values.items()}

@@ -1,46 +1,82 @@
 """What a table of rival models says, in plain words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
 from ccrm.errors import quoted
 from ccrm.results.result import Result
 
-from .rivals import CURVED, TAIL, TWO_LEVELS
+from .rivals import Kinds, Rival
 
 # Gaps in the criterion: 6 and 10 are odds of about 20 and 150 to 1 (Kass and Raftery, 1995).
-CLEAR, _VERY_CLEAR = 6.0, 10.0
+CLEAR = 6.0
+_VERY_CLEAR = 10.0
 _DOUBTS = {
     "weak_identification": "The types themselves are only weakly identified.",
     "rival_maximum": "Quite different types fit almost as well.",
 }
 
 
-def _leaders(table: pd.DataFrame) -> tuple[str, str, str | None]:
-    """The best rival without types, the best with, and the best with that is sound."""
+@dataclass(frozen=True)
+class Standing:
+    """How a comparison ended."""
+
+    table: pd.DataFrame  # as `Comparison.table`
+    rivals: Mapping[str, Rival]  # by the names in its index
+    best: Result
+    left_out: Sequence[str] = ()  # controls that entered only the mean
+    n_failures: int = 0
+    has_units: bool = False
+
+    @property
+    def winner(self) -> Rival:
+        return self.rivals[best_in(self.table)]
+
+
+class _Leaders(NamedTuple):
+    """The names of the best rivals of each kind."""
+
+    without_types: str
+    with_types: str
+    with_sound_types: str | None
+
+
+def best_in(table: pd.DataFrame) -> str:
+    """The name of the sound rival with the lowest criterion."""
+    return table.index[table["sound"]][0]
+
+
+def _leaders(table: pd.DataFrame) -> _Leaders:
     typed = table[table["types"]]
-    return (
-        table.index[~table["types"]][0],
-        typed.index[0],
-        next(iter(typed.index[typed["sound"]]), None),
-    )
+    sound = next(iter(typed.index[typed["sound"]]), None)
+    return _Leaders(table.index[~table["types"]][0], typed.index[0], sound)
 
 
 def supports_types(table: pd.DataFrame) -> bool | None:
-    """Only a sound fit counts for types, and even an unsound one must lose for them to fail."""
-    (plain, typed, sound), criterion = _leaders(table), table["criterion"]
-    if sound is not None and criterion[plain] - criterion[sound] > CLEAR:
+    """None if the data cannot tell.
+
+    Only a sound fit counts for types, and even an unsound one must lose for them to fail.
+    """
+    leaders = _leaders(table)
+    lead = table["criterion"][leaders.without_types] - table["criterion"]
+    if leaders.with_sound_types is not None and lead[leaders.with_sound_types] > CLEAR:
         return True
-    return False if criterion[typed] - criterion[plain] > CLEAR else None
+    return False if lead[leaders.with_types] < -CLEAR else None
 
 
 def _answer(table: pd.DataFrame, heaped: bool) -> str:
-    (plain, typed, sound), answer = _leaders(table), supports_types(table)
-    typed = sound if answer and sound else typed
-    margin = table["criterion"][plain] - table["criterion"][typed]
-    plain, typed, very = f'"{plain}"', f'"{typed}"', "very " * bool(abs(margin) > _VERY_CLEAR)
-    size = f"by {abs(margin):,.0f} on the criterion, which is {very}strong evidence."
+    """Yes, no or cannot tell, with the margin between the two sides."""
+    leaders = _leaders(table)
+    answer = supports_types(table)
+    champion = leaders.with_sound_types if answer else leaders.with_types
+    margin = table["criterion"][leaders.without_types] - table["criterion"][champion]
+    plain = f'"{leaders.without_types}"'
+    typed = f'"{champion}"'
+    strength = "very strong" if abs(margin) > _VERY_CLEAR else "strong"
+    size = f"by {abs(margin):,.0f} on the criterion, which is {strength} evidence."
     if answer:
         return f"The data support types. {typed} beats the best model without them, {plain}, {size}"
     if answer is False:
@@ -64,25 +100,28 @@ def _answer(table: pd.DataFrame, heaped: bool) -> str:
     return f"The data cannot tell whether the slopes fall into types. {why}"
 
 
-def _reading(name: str, best: Result) -> str:
-    if best.random and best._record.spec.most > 1:
-        parts = [
-            f"on {term} are "
-            + " and ".join(
-                f"{value:.3g} ({share:.0%})" for value, share in zip(values, shares, strict=True)
-            )
-            for term, values, shares in zip(best.random, best.support, best.marginals, strict=True)
-        ]
-        bent = " A common curve is added to them." * name.endswith(CURVED)
-        return f"The slopes {'; those '.join(parts)}.{bent}"
-    if name.startswith(TWO_LEVELS):
+def _slopes(best: Result) -> str:
+    parts = []
+    for term, values, shares in zip(best.random, best.support, best.marginals, strict=True):
+        each = (f"{value:.3g} ({share:.0%})" for value, share in zip(values, shares, strict=True))
+        parts.append(f"on {term} are {' and '.join(each)}")
+    return f"The slopes {'; those '.join(parts)}."
+
+
+def _meaning(winner: Rival, best: Result) -> str:
+    """What the winning model says about the data."""
+    if winner.has_types and winner.curved:
+        return f"{_slopes(best)} A common curve is added to them."
+    if winner.has_types:
+        return _slopes(best)
+    if winner.kinds is Kinds.LEVELS:
         return "Its levels are only a way to describe the shape of u, and are not kinds of row."
-    if name.startswith(TAIL):
+    if winner.kinds is Kinds.TAIL:
         return (
             "The outcome's spread, and the weight of a second hump in its distribution, change "
             "with the regressor. Top-coding does that; so can a slope that varies smoothly."
         )
-    if "by x" in name or "by both" in name:
+    if winner.spread_follows_x:
         return (
             "The outcome's spread changes with the regressor. A slope that varies smoothly across "
             "people would look the same, so that is not ruled out."
@@ -90,43 +129,41 @@ def _reading(name: str, best: Result) -> str:
     return "Types that lie close together cannot be ruled out: they would need more data."
 
 
-def _curve(table: pd.DataFrame) -> str:
-    curved = table.index.str.endswith(CURVED)
+def _effect_of_curves(standing: Standing) -> str:
+    table = standing.table
+    curved = pd.Series([standing.rivals[name].curved for name in table.index], table.index)
     if not curved.any():
         return "No further curve in the mean was tried."
     gain = table["criterion"][~curved].min() - table["criterion"][curved].min()
     if gain <= 0:
         return "A curve in the mean does not help."
-    before, after = supports_types(table[~curved]), supports_types(table)
-    if before == after:
+    before = supports_types(table[~curved])
+    if before == supports_types(table):
         return f"A curve in the mean helps, by {gain:,.0f}, but does not change this answer."
     other = {True: "support types", False: "reject types", None: "be undecided"}[before]
     return f"A curve in the mean helps, by {gain:,.0f}. Without it the data would seem to {other}."
 
 
-def verdict_of(
-    table: pd.DataFrame,
-    best: Result,
-    name: str,
-    left_out: list[str],
-    failures: Mapping[str, str],
-    units: bool,
-) -> str:
-    answer, codes = supports_types(table), {finding.code for finding in best.diagnostics}
-    lines = [
-        _answer(table, "heaped_outcome" in codes),
-        *[_reading(name, best)] * (answer is not None),
-        _curve(table),
-    ]
-    if answer and units:
-        lines.append("Units whose levels or slopes vary smoothly would also be sorted into types.")
-    if answer and "shares" in name:
-        lines.append("Such shares can also stand in for a mean that is not linear in the controls.")
+def _sentences(standing: Standing) -> Iterator[str]:
+    answer = supports_types(standing.table)
+    codes = {finding.code for finding in standing.best.diagnostics}
+    yield _answer(standing.table, heaped="heaped_outcome" in codes)
+    if answer is not None:
+        yield _meaning(standing.winner, standing.best)
+    yield _effect_of_curves(standing)
     if answer:
-        lines += [doubt for code, doubt in _DOUBTS.items() if code in codes]
-    if left_out:
-        lines.append(f"{quoted(left_out, 4)} entered only the mean, having too many columns.")
-    if failures:
-        lines.append(f"{len(failures)} rival(s) could not be fitted; see failures.")
-    lines.append("The best model's intervals ignore that it was chosen, so they are too narrow.")
-    return " ".join(lines)
+        if standing.has_units:
+            yield "Units whose levels or slopes vary smoothly would also be sorted into types."
+        if standing.winner.shares_by_controls:
+            yield "Such shares can also stand in for a mean that is not linear in the controls."
+        yield from (doubt for code, doubt in _DOUBTS.items() if code in codes)
+    if standing.left_out:
+        yield f"{quoted(standing.left_out, 4)} entered only the mean, having too many columns."
+    if standing.n_failures:
+        yield f"{standing.n_failures} rival(s) could not be fitted; see failures."
+    yield "The best model's intervals ignore that it was chosen, so they are too narrow."
+
+
+def verdict_of(standing: Standing) -> str:
+    """A paragraph: the answer, what the winner means, and any reasons for care."""
+    return " ".join(_sentences(standing))

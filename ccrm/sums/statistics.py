@@ -14,6 +14,10 @@ from momentgen.runtime import Kernel, locate
 from .first_step import FirstStep, least_squares, measure, require_noise, require_rows, standardise
 from .second_pass import ClusterTotals, Sums, dummy_standardiser, power_sums
 
+# Residuals cancel within clusters, as under a dummy for each, when clustering leaves their mean
+# less than this share of its variance. It allows for a panel that was demeaned and then rounded.
+CANCELLED = 1e-3
+
 
 def expansion(kernel: Kernel, loadings: np.ndarray) -> np.ndarray:
     """Each monomial of each residual, in the features."""
@@ -42,6 +46,7 @@ class Statistics(NamedTuple):
     loadings: np.ndarray  # the kernel's pieces, for these data
     sums: np.ndarray  # over n
     squared: np.ndarray  # the same under the weights that a variance takes
+    residuals_cancel: bool = False  # whether they add up to zero within each cluster
     distance: Distance | None = None  # if set, it stands for the kernel's conditions
 
     @property
@@ -139,11 +144,19 @@ def corrected(
     correction, to_coefficients = response.dot(first.bread), first.to_units(first.bread)
     moved = cov[:m] - correction.dot(cov[m:])
     with_scores, scale = moved[:, m:], first.scale[: p + 1] if user_units else None
+    for_weights, for_errors = cov[:m, :m].copy(), moved[:, :m] - with_scores.dot(correction.T)
+    residuals_cancel = clusters is not None and cov[m, m] < CANCELLED
+    if residuals_cancel:
+        # The condition E(e) = 0 then has no variance, and could not be weighted. So it is given
+        # that of a common shift in e, which a free sigma_1 absorbs without moving the slopes.
+        shift = np.outer(slope[:, 0], slope[:, 0])
+        for_weights += shift
+        for_errors += shift
     return Statistics(
         kernel,
         layout,
         first,
-        Features(n, mean, cov[:m, :m].copy(), moved[:, :m] - with_scores.dot(correction.T)),
+        Features(n, mean, for_weights, for_errors),
         plain[kernel.products],
         with_scores.dot(to_coefficients.T),
         to_coefficients.dot(cov[m:, m:]).dot(to_coefficients.T) / n,
@@ -152,6 +165,7 @@ def corrected(
         loadings_of(kernel, centre, scale) if kernel.n_conditions else centre[:0],
         plain,
         plain if sums.squared is None else sums.squared / n,
+        residuals_cancel,
     )
 
 

@@ -6,14 +6,18 @@ numba's own parallel layer aborts under a thread pool or after a fork. A plain p
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import cache
+from threading import Event
 from typing import Any
 
 import numpy as np
 
 CLAIMED, FINISHED = range(2)
 _SPINS = 30_000
+# For a thread that works for `in_parallel`: signals that its callers have stopped, as on Ctrl-C.
+_stops: ContextVar[tuple[Event, ...]] = ContextVar("stops", default=())
 
 
 @cache
@@ -42,6 +46,8 @@ def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> 
     thread that wakes late just does less. Waking a thread can take as long as a task, so this one
     polls for the last task `spins` times before it sleeps.
     """
+    if any(stop.is_set() for stop in _stops.get()):
+        raise CancelledError
     progress = np.zeros(2, np.int64)
     futures = [_start(work, progress, 0) for _ in range(threads - 1)]
     try:
@@ -54,22 +60,32 @@ def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> 
 
 
 def in_parallel(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list:
-    """function(item) for each item, in order. Each thread takes the next item when it is free."""
-    results, waiting = [None] * len(items), deque(enumerate(items))
+    """function(item) for each item, in order. Each thread takes the next item when it is free.
+
+    If this thread is interrupted or fails, the others give up at their next pass over the rows.
+    """
+    results = [None] * len(items)
+    waiting = deque(enumerate(items))
+    stop = Event()
+    stops = (*_stops.get(), stop)
 
     def run() -> None:
-        while True:
-            try:
-                position, item = waiting.popleft()
-            except IndexError:
-                return
-            results[position] = function(item)
+        token = _stops.set(stops)
+        try:
+            while not stop.is_set():
+                try:
+                    position, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[position] = function(item)
+        finally:
+            _stops.reset(token)
 
     futures = [_start(run) for _ in range(threads - 1)]
     try:
         run()
+        for future in futures:
+            future.result()
     finally:
-        waiting.clear()
-    for future in futures:
-        future.result()
+        stop.set()
     return results

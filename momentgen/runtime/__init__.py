@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from .ahead import Task, helpers
-from .commands import add_specification_flags, run_command
+from .ahead import Task, end_with_parent, helpers
+from .commands import INTERRUPTED, add_specification_flags, run_command
 from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, SpecificationError
 from .exports import forward, lazy
-from .files import write_atomically
+from .files import Content, require_writable, write_atomically
 from .monomials import divisors, monomial_text, multinomial, of_degree, up_to_degree
 from .specification import Specification, specify, specify_types, whole_number
 

@@ -8,10 +8,14 @@ import atexit
 import os
 import pickle
 import sys
+import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
+
+_WATCH_SECONDS = 0.1
 
 
 class Task(NamedTuple):
@@ -41,7 +45,12 @@ class _Helpers:
         ):
             return
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-        command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
+        command = [
+            sys.executable,
+            "-P",
+            "-c",
+            f"from {__name__} import serve; serve({os.getpid()})",
+        ]
         for own in plan():
             tasks = [task for task in own if self.seen.isdisjoint(task.functions)]
             if not tasks:
@@ -77,7 +86,22 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=helpers.owners.clear)
 
 
-def serve() -> None:
+def end_with_parent(parent: int) -> None:
+    """Make this helper or worker end when the process `parent` does, even if that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    # Elsewhere an orphan keeps its parent's id, and a launcher may stand between the two.
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def serve(parent: int) -> None:
+    """The life of a helper: compile each task, and report its functions."""
+    end_with_parent(parent)
     for task in pickle.load(sys.stdin.buffer):
         task.compile()
         print(*task.functions, flush=True)

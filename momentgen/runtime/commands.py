@@ -9,6 +9,8 @@ from collections.abc import Callable
 
 from .errors import CCRMError
 
+INTERRUPTED = 130  # the exit status after Ctrl-C
+
 
 def categories(text: str) -> int | tuple[int, ...]:
     """The value of -K: one number, or one for each slope."""
@@ -51,5 +53,5 @@ def run_command(program: str, work: Callable[[], int | None], advice: str = "Ask
             say(f"error: out of memory. {advice}")
         except KeyboardInterrupt:
             say("interrupted")
-            return 130
+            return INTERRUPTED
     return 2

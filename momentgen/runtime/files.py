@@ -1,31 +1,51 @@
-"""Writing a file so that a reader sees all of it or none of it."""
+"""The one function that writes files: a reader sees all of the new content, or all of the old."""
 
+import errno
 import os
 import shutil
+import stat
 import uuid
+from collections.abc import Callable
 from pathlib import Path
+from typing import BinaryIO
+
+# Text, bytes, or a function that writes to the open file.
+Content = str | bytes | Callable[[BinaryIO], object]
+_WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
-    """A file that exists keeps its permissions."""
-    path, data = (
-        Path(os.path.realpath(path)),
-        content.encode() if isinstance(content, str) else content,
-    )
+def require_writable(path: Path) -> None:
+    """Refuse a write-protected file, which renaming would replace. The mode binds root too."""
+    if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & _WRITABLE):
+        raise PermissionError(errno.EACCES, "it is write-protected", str(path))
+
+
+def _fill(file: BinaryIO, content: Content) -> None:
+    if callable(content):
+        content(file)
+    else:
+        file.write(content.encode() if isinstance(content, str) else content)
+
+
+def write_atomically(path: Path, content: Content) -> None:
+    """Write beside the file, then take its place. A file that exists keeps its permissions."""
+    path = Path(os.path.realpath(path))
+    require_writable(path)
     if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
-        path.write_bytes(data)
+        with open(path, "wb") as file:
+            _fill(file, content)
         return
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:
             if path.exists():
                 shutil.copymode(path, partial)
-            file.write(data)
+            _fill(file, content)
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         if partial.exists():
             partial.unlink()

@@ -11,13 +11,11 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.caching import NullCache
-from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from .ahead import Task, helpers, key
 from .errors import CCRMError
-from .machine_code import cache_for
+from .machine_code import cache_for, compile_cached
 
 # Rows in a block: a multiple of the widest unrolled vector loop, but no power of two, which
 # would put all rows of a work array on the same cache sets.
@@ -46,18 +44,12 @@ def _compile(function: Callable, signature: Any, what: str, entry: bool) -> Any:
         raise CCRMError("ccrm's kernels run only as machine code. Unset NUMBA_DISABLE_JIT.")
     with _lock, numba.core.event.install_listener("numba:run_pass", _Announcer(what, function)):
         helpers.wait(function)
-        built: Any = (
-            CFunc(function, (signature, types.void), {}, dict(_OPTIONS))
-            if entry
-            else numba.njit(nogil=True, **_LEAN, **_OPTIONS)(function)
-        )
-        built._cache = cache_for(function, {**_OPTIONS, "fastmath": sorted(_OPTIONS["fastmath"])})
+        options = _OPTIONS if entry else {"nogil": True, **_LEAN, **_OPTIONS}
+        if (built := compile_cached(function, signature, options, entry)) is not None:
+            return built
         if entry:
-            built.compile()
-        else:
-            built.compile(signature)
-            built.disable_compile()
-        return built
+            return numba.cfunc(types.void(*signature), **options)(function)
+        return numba.njit([signature], **options)(function)
 
 
 class _Announcer(numba.core.event.Listener):
@@ -75,7 +67,7 @@ class _Announcer(numba.core.event.Listener):
             if time.monotonic() >= self.quiet_until:
                 _Announcer.quiet_until = time.monotonic() + _QUIET_SECONDS
                 notice(f"compiling {self.what} and what else is needed (first use only)")
-            if not isinstance(cache_for(self.function, None), NullCache):
+            if cache_for(self.function, None) is not None:
                 helpers.start()
 
     def on_end(self, event: Any) -> None:

@@ -2,6 +2,8 @@
 
 numba's own looks only at the date of a function's file, and loads whatever it finds. Here each
 file opens with a checksum of its content and of all the code and constants that went into it.
+
+That takes private parts of numba, and only this file uses them. If they change, there is no cache.
 """
 
 import hashlib
@@ -14,10 +16,10 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache, NullCache
-from numba.core.serialize import dumps
 
 from .files import write_atomically
+
+_NUMBA_HAS_CHANGED = (ImportError, AttributeError, TypeError, ValueError)
 
 
 def _ingredients(value: Any, seen: set[int]) -> Iterator[object]:
@@ -65,17 +67,49 @@ class _SealedFiles:
         return None
 
     def save(self, key: Any, data: Any) -> None:
+        from numba.core.serialize import dumps
+
         content = dumps(data)
         with suppress(OSError):
             write_atomically(self._path(key), self._seal(content) + content)
 
 
 def cache_for(function: Callable, options: object) -> Any:
-    try:
-        cache: Any = FunctionCache(function)
-    except RuntimeError:  # no folder is writable
-        return NullCache()
+    """A cache for the function's machine code; None if there can be none."""
     recipe = repr([numba.__version__, np.__version__, options, *_ingredients(function, set())])
-    stem = Path(cache.cache_path, cache._impl.filename_base)
+    try:
+        from numba.core.caching import FunctionCache
+
+        cache: Any = FunctionCache(function)
+        stem = Path(cache.cache_path, cache._impl.filename_base)
+    except (RuntimeError, *_NUMBA_HAS_CHANGED):  # the first: no folder is writable
+        return None
+    if not hasattr(cache, "_cache_file"):
+        return None
     cache._cache_file = _SealedFiles(stem, hashlib.sha256(recipe.encode()).digest())
     return cache
+
+
+def compile_cached(function: Callable, signature: tuple, options: dict, entry: bool) -> Any:
+    """The compiled function, through the cache; None if there is none, or it cannot be used.
+
+    An `entry` is a C function with an address, and any other a dispatcher.
+    """
+    cache = cache_for(function, options | {"fastmath": sorted(options["fastmath"])})
+    if cache is None:
+        return None
+    try:
+        if entry:
+            from numba.core.ccallback import CFunc
+
+            built: Any = CFunc(function, (signature, numba.types.void), {}, dict(options))
+            built._cache = cache
+            built.compile()
+        else:
+            built = numba.njit(**options)(function)
+            built._cache = cache
+            built.compile(signature)
+            built.disable_compile()
+    except _NUMBA_HAS_CHANGED:
+        return None
+    return built

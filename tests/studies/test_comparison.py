@@ -11,7 +11,8 @@ from cases import FORMULA
 from numpy.testing import assert_allclose
 
 import ccrm
-from ccrm.studies.verdict import verdict_of
+from ccrm.studies.rivals import Kinds, Rival
+from ccrm.studies.verdict import Standing, verdict_of
 
 ONE = ccrm.Design([1.5], [1])
 TYPES = ccrm.Design([1, 2], [0.4, 0.6], types=True, intercept=(0, 1))
@@ -56,7 +57,8 @@ def test_the_verdict(design, answer, best):
 
 def test_it_says_when_it_cannot_tell(fits):
     table = pd.DataFrame({"types": [True, False], "sound": True, "criterion": [0, 4.0]}, ["a", "b"])
-    assert verdict_of(table, fits["gmm"], "a", [], {}, False).startswith("The data cannot tell")
+    standing = Standing(table, {"a": Rival(Kinds.TYPES), "b": Rival()}, fits["gmm"])
+    assert verdict_of(standing).startswith("The data cannot tell")
 
 
 def test_copied_rows_are_no_more_evidence_when_clustered():

@@ -18,6 +18,7 @@ from momentgen.runtime import whole_number
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", ".", "NaN", "nan", "NULL", "null", "<NA>")
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\u00a0\u202f ]*(?:[eE][-+]?\d+)?")
+_GLANCE = 1000  # rows that rule out nearly every column of measurements
 _TOTAL = re.compile(r"(?:grand |sub)?(?:totals?|sum):?", re.IGNORECASE)
 
 
@@ -32,6 +33,10 @@ class ReadOptions:
     sheet: str | int | None = None
     missing: Any = ()
     not_missing: Any = ()
+    # What a fit knows of the file, beyond what the user says:
+    labels: Collection[str] = ()  # columns of labels, in which 1.1 and 1.10 differ
+    text: Collection[str] = ()  # columns that stay text, whatever their cells look like
+    every_row: bool = False  # whether rows of empty cells stay
 
     def __post_init__(self) -> None:
         self.sep = "\t" if self.sep in ("\\t", "tab") else self.sep
@@ -53,6 +58,11 @@ class ReadOptions:
     def blanks(self) -> list[str]:
         """What text files write for a missing value."""
         return [cell for cell in MISSING if cell not in self.not_missing]
+
+
+def is_among(name: str, names: Iterable[str]) -> bool:
+    """Whether a column is one of those named, whatever their case and padding."""
+    return any(name.strip().casefold() == other.strip().casefold() for other in names)
 
 
 def looks_numeric(cell: Any) -> bool:
@@ -171,7 +181,7 @@ def mark_missing(column: pd.Series, codes: Collection[str], decimal: str | None)
 
 
 def trimmed(frame: pd.DataFrame, options: ReadOptions, decimal: str | None) -> pd.DataFrame:
-    """Cells without padding, with missing values marked, and without empty rows."""
+    """Cells without padding, with missing values marked, and as a rule without empty rows."""
 
     def plain(values: pd.Series) -> pd.Series:
         cells = pd.Series(
@@ -185,7 +195,7 @@ def trimmed(frame: pd.DataFrame, options: ReadOptions, decimal: str | None) -> p
     }
     frame = pd.DataFrame(columns, copy=False)
     empty = frame.isna().all(axis=1)
-    return frame[~empty] if empty.any() else frame
+    return frame[~empty] if empty.any() and not options.every_row else frame
 
 
 def without_total(chunks: Iterable[pd.DataFrame], source: str) -> Iterator[pd.DataFrame]:
@@ -229,6 +239,33 @@ def is_text(column: pd.Series, decimal: str | None, coded: bool) -> bool:
     return numbers.isna().any() or (coded and written[written.abs() < EXACT].duplicated().any())
 
 
+def spells_a_number_twice(column: pd.Series, decimal: str | None) -> bool:
+    """Whether labels such as 1.1 and 1.10 would merge as numbers. 7 and 7.0 are one label."""
+    cells = pd.Series([cell for cell in column.unique() if isinstance(cell, str)], dtype=object)
+    if cells.str.fullmatch(r"0|-?[1-9]\d*").all():
+        return False
+    whole = cells.str.replace(rf"{re.escape(decimal or '.')}0+$", "", regex=True)
+    return is_text(whole, decimal, coded=True)
+
+
+def may_be_numbered(column: pd.Series) -> bool:
+    """Whether these floats could be labels such as 3.1, 3.2, .. 3.10: a group and a member.
+
+    Members count from 1, so no fraction is below 0.1, and each first digit occurs. Measurements
+    almost never look like that.
+    """
+    if column.dtype.kind != "f":
+        return False
+    values = column.to_numpy()
+    with np.errstate(invalid="ignore"):
+        if (values[:_GLANCE] % 1 < 0.099).any():
+            return False
+        thousandths = values[~np.isnan(values)] % 1 * 1000
+    members = np.rint(thousandths)
+    is_short = (np.abs(thousandths - members) < 1e-3).all()
+    return bool(is_short) and set(np.unique(members // 100)) == set(range(1, 10))
+
+
 def as_numbers(column: pd.Series, decimal: str | None) -> pd.Series:
     def parsed(values: pd.Series) -> pd.Series:
         numbers = _parse_numbers(values, decimal)
@@ -245,7 +282,7 @@ def typed(
     """Name the columns, and make numeric those that are not, and are not listed as, `text`."""
     columns = {
         j: column
-        if name in text or is_text(column, decimal, j in coded)
+        if is_among(name, text) or is_text(column, decimal, j in coded)
         else as_numbers(column, decimal)
         for name, (j, column) in zip(names, frame.items(), strict=True)
     }

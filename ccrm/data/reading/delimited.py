@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 import pandas as pd
 
@@ -14,24 +15,36 @@ from ccrm.errors import DataError
 
 from . import cells
 from .cells import ReadOptions
-from .dialect import Dialect, decompressed
+from .dialect import Dialect, decompressed, up_to_fence
 
 
 class TextFile:
-    """`position` is the number of bytes read so far."""
+    """`position` is the number of bytes read so far. `numbered` holds the columns that look like
+    numbered labels, once the file has been read whole.
+    """
 
     def __init__(self, path: Path, dialect: Dialect, options: ReadOptions) -> None:
         self.path, self.dialect, self.options, self.position = path, dialect, options, 0
+        self.numbered: set[int] = set()
 
     def chunks(self, size: int | None, text: Collection[str] = ()) -> Iterator[pd.DataFrame]:
         """Tidy tables of about `size` cells; with None, one. The columns `text` stay text."""
         dialect = self.dialect
-        for chunk in self._cells(size, text):
+        text = {*text, *self.options.text}
+        # Only a whole file shows whether two labels spell one number. For pieces, see `spellings`.
+        labels = set(self.options.labels) if size is None else set()
+        for chunk in self._cells(size, text | labels):
+            for j, name in enumerate(dialect.names):
+                is_label = j in self.numbered or cells.is_among(name, labels)
+                if is_label and cells.spells_a_number_twice(chunk[j], dialect.decimal):
+                    text.add(name)
             yield cells.typed(chunk, dialect.names, dialect.decimal, dialect.coded, text)
 
-    def spellings(self, size: int, wanted: Collection[str]) -> Iterator[tuple[str, pd.Series]]:
-        """Distinct cells of the wanted columns, wherever they are not plainly numbers."""
-        for chunk in self._cells(size, ()):
+    def spellings(
+        self, size: int, wanted: Collection[str], labels: Collection[str]
+    ) -> Iterator[tuple[str, pd.Series]]:
+        """Distinct cells of the wanted columns, wherever they are labels or not plainly numbers."""
+        for chunk in self._cells(size, labels):
             for name, (_, column) in zip(self.dialect.names, chunk.items(), strict=True):
                 if name in wanted and column.dtype.kind == "O":
                     yield name, pd.Series(column.dropna().unique(), dtype=object)
@@ -42,13 +55,18 @@ class TextFile:
         return cells.without_total(trimmed, str(self.path))
 
     def _exact(self, size: int | None, text: Collection[str]) -> Iterator[pd.DataFrame]:
-        """pandas rounds long integers beside a blank, so such columns are read again as text."""
-        written = {j for j, name in enumerate(self.dialect.names) if name in text}
+        """Columns that may have lost something as floats are read again as text: long integers
+        beside a blank, and numbered labels.
+        """
+        written = {j for j, name in enumerate(self.dialect.names) if cells.is_among(name, text)}
         written, done = written | self.dialect.coded, 0
         while True:
             for chunk in islice(self._parse(size, written), done, None):
-                if rounded := {j for j, column in chunk.items() if is_rounded(column)}:
-                    written |= rounded
+                if size is None:
+                    self.numbered |= {j for j, c in chunk.items() if cells.may_be_numbered(c)}
+                rounded = {j for j, column in chunk.items() if is_rounded(column)}
+                if doubtful := (rounded | self.numbered) - written:
+                    written |= doubtful
                     break
                 done += 1
                 yield chunk
@@ -60,9 +78,11 @@ class TextFile:
         # A spare column catches a row with one field too many, which pandas would cut silently.
         spare = len(dialect.names)
         with decompressed(path) as (stream, raw):
-            lines = io.TextIOWrapper(stream, dialect.encoding, newline=None)
+            lines: TextIO = io.TextIOWrapper(stream, dialect.encoding, newline=None)
             for _ in range(dialect.skipped_lines):
                 lines.readline()
+            if dialect.fenced:
+                lines = io.StringIO("".join(up_to_fence(lines, path)))
             reader = pd.read_csv(
                 lines,
                 sep=r"\s+" if dialect.sep == " " else dialect.sep,
@@ -73,6 +93,7 @@ class TextFile:
                 na_values=self.options.blanks,
                 keep_default_na=False,
                 skipinitialspace=True,
+                skip_blank_lines=spare > 1 or not self.options.every_row,
                 low_memory=False,
                 iterator=True,
                 chunksize=size and max(1, size // spare),

@@ -10,10 +10,10 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, takewhile
 from pathlib import Path
 from typing import IO, Any
 
@@ -26,6 +26,8 @@ from .cells import ReadOptions
 _SAMPLE_BYTES = 1 << 18
 _LONGEST_LINE = 1_000_000
 _SAMPLE_ROWS = 300
+_FENCE = re.compile(r"\s*(`{3,}|~{3,}) *[\w-]*\s*")
+_MOST_LINES_ABOVE_FENCE = 10
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,6 +45,7 @@ class Dialect:
     skipped_lines: int
     names: list[str]
     coded: frozenset[int]  # columns that are quoted or have leading zeros, as codes do
+    fenced: bool  # whether the table stands in a Markdown code fence
 
 
 @contextmanager
@@ -148,6 +151,25 @@ def _separator(lines: list[str]) -> str:
     return best if merit(best)[0] else ","
 
 
+def up_to_fence(lines: Iterable[str], path: Path) -> list[str]:
+    """The lines before the Markdown fence that closes a table. What follows it is prose."""
+    rest = iter(lines)
+    table = list(takewhile(lambda line: not _FENCE.fullmatch(line), rest))
+    if any(map(_FENCE.fullmatch, rest)):
+        raise DataError(f"{path} holds several fenced blocks. Keep only the one with the table.")
+    return table
+
+
+def _has_row_names(body: list[list[str]], sep: str, quoted: bool) -> bool:
+    """Whether rows with one field too many start with a name, as those of R's write.table do."""
+    rows = [record for record in body if record]
+    first = [record[0] for record in rows]
+    if quoted or sep != ",":
+        return len(set(first)) == len(first)
+    could_be_decimals = all(len(record) > 1 and record[1].isdigit() for record in rows)
+    return first == [str(i + 1) for i in range(len(first))] and not could_be_decimals
+
+
 def dialect_of(path: Path, options: ReadOptions) -> Dialect | None:
     """None for an empty file."""
     with decompressed(path) as (stream, _):
@@ -167,6 +189,9 @@ def dialect_of(path: Path, options: ReadOptions) -> Dialect | None:
         lines.pop()
     if not any(map(plain_text, lines)):
         return None
+    fences = [i for i, line in enumerate(lines[:_MOST_LINES_ABOVE_FENCE]) if _FENCE.fullmatch(line)]
+    if fences:  # blank lines keep the count of those that are skipped
+        lines = ["\n"] * (fences[0] + 1) + up_to_fence(lines[fences[0] + 1 :], path)
     declared = re.fullmatch(r'"?sep=(.)"?\n?', lines[0])
     if options.header is None:
         for i, line in enumerate(lines):
@@ -181,15 +206,11 @@ def dialect_of(path: Path, options: ReadOptions) -> Dialect | None:
     names, body = records[header], records[header + 1 :]
     width, coded = _width(body)[0], _coded(lines[ends[header] :], sep)
     if width > len(names) and any(plain_text(r[-1]) for r in body if len(r) == width):
-        # R's write.table leaves out the name of its column of row names.
-        first = [record[0] for record in body if record]
-        counting = first == [str(i + 1) for i in range(len(first))]
-        distinct = len(set(first)) == len(first) and (0 in coded or sep != ",")
-        if width > len(names) + 1 or not (counting or distinct):
+        if width > len(names) + 1 or not _has_row_names(body, sep, quoted=0 in coded):
             raise DataError(
                 f"{path} has {len(names)} column names but rows of {width} fields. Check the "
                 "separator (sep=, --sep) and the header row (header=, --header); numbers with "
-                "decimal commas need quotes or semicolons."
+                "decimal commas need quotes or semicolons, and a lone column of them sep=';'."
             )
         names = ["", *names]
     batches = chain(
@@ -197,7 +218,8 @@ def dialect_of(path: Path, options: ReadOptions) -> Dialect | None:
         _later_numbers(path, encoding, sep) if more or len(lines) > ends[-1] else (),
     )
     decimal = options.decimal or cells.decimal_mark(batches, sep == ";", str(path))
-    return Dialect(encoding, sep, decimal, ends[header], cells.column_names(names, width), coded)
+    names = cells.column_names(names, width)
+    return Dialect(encoding, sep, decimal, ends[header], names, coded, bool(fences))
 
 
 def _coded(lines: list[str], sep: str) -> frozenset[int]:

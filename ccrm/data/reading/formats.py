@@ -129,4 +129,4 @@ def _read_spreadsheet(path: Path, options: ReadOptions) -> pd.DataFrame:
     frame = pd.DataFrame(body, columns=range(width), dtype=object)
     names = cells.column_names(rows[header], width)
     (frame,) = cells.without_total([cells.trimmed(frame, options, decimal)], str(path))
-    return cells.typed(frame, names, decimal, range(width))
+    return cells.typed(frame, names, decimal, range(width), options.text)

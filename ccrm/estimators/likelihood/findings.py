@@ -26,7 +26,9 @@ COLLAPSED_TYPE = Diagnostic(
 )
 
 
-def findings_of(record: Record, ascent: Ascent, moments: Record | None) -> Iterator[Diagnostic]:
+def findings_of(
+    record: Record, ascent: Ascent, moments: Record | None, cancel: bool
+) -> Iterator[Diagnostic]:
     spec, layout, tests = record.spec, record.layout, record.homogeneity_tests
     if not ascent.converged:
         yield diagnostics.NOT_CONVERGED
@@ -46,6 +48,10 @@ def findings_of(record: Record, ascent: Ascent, moments: Record | None) -> Itera
         yield from _disagreement(record, moments)
     yield from _limits(ascent)
     yield from diagnostics.cluster_count(record.clusters)
+    cancelling = record.clusters if cancel else None
+    yield from diagnostics.fixed_effects(cancelling)
+    if spec.most > 1:
+        yield from diagnostics.incidental_parameters(layout, record.nobs, cancelling)
     yield from (d for d in (moments.diagnostics if moments else ()) if d.code in _INHERITED)
 
 
@@ -75,7 +81,12 @@ def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
             "Each type has its own intercept and scale, and u is far from normal. These can stand "
             "in for one another, so read the intervals of the intercepts and scales as too narrow.",
         )
-    if shape.has_odds and np.ptp(theta[shape.logits[:, 1:]], axis=0).max() > _SEPARATED:
+    odds = (
+        theta[shape.logits[:, 1:]] @ likelihood.frame.roots[1].T
+        if shape.has_odds
+        else theta[:1, None]
+    )
+    if np.linalg.norm(odds[:, None] - odds, axis=2).max() > _SEPARATED:
         yield Diagnostic(
             "separated_shares",
             "A term of shares all but decides the type, so its coefficient is barely finite and "

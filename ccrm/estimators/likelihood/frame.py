@@ -52,6 +52,7 @@ class Frame(NamedTuple):
     dummy_units: np.ndarray  # from the dummies' parameters to their coefficients
     mixing: np.ndarray  # from independent effects of size one to the slopes
     n_units: int | None
+    roots: tuple[np.ndarray, ...]  # R with R'R the second moments of: controls, shares, scale
 
     @property
     def sd(self) -> float:
@@ -158,4 +159,11 @@ def frame_of(sample: Sample, options: Options) -> Frame:
         np.abs(mean[dense:]) / size[dense:], max(1, model.dummies) ** -0.5
     )
     mixing = np.linalg.inv(np.linalg.cholesky(second)).T
-    return Frame(model, spread, first, transform, sd / heights, mixing, n_units)
+    z = slice(1 + p, dense)
+    products = [spread.products[z, z] / spread.weight + np.outer(gaps[z], gaps[z])]
+    products += [own.products[1:, 1:] if own else np.zeros((0, 0)) for own in (shares, scale)]
+    roots = tuple(
+        np.linalg.cholesky(own / np.sqrt(np.outer(own.diagonal(), own.diagonal()))).T
+        for own in products
+    )
+    return Frame(model, spread, first, transform, sd / heights, mixing, n_units, roots)

@@ -21,7 +21,10 @@ _STEEPEST_ODDS = 30.0
 def bounds(likelihood: Likelihood, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     upper = np.full(shape.size, np.inf)
     upper[shape.places.points] = BOUND * likelihood.frame.reach.repeat(shape.model.grid.K)
-    upper[shape.places.intercepts], upper[shape.odds] = 2 * BOUND, _STEEPEST_ODDS
+    upper[shape.places.intercepts] = 2 * BOUND
+    if shape.has_odds:
+        reach = np.linalg.norm(np.linalg.inv(likelihood.frame.roots[1]), axis=1)
+        upper[shape.odds] = _STEEPEST_ODDS * np.tile(reach, shape.C)
     lower = -upper
     lower[shape.scales], lower[shape.type_scales] = math.log(likelihood.floor), NARROWEST_TYPE
     return lower, upper
@@ -78,11 +81,18 @@ def maximise(
     """
     point, radius = start, 0.5
     lower, upper = bounds(likelihood, point.shape)
+    shape, (controls, shares, scale) = point.shape, likelihood.frame.roots
+    root = np.eye(shape.size)
+    root[shape.controls, shape.controls], root[shape.scale, shape.scale] = controls, scale
+    if shape.has_odds:
+        root[shape.odds, shape.odds] = np.kron(np.eye(shape.C), shares)
     noise = 1e-14 * point.nobs
     tolerance = max(tolerance, noise / 100)
     for _ in range(_ITERATIONS if math.isfinite(point.objective) else 0):
         free = movable(likelihood, point, lower, upper)
-        curvatures, vectors = _eigen(-point.hessian.take(free, 0).take(free, 1))
+        basis = np.linalg.inv(root.take(free, 0).take(free, 1))
+        curvatures, vectors = _eigen(-basis.T @ point.hessian.take(free, 0).take(free, 1) @ basis)
+        vectors = basis @ vectors
         slopes = point.gradient[free].dot(vectors)
         best = _step(curvatures, slopes, 1.0)
         pace = best.dot(slopes - 0.5 * curvatures * best)
@@ -97,7 +107,7 @@ def maximise(
             )
             theta = np.minimum(np.maximum(theta, lower), upper)
             move = theta - point.theta
-            length = math.sqrt(move.dot(move))
+            length = float(np.linalg.norm(root.dot(move)))
             promised = move.dot(point.gradient + 0.5 * point.hessian.dot(move))
             if not promised > 0:
                 radius /= 3

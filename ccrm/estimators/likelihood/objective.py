@@ -146,7 +146,7 @@ class Likelihood:
             value -= sum((excess - log_ratio).tolist())
         if shape.has_odds:
             ridge = _ODDS_PRECISION * np.kron(
-                _identity(shape.C) - 1 / shape.C, _identity(shape.model.shares)
+                _identity(shape.C) - 1 / shape.C, self.frame.roots[1].T @ self.frame.roots[1]
             )
             pull = ridge.dot(theta[shape.odds])
             gradient[shape.odds] -= pull

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Sample
+from ccrm.data.sample import Rows, Sample
 from ccrm.estimators.assessment import assess
 from ccrm.estimators.hypotheses import chi_square, unavailable, wald
 from ccrm.gmm.weighting import whiten
@@ -14,9 +14,11 @@ from ccrm.grid import Grid
 from ccrm.options import Options
 from ccrm.records import Distribution, Estimates, Mixture, Record, TestResult
 from ccrm.sums.first_step import require_noise
+from ccrm.sums.statistics import CANCELLED
 
 from .closing import Closing, close
 from .findings import COLLAPSED_TYPE, findings_of
+from .frame import Frame, total
 from .newton import bounds, movable
 from .objective import Likelihood, Point, centring
 from .passes import Task
@@ -82,16 +84,22 @@ def _design_effect(closing: Closing) -> float:
     )
 
 
-def _least_squares(sample: Sample, likelihood: Likelihood) -> Estimates:
+def _squares(rows: Rows, frame: Frame) -> float:
+    residuals = (
+        rows.combine(np.r_[1.0, -frame.first.coefficients[1:]]) - frame.first.coefficients[0]
+    )
+    return residuals @ (residuals if rows.weights is None else residuals * rows.weights)
+
+
+def _least_squares(sample: Sample, likelihood: Likelihood) -> tuple[Estimates, bool]:
     """Its robust covariance: least squares is the likelihood with one type and one normal."""
     frame, (K, _, _, intercept) = likelihood.frame, likelihood.model.grid
     model = frame.model._replace(grid=Grid((1,) * len(K), True, 1, intercept))
     shape, first, spread = shape_of(model, 1), frame.first, frame.spread
     task = Task(frame, shape, np.zeros(shape.size), likelihood.threads)
     meat = close(sample, task).meat
-    require_noise(
-        spread, sample.layout, frame.sd * math.sqrt(meat[shape.means, shape.means].item() / first.n)
-    )
+    require_noise(spread, sample.layout, math.sqrt(total(sample, _squares, frame) / spread.weight))
+    cancel = sample.layout.clustered and meat[shape.means, shape.means].item() < CANCELLED * first.n
     constant = [shape.places.intercepts.start if intercept else shape.location] * model.intercept
     own = np.r_[constant, shape.places.points, shape.controls, shape.dummies].astype(int)
     rows = np.r_[
@@ -105,7 +113,7 @@ def _least_squares(sample: Sample, likelihood: Likelihood) -> Estimates:
     )
     cov = np.zeros(first.bread.shape)
     cov[used, used] = bread @ meat[np.ix_(own, own)] @ bread.T
-    return Estimates(first.coefficients, cov)
+    return Estimates(first.coefficients, cov), cancel
 
 
 def _ratio_test(null: str, ascent: Ascent, grid: Grid, design_effect: float) -> TestResult:
@@ -204,7 +212,11 @@ def report(
         options.spec,
     )
     frame, shape, other = likelihood.frame, point.shape, moments.optimal
-    least_squares = _least_squares(sample, likelihood) if other is None else other.least_squares
+    if other is None:
+        least_squares, cancel = _least_squares(sample, likelihood)
+    else:
+        least_squares = other.least_squares
+        cancel = any(finding.code == "levels_within_clusters" for finding in other.diagnostics)
     closing = close(sample, Task(frame, shape, point.theta, likelihood.threads))
     cov, singular = covariance(likelihood, point, closing.meat, kind)
     fitted, effects = Estimates(point.theta, cov), shape.outline(point.theta)
@@ -247,4 +259,4 @@ def report(
         gmm=moments.paper,
         types_test=overall,
     )
-    return record._replace(diagnostics=(*findings, *findings_of(record, ascent, other)))
+    return record._replace(diagnostics=(*findings, *findings_of(record, ascent, other, cancel)))

@@ -154,5 +154,10 @@ class Fit(NamedTuple):
         if not spec.identifies_joint:
             yield diagnostics.joint_not_identified(spec.order, spec.joint_order)
         yield from diagnostics.cluster_count(statistics.clusters)
+        cancelling = statistics.clusters if statistics.residuals_cancel else None
+        yield from diagnostics.fixed_effects(cancelling)
+        if varying:
+            n = statistics.first.n
+            yield from diagnostics.incidental_parameters(statistics.layout, n, cancelling)
         if method == "gmm" and varying and not all(distribution.collapsed):
             yield from diagnostics.narrow_intervals(widening(statistics, spec, stage))

@@ -1,0 +1,118 @@
+"""The terms from which a regression's rivals are built, chosen from its formula and its rows."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ccrm.data.formula import ParsedFormula, Term
+from ccrm.data.frequencies import quantiles
+from ccrm.data.request import Request
+from ccrm.data.sample import Layout, Rows, Sample, first_rows
+from ccrm.estimators.likelihood.frame import frame_of, total
+from ccrm.estimators.likelihood.subsamples import ladder
+
+_KNOTS = np.array([0.25, 0.65, 0.93])  # quantiles; further out, a few rows would set the scale
+_FEWEST_BEYOND_KNOT = 30  # rows on each side
+_KNOT_DIGITS = 3  # after the first of the regressor's standard deviation
+_FAN = 3.0  # the variance of u over that of slope times x, at which the fan has its exact shape
+_CURVE_POWERS = (2, 3)
+# Controls enter a spread or the shares up to these numbers of columns, for a term and in all.
+_WIDEST_TERM = 6
+_MOST_COLUMNS = 12
+
+
+@dataclass
+class RivalTerms:
+    random: list[Term] = field(default_factory=list)
+    kinks: list[Term] = field(default_factory=list)  # with `random`, a linear spline in each
+    fans: list[Term] = field(default_factory=list)  # the log spread that a smooth slope gives
+    curve: list[Term] = field(default_factory=list)  # powers of the random regressors
+    controls: list[Term] = field(default_factory=list)
+    fixed_controls: list[Term] = field(default_factory=list)  # those constant within units
+    left_out: list[str] = field(default_factory=list)  # controls with too many columns
+
+
+def terms_of(request: Request, sample: Sample) -> RivalTerms:
+    """The terms for the rivals of this request, whose rows are the `sample`."""
+    layout, formula = sample.layout, request.formulas[""]
+    subsamples, whole = ladder(sample, frame_of(sample, request.options))
+    rows = subsamples[0] if subsamples else whole
+    assert isinstance(rows, Rows)
+    varying = total(sample, _varying_within_units)
+    found = RivalTerms()
+    control_columns = 0
+    for term in formula.terms:
+        columns = _columns_of(term, layout)
+        if set(columns) & set(layout.random):
+            found.random.append(term)
+            if term.name in layout.random:  # it is a number, not one of a term's dummies
+                _add_shapes(found, term, rows)
+        elif len(columns) > _WIDEST_TERM or control_columns + len(columns) > _MOST_COLUMNS:
+            found.left_out.append(term.name)
+        elif columns:
+            control_columns += len(columns)
+            found.controls.append(term)
+            if varying.isdisjoint(columns):
+                found.fixed_controls.append(term)
+    if _is_curved(formula, layout):
+        found.curve = []
+    return found
+
+
+def _columns_of(term: Term, layout: Layout) -> list[str]:
+    """The names of the term's columns, which differ from its own by levels in brackets."""
+    return [n for n in layout.names[1:] if term.name in (n, re.sub(r"\[.*?\](?=:|$)", "", n))]
+
+
+def _is_curved(formula: ParsedFormula, layout: Layout) -> bool:
+    """Whether the formula already has another term in the columns of a random one alone."""
+    used = [set(term.columns) for term in formula.terms]
+    return any(used.count(set(t.columns)) > 1 for t in formula.terms if t.name in layout.random)
+
+
+def _varying_within_units(rows: Rows) -> set[str]:
+    """The names of the columns that do. Sparse dummies are taken to."""
+    if rows.units is None:
+        return set()
+    first = first_rows(rows)[rows.units]
+    counted = slice(None) if rows.weights is None else rows.weights > 0
+    dense = zip(rows.layout.names, rows.columns, strict=False)
+    varying = {name for name, column in dense if (column != column[first])[counted].any()}
+    return varying | set(rows.layout.names[len(rows.columns) :])
+
+
+def _less(value: float) -> str:
+    """The template for X less this value."""
+    return f"X + {-value!r}" if value < 0 else f"X - {abs(value)!r}"
+
+
+def _add_shapes(found: RivalTerms, term: Term, rows: Rows) -> None:
+    """Add a random regressor's kinks, fan and powers."""
+    x = rows.columns[rows.layout.names.index(term.name)]
+    counts = np.ones(len(rows)) if rows.frequencies is None else rows.frequencies
+    if rows.weights is not None:
+        x, counts = x[rows.weights > 0], counts[rows.weights > 0]
+    mean = float(np.average(x, weights=counts))
+    variance = float(np.average((x - mean) ** 2, weights=counts))
+    digits = _KNOT_DIGITS - int(np.floor(np.log10(np.sqrt(variance) or 1.0)))
+    n_values = len(np.unique(x))
+
+    knots = _knots(x, counts, digits)[: n_values - 2]
+    found.kinks += [term.inside(f"np.maximum({_less(knot)}, 0)") for knot in knots]
+    found.fans.append(term.inside(f"np.log1p(X**2 / {_FAN * (variance + mean**2):.3g})"))
+    centred = _less(round(mean, digits))
+    found.curve += [term.inside(f"I(({centred})**{r})") for r in _CURVE_POWERS if n_values > r]
+
+
+def _knots(x: np.ndarray, counts: np.ndarray, digits: int) -> list[float]:
+    """Rounded values of x that lie apart, and leave enough rows on each side."""
+    last = counts.sum() - 1
+    at_rows = np.rint(_KNOTS * last) / last
+    rounding = 10.0**-digits
+    knots: list[float] = []
+    for knot in np.unique(quantiles(x, counts, at_rows).round(digits)).tolist():
+        sides = counts[x < knot - rounding].sum(), counts[x > knot + rounding].sum()
+        if min(sides) >= _FEWEST_BEYOND_KNOT and knot > max(knots, default=x.min()) + rounding:
+            knots.append(knot)
+    return knots
