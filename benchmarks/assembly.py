@@ -46,15 +46,14 @@ if __name__ == "__main__":
     census(
         "second pass", blocks._power_sums.__wrapped__, *common, matrix, 1.0, False, (1,) * 8, vector
     )
+    loader, model = (vector, vector, matrix), (table, vector, vector)
     census(
         "likelihood pass",
         mixture._mixture.__wrapped__,
         *common,
-        matrix,
+        *loader,
         1.0,
-        table,
-        vector,
-        vector,
+        *model,
         (1,) * 3,
         matrix,
     )

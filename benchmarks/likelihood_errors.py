@@ -6,14 +6,13 @@ import numpy as np
 
 import ccrm
 from ccrm.data.arrays import from_arrays
-from ccrm.estimators.likelihood.estimate import maximum, moment_fits
-from ccrm.estimators.likelihood.frame import frame_of
-from ccrm.estimators.likelihood.report import report
+from ccrm.estimators.likelihood.estimate import find_maximum, fit_pilots, model_for
+from ccrm.estimators.likelihood.model.frame import frame_of
+from ccrm.estimators.likelihood.reporting.covariance import Kind
+from ccrm.estimators.likelihood.reporting.record import report
 from ccrm.options import Options
 from ccrm.studies.designs import generator
 from ccrm.studies.replications import replicate
-
-KINDS = ("information", "outer", "sandwich", "envelope")
 
 
 def rejections(design: ccrm.Design, n: int, replication: int) -> list:
@@ -21,9 +20,10 @@ def rejections(design: ccrm.Design, n: int, replication: int) -> list:
         from_arrays(*design._draw(n, generator(0, replication))[:3]),
         Options(method="likelihood", threads=1),
     )
-    moments, truth = moment_fits(rows, options), [design.probabilities[0], *design.support[0]]
-    ascent = maximum(rows, options, frame_of(rows, options), moments)
-    fits = [report(rows, options, ascent, moments, kind).distribution.estimates for kind in KINDS]
+    moments, truth = fit_pilots(rows, options), [design.probabilities[0], *design.support[0]]
+    frame = frame_of(rows, options)
+    ascent = find_maximum(rows, frame, model_for(frame, options), options, moments)
+    fits = [report(rows, options, ascent, moments, kind).distribution.estimates for kind in Kind]
     chosen = [0, 2, 3]
     return [(np.abs(f.values[chosen] - truth) > 1.959964 * f.errors[chosen]).tolist() for f in fits]
 
@@ -34,5 +34,5 @@ if __name__ == "__main__":
         task = partial(rejections, ccrm.paper_design(name, "low"), 1000)
         sizes.append(np.mean(replicate(task, 1000, name, None, None, None, None), axis=0))
     print("Low variance, n = 1,000: the range over three designs and three parameters")
-    for kind, size in zip(KINDS, np.swapaxes(sizes, 0, 1), strict=True):
-        print(f"{kind:12} {size.min():.3f} to {size.max():.3f}")
+    for kind, size in zip(Kind, np.swapaxes(sizes, 0, 1), strict=True):
+        print(f"{kind.name:12} {size.min():.3f} to {size.max():.3f}")

@@ -10,6 +10,7 @@ from cases import ERRORS, far_from_zero, main, repeat
 from scipy.stats import norm
 
 import ccrm
+from ccrm.estimators.likelihood.search.restricted import Gain
 from ccrm.studies.designs import generator
 
 
@@ -58,8 +59,10 @@ def _staged_and_full(design: ccrm.Design, replication: int) -> list:
     staged = ccrm.fit_arrays(*arrays, method="likelihood", threads=1)
     # The test of one slope plays no part in the estimates, and would double the time.
     with (
-        mock.patch("ccrm.estimators.likelihood.subsamples.FIRST_ROWS", 10**9),
-        mock.patch("ccrm.estimators.likelihood.report.gain_over", return_value=(1e3, 2)),
+        mock.patch("ccrm.estimators.likelihood.search.subsamples.FIRST_ROWS", 10**9),
+        mock.patch(
+            "ccrm.estimators.likelihood.reporting.homogeneity.gain_over", return_value=Gain(1e3, 2)
+        ),
     ):
         full = ccrm.fit_arrays(*arrays, method="likelihood", threads=1)
     return [part[chosen].tolist() for part in (staged.params, full.params, staged.std_errors)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from itertools import combinations
+from itertools import accumulate, combinations
 from math import prod
 from typing import NamedTuple
 
@@ -12,10 +12,11 @@ import numpy as np
 from momentgen.runtime import Specification
 
 INTERCEPT = "Intercept"
-Axes = tuple[int, ...]
+Axes = tuple[int, ...]  # the slopes, numbered from zero, that a table of probabilities is over
 
 
 def label(stem: str, *indices: int) -> str:
+    """Such as b_1_2."""
     return "_".join([stem, *map(str, indices)])
 
 
@@ -37,14 +38,19 @@ class Grid(NamedTuple):
     Where the `joint` table is not identified, the marginals and the pairs stand for it.
     """
 
-    K: tuple[int, ...]
+    K: tuple[int, ...]  # the number of values of each slope
     joint: bool = True
     types: int = 0
-    intercept: bool = False
+    intercept: bool = False  # whether each type has its own
 
     @classmethod
     def of(cls, spec: Specification, joint: bool = False) -> Grid:
+        """That of a specification; with `joint`, its whole table even if moments do not give it."""
         return cls(spec.K, joint or spec.identifies_joint, spec.types, spec.intercept)
+
+    @property
+    def n_cells(self) -> int:
+        return self.types or prod(self.K)
 
     @property
     def places(self) -> Places:
@@ -57,89 +63,114 @@ class Grid(NamedTuple):
 
     @property
     def stored(self) -> list[Axes]:
+        """The tables that are parameters."""
+        if self.joint:
+            return [self.whole]
         slopes = range(len(self.K))
-        return [self.whole] if self.joint else [*combinations(slopes, 1), *combinations(slopes, 2)]
+        return [*combinations(slopes, 1), *combinations(slopes, 2)]
 
     @property
     def reported(self) -> list[Axes]:
         """The stored tables, and the marginals if those are not among them."""
-        return self.stored + [(j,) for j in self.whole if self.joint and len(self.K) > 1]
+        if self.joint and len(self.K) > 1:
+            return self.stored + [(j,) for j in self.whole]
+        return self.stored
 
     def shape(self, axes: Axes) -> tuple[int, ...]:
+        """That of the table over these axes."""
         return tuple(self.K[j] for j in axes) or (self.types,)
 
     def matrix(self, axes: Axes) -> np.ndarray:
-        """The matrix that gives the table of the slopes `axes` from the stored tables."""
+        """The matrix that gives the flattened table over `axes` from the stored tables."""
         return _matrix(self, axes)
 
     def table_labels(self, axes: Axes) -> list[str]:
         """pi_1_2 for a cell of the joint table, lambda_j_k for a marginal, pi_1_x_2 for a pair."""
-        K = self.K
         if self.types:
             return [label("pi", k + 1) for k in range(self.types)]
-        if len(axes) == 1 < len(K):
-            return [label("lambda", axes[0] + 1, k + 1) for k in range(K[axes[0]])]
-        cells = (dict(zip(axes, cell, strict=True)) for cell in np.ndindex(self.shape(axes)))
-        return [
-            "_".join(["pi", *(str(cell[j] + 1) if j in cell else "x" for j in range(len(K)))])
-            for cell in cells
-        ]
+        if len(axes) == 1 and len(self.K) > 1:
+            return [label("lambda", axes[0] + 1, k + 1) for k in range(self.K[axes[0]])]
+        labels = []
+        for cell in np.ndindex(self.shape(axes)):
+            indices = ["x"] * len(self.K)
+            for j, k in zip(axes, cell, strict=True):
+                indices[j] = str(k + 1)
+            labels.append("_".join(["pi", *indices]))
+        return labels
 
     @property
-    def cell_labels(self) -> list:
+    def cell_labels(self) -> list[int] | list[str]:
         """Types are numbered from 1. A cell of a grid goes by the label of its probability."""
-        return list(range(1, self.types + 1)) or self.table_labels(self.whole)
+        if self.types:
+            return list(range(1, self.types + 1))
+        return self.table_labels(self.whole)
 
     @property
     def point_labels(self) -> list[str]:
-        """Of the supports, then the intercepts."""
-        slopes = [()] if len(self.K) == 1 else [(j + 1,) for j in range(len(self.K))]
-        support = [
-            label("b", *j, k + 1) for j, n in zip(slopes, self.K, strict=True) for k in range(n)
-        ]
-        return support + [label("a", k + 1) for k in range(self.types * self.intercept)]
+        """Of the supports, as b_k for one slope and b_j_k for several; then the intercepts, a_k."""
+        if len(self.K) == 1:
+            labels = [label("b", k + 1) for k in range(self.K[0])]
+        else:
+            labels = [label("b", j + 1, k + 1) for j, K in enumerate(self.K) for k in range(K)]
+        if self.intercept:
+            labels += [label("a", k + 1) for k in range(self.types)]
+        return labels
 
     def ascending(self, theta: np.ndarray) -> np.ndarray | None:
-        """The reordering of such a vector that sorts the categories; None if they are sorted."""
-        where, values = self.places, theta.tolist()
-        keys = [*where.support, where.intercepts][:1] if self.types else where.support
-        if all(values[points] == sorted(values[points]) for points in keys):
-            return None
-        orders = [np.argsort(theta[points], kind="stable") for points in keys]
+        """The reordering that sorts the categories of a vector laid out as in `Places`; None if
+        they are sorted. Types go by their first slope, or if they have none by their intercept.
+        """
+        places = self.places
+        keys = places.support
         if self.types:
-            head = [start + orders[0] for start in range(0, where.size, self.types)]
+            keys = places.support[:1] or [places.intercepts]
+        values = theta.tolist()
+        if all(values[key] == sorted(values[key]) for key in keys):
+            return None
+        orders = [np.argsort(theta[key], kind="stable") for key in keys]
+        if self.types:  # the vector is then made of runs with one number for each type
+            parts = [start + orders[0] for start in range(0, places.size, self.types)]
         else:
-            head = [np.arange(where.tables.stop).reshape(self.K)[np.ix_(*orders)].ravel()]
-            head += [points.start + order for points, order in zip(keys, orders, strict=True)]
-        return np.concatenate([*head, np.arange(where.size, len(theta))])
+            parts = [np.arange(self.n_cells).reshape(self.K)[np.ix_(*orders)].ravel()]
+            parts += [key.start + order for key, order in zip(keys, orders, strict=True)]
+        return np.concatenate([*parts, np.arange(places.size, len(theta))])
 
 
 @lru_cache(maxsize=512)
 def _matrix(grid: Grid, axes: Axes) -> np.ndarray:
-    if grid.types:
+    if grid.types:  # only the diagonal of any table has probability
         table = np.zeros((*grid.shape(axes), grid.types))
         table[(np.arange(grid.types),) * table.ndim] = 1.0
         return table.reshape(-1, grid.types)
-    stored = grid.stored
-    sizes = [prod(grid.shape(held)) for held in stored]
-    i = next(i for i, held in enumerate(stored) if set(axes) <= set(held))
-    rows = np.eye(sum(sizes))[sum(sizes[:i]) :][: sizes[i]].reshape(*grid.shape(stored[i]), -1)
-    others = tuple(a for a, j in enumerate(stored[i]) if j not in axes)
-    return rows.sum(axis=others).reshape(-1, sum(sizes))
+    # Take the first stored table that has all these axes, and sum over its others.
+    sizes = [prod(grid.shape(stored)) for stored in grid.stored]
+    which = next(i for i, stored in enumerate(grid.stored) if set(axes) <= set(stored))
+    source = grid.stored[which]
+    first = sum(sizes[:which])
+    picks = np.eye(sum(sizes))[first : first + sizes[which]].reshape(*grid.shape(source), -1)
+    others = tuple(axis for axis, j in enumerate(source) if j not in axes)
+    return picks.sum(axis=others).reshape(-1, sum(sizes))
 
 
 @lru_cache(maxsize=64)
 def _places(grid: Grid) -> Places:
-    K, types = grid.K, grid.types
-    marginals = [grid.matrix(axes) for axes in ([()] if types else combinations(grid.whole, 1))]
-    edges = [marginals[0].shape[1] + sum(K[:j]) for j in range(len(K) + 1)]
-    size = edges[-1] + types * grid.intercept
-    if types:
-        cells = np.arange(types)[:, None] + (edges[-1:] * grid.intercept + edges[:-1])
+    marginal_axes: list[Axes] = [()] if grid.types else [(j,) for j in grid.whole]
+    marginals = [grid.matrix(axes) for axes in marginal_axes]
+    n_probabilities = marginals[0].shape[1]
+    *first_points, first_intercept = accumulate(grid.K, initial=n_probabilities)
+    size = first_intercept + grid.types if grid.intercept else first_intercept
+    if grid.types:
+        of_first_type = [first_intercept, *first_points] if grid.intercept else first_points
+        cells = np.arange(grid.types)[:, None] + of_first_type
     else:
-        cells = (
-            np.array(list(np.ndindex(K)) if grid.joint else [], int).reshape(-1, len(K))
-            + edges[:-1]
-        )
-    spans = slice(edges[0]), slice(edges[0], edges[-1]), slice(edges[-1], size)
-    return Places(*spans, size, list(map(slice, edges, edges[1:])), marginals, cells)
+        categories = list(np.ndindex(grid.K)) if grid.joint else []
+        cells = np.array(categories, int).reshape(-1, len(grid.K)) + first_points
+    return Places(
+        tables=slice(n_probabilities),
+        points=slice(n_probabilities, first_intercept),
+        intercepts=slice(first_intercept, size),
+        size=size,
+        support=[slice(first, first + K) for first, K in zip(first_points, grid.K, strict=True)],
+        marginals=marginals,
+        cells=cells,
+    )

@@ -1,7 +1,7 @@
 """The options of a fit, as one value that every layer is given whole."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, lru_cache
 from typing import Any
 
@@ -57,6 +57,31 @@ class Options:
         """Those of these options, whose defaults are None or False, that are in use."""
         own = vars(self)
         return [name for name in names if own[name] is not None and own[name] is not False]
+
+    @property
+    def beyond_moments(self) -> list[str]:
+        """The options in use that make a model which no moment conditions describe."""
+        return self.given(["shares", "scale", "scale_by_type"])
+
+    @property
+    def of_likelihood(self) -> list[str]:
+        """The options in use that only the likelihood serves."""
+        return self.beyond_moments + self.given(["unit", "normals", "start", "starts"])
+
+    def require_types_if_needed(self) -> None:
+        """Refuse the options that set types apart, unless there are several."""
+        if not isinstance(self.scale_by_type, bool):
+            raise SpecificationError("scale_by_type must be True or False. Give terms as scale.")
+        if (given := self.given(["shares", "scale_by_type"])) and (self.types or 0) < 2:
+            raise SpecificationError(
+                f"{given[0]} needs two or more types. Give types=2 or more in place of K, or leave "
+                f"{given[0]} out."
+            )
+
+    def with_types(self, types: int, order: int | None) -> "Options":
+        """These options for another number of types. A lone type has no scale of its own."""
+        by_type = self.scale_by_type and types > 1
+        return replace(self, types=types, order=order, scale_by_type=by_type)
 
 
 MOST_NORMALS = 10

@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccrm.data.sample import Layout
-from ccrm.grid import INTERCEPT, Grid, Places, label
+from ccrm.grid import INTERCEPT, Axes, Grid, Places, label
 from momentgen.runtime import Specification
 
 EMPTY = 1e-6  # a probability below this has no standard error
+_COMPLEX_STEP = 1e-30
+_SMALLEST_P_SHOWN = 1e-4
 # With these the reported distribution is not an interior optimum.
 DEGENERATE = frozenset(
     {
@@ -47,9 +50,15 @@ class TestResult:
     def __str__(self) -> str:
         if self.reason:
             return f"not available: {self.reason}"
-        name = "z" if self.df is None else f"chi2({self.df})" if self.df else "statistic"
-        pvalue = "p < 0.0001" if self.pvalue < 1e-4 else f"p = {self.pvalue:.4f}"
-        return f"{name} = {self.stat:.2f}, {pvalue}"
+        if self.df is None:
+            name = "z"
+        elif self.df == 0:
+            name = "statistic"
+        else:
+            name = f"chi2({self.df})"
+        if self.pvalue < _SMALLEST_P_SHOWN:
+            return f"{name} = {self.stat:.2f}, p < {_SMALLEST_P_SHOWN:.4f}"
+        return f"{name} = {self.stat:.2f}, p = {self.pvalue:.4f}"
 
 
 @dataclass(frozen=True)
@@ -66,16 +75,16 @@ class Diagnostic:
 def with_jacobian(
     function: Callable[[np.ndarray], Any], point: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A function's values and, by complex steps, their derivatives."""
-    steps = 1e-30 * np.where(point == 0, 1.0, np.abs(point))
+    """A function's values, (m,), and by complex steps their derivatives, (m, len(point))."""
+    steps = _COMPLEX_STEP * np.where(point == 0, 1.0, np.abs(point))
     with np.errstate(all="ignore"):
         moved = [np.ravel(function(point + 1j * step)).imag for step in np.diag(steps)]
         return np.ravel(function(point)), np.array(moved).T / steps
 
 
 class Estimates(NamedTuple):
-    values: np.ndarray
-    cov: np.ndarray
+    values: np.ndarray  # (k,)
+    cov: np.ndarray  # (k, k)
 
     def delta(self, function: Callable[[np.ndarray], Any], used: int | None = None) -> Estimates:
         """The delta method for a function of the first `used` values."""
@@ -84,11 +93,16 @@ class Estimates(NamedTuple):
             return Estimates(values, derivative @ self.cov[:used, :used] @ derivative.T)
 
     def part(self, span: slice) -> Estimates:
+        """These of the values, with their covariance."""
         return Estimates(self.values[span], self.cov[span, span])
 
     @property
     def errors(self) -> np.ndarray:
+        """The standard errors."""
         return np.sqrt(np.abs(self.cov.diagonal()))
+
+
+NO_ESTIMATES = Estimates(np.zeros(0), np.zeros((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -98,6 +112,9 @@ class Distribution:
     `collapsed` marks the slopes whose points and probabilities have no standard errors. Their
     entries of `estimates.cov` are finite but meaningless. Types collapse together, and have one
     mark even if they have no slope.
+
+    Methods that take `values` compute from those in place of the estimates. They may be complex,
+    which is how `delta` gets its derivatives. Slopes are numbered j and k, from zero.
     """
 
     grid: Grid
@@ -108,20 +125,27 @@ class Distribution:
     def places(self) -> Places:
         return self.grid.places
 
-    def table(self, axes: tuple[int, ...], values: np.ndarray | None = None) -> np.ndarray:
+    def table(self, axes: Axes, values: np.ndarray | None = None) -> np.ndarray:
+        """The probabilities of the slopes `axes`, with an axis for each."""
         matrix = self.grid.matrix(axes)
         values = self.estimates.values if values is None else values
         return matrix.dot(values[: matrix.shape[1]]).reshape(self.grid.shape(axes))
 
-    def table_errors(self, axes: tuple[int, ...]) -> np.ndarray:
+    def table_errors(self, axes: Axes) -> np.ndarray:
+        """The standard errors of `table`; NaN for an empty cell or a collapsed slope."""
         matrix = self.grid.matrix(axes)
-        size, table = matrix.shape[1], self.table(axes)
+        size = matrix.shape[1]
+        table = self.table(axes)
         variances = (matrix.dot(self.estimates.cov[:size, :size]) * matrix).sum(axis=1)
         errors = np.sqrt(np.abs(variances)).reshape(table.shape)
-        errors[(table < EMPTY) | any(self.collapsed[j] for j in axes or (0,))] = np.nan
+        errors[table < EMPTY] = np.nan
+        slopes = axes or (0,)  # the table of types has no slope's axis, and they have one mark
+        if any(self.collapsed[j] for j in slopes):
+            errors[...] = np.nan
         return errors
 
     def support(self, j: int, values: np.ndarray | None = None) -> np.ndarray:
+        """The values that slope j takes."""
         return (self.estimates.values if values is None else values)[self.places.support[j]]
 
     def moments(
@@ -137,21 +161,28 @@ class Distribution:
         return (slopes**powers).prod(axis=2) @ values[self.places.tables]
 
     def mean(self, j: int, values: np.ndarray) -> Any:
+        """E(beta_j)."""
         return self.table((j,), values) @ self.support(j, values)
 
     def covariance(self, j: int, k: int, values: np.ndarray) -> Any:
+        """cov(beta_j, beta_k)."""
         first, second = (self.support(a, values) - self.mean(a, values) for a in (j, k))
         if j == k:
             return self.table((j,), values) @ first**2
         return first @ self.table((j, k), values) @ second
 
     def sd(self, j: int, values: np.ndarray) -> Any:
-        return np.sqrt(self.covariance(j, j, values)) if self.grid.K[j] > 1 else 0 * values[0]
+        """The standard deviation of slope j."""
+        if self.grid.K[j] == 1:
+            return np.zeros_like(values[0])  # the root of zero would have no derivative
+        return np.sqrt(self.covariance(j, j, values))
 
     def ratio(self, j: int, values: np.ndarray) -> Any:
+        """The last value of slope j over its first."""
         return self.support(j, values)[-1] / self.support(j, values)[0]
 
     def correlation(self, j: int, k: int, values: np.ndarray) -> Any:
+        """corr(beta_j, beta_k)."""
         return self.covariance(j, k, values) / (self.sd(j, values) * self.sd(k, values))
 
     def dependence(self, values: np.ndarray) -> list:
@@ -172,6 +203,7 @@ class Distribution:
         return gaps
 
     def delta(self, function: Callable[[np.ndarray], Any]) -> Estimates:
+        """The delta method for a function of the tables, supports and intercepts."""
         return self.estimates.delta(function, self.places.size)
 
 
@@ -183,13 +215,27 @@ class Mixture(NamedTuple):
     scales: np.ndarray  # where the terms of `scale` are at `scale_centre`, over all types
     loglik: float
     n_parameters: int
-    lowest_bic: float  # over the numbers of components that were tried
+    lowest_bic: float  # over the numbers of normals that were tried
     entropy: float | None = None
     design_effect: float = 1.0  # of weights and clusters on the variance of the estimates
-    scale_by_type: bool = False
+    has_type_scales: bool = False
     scale_centre: np.ndarray = np.zeros(0)
-    share_effects: Estimates = Estimates(np.zeros(0), np.zeros((0, 0)))  # by type, then term
+    share_effects: Estimates = NO_ESTIMATES  # by type, then term
     maxima: np.ndarray = np.zeros(0)  # rows of: gap, observations, then the cells' parameters
+
+    @property
+    def sd(self) -> float:
+        """The standard deviation of u."""
+        return float(np.sqrt(self.weights @ (self.means**2 + self.scales**2)))
+
+
+class LaterPlaces(NamedTuple):
+    """Where the parameters that follow the cells' stand in `Distribution.estimates`."""
+
+    gamma: slice  # any common intercept, then the controls
+    odds: slice  # by type, then term
+    scale: slice
+    type_sds: slice
 
 
 class Record(NamedTuple):
@@ -218,23 +264,62 @@ class Record(NamedTuple):
 
     @property
     def gamma_labels(self) -> list[str]:
-        common = self.layout.intercept and not self.spec.intercept
-        return [INTERCEPT] * common + list(self.layout.controls)
+        if self.layout.intercept and not self.spec.intercept:
+            return [INTERCEPT, *self.layout.controls]
+        return list(self.layout.controls)
+
+    @property
+    def odds_labels(self) -> list[str]:
+        return odds_labels(self.spec.types, self.layout.share_terms)
+
+    @property
+    def scale_labels(self) -> list[str]:
+        return scale_labels(self.layout.scale_terms)
+
+    @property
+    def type_sd_labels(self) -> list[str]:
+        has_them = self.mixture is not None and self.mixture.has_type_scales
+        return type_sd_labels(self.spec.types) if has_them else []
 
     @property
     def extra_labels(self) -> list[str]:
-        by_type = self.mixture is not None and self.mixture.scale_by_type
-        return extra_labels(self.layout, self.spec.types, by_type)
+        """Of all that follows gamma."""
+        return self.odds_labels + self.scale_labels + self.type_sd_labels
+
+    @property
+    def places(self) -> LaterPlaces:
+        groups = [self.gamma_labels, self.odds_labels, self.scale_labels, self.type_sd_labels]
+        edges = accumulate(map(len, groups), initial=self.distribution.places.size)
+        return LaterPlaces(*(slice(*ends) for ends in pairwise(edges)))
 
 
-def extra_labels(layout: Layout, types: int, scale_by_type: bool) -> list[str]:
-    """Each type's log odds against the first, the log scale of u, and its s.d. in each type."""
-    odds = [INTERCEPT, *layout.share_terms] if layout.shares else []
-    return [
-        *(f"share_{k + 1}[{term}]" for k in range(1, types) for term in odds),
-        *(f"scale[{term}]" for term in layout.scale_terms),
-        *(label("u_sd", k + 1) for k in range(types * scale_by_type)),
-    ]
+def odds_labels(types: int, terms: Sequence[str], intercepts: bool = True) -> list[str]:
+    """Of each later type's log odds against the first; none if no terms shift them."""
+    if terms and intercepts:
+        terms = [INTERCEPT, *terms]
+    return [f"share_{k}[{term}]" for k in range(2, types + 1) for term in terms]
+
+
+def scale_labels(terms: Sequence[str]) -> list[str]:
+    """Of the coefficients in the log scale of u."""
+    return [f"scale[{term}]" for term in terms]
+
+
+def type_sd_labels(types: int) -> list[str]:
+    """Of each type's standard deviation of u."""
+    return [label("u_sd", k) for k in range(1, types + 1)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HoldsRecord:
+    """A result. Its record is kept from users, so that its form is no promise to them."""
+
+    _record: Record
+
+
+def record_of(result: HoldsRecord) -> Record:
+    """How the rest of the package reads a result."""
+    return result._record
 
 
 class SystemRecord(NamedTuple):

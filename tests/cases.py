@@ -78,3 +78,15 @@ def assert_least_squares(result, data, *columns, weights=1.0):
     ols = sm.WLS(data.y.to_numpy(), matrix, weights).fit(cov_type="HC0")
     assert_allclose(np.sort(result.ols), np.sort(ols.params), rtol=1e-7, atol=1e-9)
     assert_allclose(np.sort(result.ols_se), np.sort(ols.bse), rtol=1e-6)
+
+
+def assert_derivatives(likelihood, model, rng, label=""):
+    """The gradient and the Hessian equal central differences, at a random point and direction."""
+    theta, direction = rng.normal(0, 0.3, (2, model.size))
+    point = likelihood.at(model, theta)
+    near = [likelihood.at(model, point.theta + h * direction) for h in (-2e-5, -1e-5, 1e-5, 2e-5)]
+    stencil = np.array([1, -8, 8, -1]) / 12e-5
+    slope = stencil @ [other.objective for other in near]
+    assert_allclose(point.gradient @ direction, slope, 1e-6, 1e-5, err_msg=label)
+    change = stencil @ [other.gradient for other in near]
+    assert_allclose(point.hessian.dot(direction), change, 1e-6, 1e-5, err_msg=label)

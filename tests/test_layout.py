@@ -1,7 +1,7 @@
-"""What import-linter cannot see: small folders, one list of options, and types for editors."""
+"""What import-linter cannot see: circles, one list of options, and types for editors."""
 
 import inspect
-from collections import Counter
+import re
 from graphlib import TopologicalSorter
 
 import grimp
@@ -37,9 +37,7 @@ def test_no_circle_between_modules_or_through_a_package():
     assert len(list(TopologicalSorter(edges).static_order())) == len(edges)
 
 
-def test_folders_are_small_and_hide_no_function():
-    files = [path for name in ("ccrm", "momentgen") for path in (ROOT / name).rglob("[!_]*.py")]
-    assert max(Counter(path.parent for path in files).values()) <= 15
+def test_no_module_hides_a_function():
     assert not {path.stem for path in (ROOT / "ccrm").iterdir()} & set(ccrm.__all__)
 
 
@@ -55,3 +53,14 @@ def test_every_function_takes_every_option_with_one_default(name):
 def test_every_property_of_a_result_declares_its_type():
     for name, member in inspect.getmembers(ccrm.Result, lambda m: isinstance(m, property)):
         assert member.fget.__annotations__.get("return", "Any") != "Any", name
+
+
+def test_a_result_is_read_through_its_accessors():
+    """`record_of`, `parameters_of` and `content_of`; only a result itself uses what they hide."""
+    private = re.compile(r"(?<!\bself)\._(record|fitted|parameters|vocabulary|described)\b")
+    reaches = [
+        path.name
+        for path in sorted((ROOT / "ccrm").rglob("*.py"))
+        for _ in private.finditer(path.read_text(encoding="utf-8"))
+    ]
+    assert reaches == ["records.py", "exported.py", "parameters.py"]

@@ -7,6 +7,7 @@ import numpy as np
 from ccrm.gmm import solver
 from ccrm.options import Options
 from ccrm.sums.mixture import mixture_task
+from ccrm.sums.parameter_terms import terms_task
 from momentgen.runtime import Task, instrument_kernel, likelihood_task, model_kernel, task_for
 
 
@@ -14,7 +15,7 @@ def upcoming(options: Options) -> list[list[Task]]:
     """A list for each helper, in the order of use."""
     spec, vector, matrix, lists = options.spec, np.zeros(1), np.zeros((1, 1)), []
     likelihood = options.method == "likelihood"
-    moments = options.has_moments and not options.given(["shares", "scale", "scale_by_type"])
+    moments = options.has_moments and not options.beyond_moments
     if moments:
         arguments = 0, vector, matrix, matrix, matrix
         lists.append(
@@ -29,6 +30,6 @@ def upcoming(options: Options) -> list[list[Task]]:
         )
         lists[-1].append(model_kernel(replace(spec, S=None)).task("moments_entry"))
     if likelihood:
-        lists.append([mixture_task(), *[likelihood_task()] * moments])
+        lists.append([mixture_task(), terms_task(), *[likelihood_task()] * moments])
     count = min(options.n_threads - 1, len(lists))
     return [[task for own in lists[k::count] for task in own] for k in range(count)]

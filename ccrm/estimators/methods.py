@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from ccrm.records import Record
 
 _MOST_STARTS = 10_000
-_LIKELIHOOD_ONLY = ("shares", "scale", "scale_by_type", "unit", "normals", "start", "starts")
 
 
 class Method(NamedTuple):
@@ -45,7 +44,7 @@ def _likelihood(sample: Sample, options: Options) -> Record:
 
 
 def _check_gmm(options: Options) -> None:
-    if given := options.given(_LIKELIHOOD_ONLY):
+    if given := options.of_likelihood:
         other = " To allow only for dependence within units, use cluster." * ("unit" in given)
         raise SpecificationError(
             f'{given[0]} is an option of the likelihood, which method="{options.method}" cannot '
@@ -66,13 +65,7 @@ def _check_likelihood(options: Options) -> None:
         whole_number("normals", options.normals, most=MOST_NORMALS)
     if options.starts is not None:
         whole_number("starts", options.starts, 0, _MOST_STARTS)
-    if not isinstance(options.scale_by_type, bool):
-        raise SpecificationError("scale_by_type must be True or False. Give terms as scale.")
-    if (given := options.given(["shares", "scale_by_type"])) and (options.types or 0) < 2:
-        raise SpecificationError(
-            f"{given[0]} needs two or more types. Give types=2 or more in place of K, or leave "
-            f"{given[0]} out."
-        )
+    options.require_types_if_needed()
     if (given := options.given(["S", "order"])) and not options.has_moments:
         raise SpecificationError(f"This model uses no moment conditions. Leave {given[0]} out.")
     if (

@@ -8,6 +8,7 @@ import numpy as np
 from ccrm.data.frequencies import quantiles
 from ccrm.data.sample import Rows
 from ccrm.errors import SpecificationError
+from ccrm.records import record_of
 from ccrm.results.applying import Needs, apply
 from ccrm.results.prediction import cells_of, common_part
 from ccrm.results.result import Result
@@ -23,7 +24,7 @@ def _counted_rows(
     result: Result, data: Any, arrays: dict[str, Any], needs: Needs
 ) -> tuple[Rows, np.ndarray]:
     """The rows that have weight, and their weights."""
-    rows = apply(result._record.layout, data, arrays, needs).rows
+    rows = apply(record_of(result).layout, data, arrays, needs).rows
     if rows.weights is None:
         return rows, np.ones(len(rows))
     return rows.take(np.flatnonzero(rows.weights)), rows.weights[rows.weights > 0]
@@ -31,7 +32,7 @@ def _counted_rows(
 
 def conditional_moments(result: Result, rows: Rows) -> dict[int, tuple[Any, Any]]:
     """For r = 1, 2, ..: each row's residual to the power r, and its expectation given x."""
-    record, (means, prior, spread) = result._record, cells_of(result._record, rows)
+    record, (means, prior, spread) = record_of(result), cells_of(record_of(result), rows)
     mean = (prior * means).sum(axis=0)
     residual, sigma = rows.columns[0] - mean, [1.0, 0.0, *result.error_moments]
     # GMM's sigma_1 moves the least-squares intercept; the likelihood's intercept includes it.
@@ -77,7 +78,7 @@ def plot_fit(
     There is a row of panels for each random slope, unless `random` names one.
     """
     slopes, bins = slopes_shown(result, random), whole_number("bins", bins, 2, 10_000)
-    kind = result._record.layout.weight_type
+    kind = record_of(result).layout.weight_type
     if kind and weights is None:
         raise SpecificationError("The fit was weighted, so pass the same weights= here.")
     arrays |= {"y": y, "x": x, "z": z, "weights": weights}
@@ -121,9 +122,9 @@ def plot_types(
 
     The outcome is shown with the controls, and any other random regressors, at their means.
     """
-    slopes, d = slopes_shown(result, random), result._fitted
+    slopes, d = slopes_shown(result, random), record_of(result).distribution
     rows, weights = _counted_rows(result, data, arrays, Needs(outcome=True, weights=True))
-    x, common = np.array(rows.columns[1 : 1 + len(result.K)]), common_part(result._record, rows)
+    x, common = np.array(rows.columns[1 : 1 + len(result.K)]), common_part(record_of(result), rows)
     centres, level = np.average(x, 1, weights), np.average(common, weights=weights)
     intercepts = d.estimates.values[d.places.intercepts] if d.grid.intercept else 0.0
     figure, axes = new_figure(len(slopes), 5.2, 4.2)
@@ -153,7 +154,7 @@ def plot_types(
                 linewidth=1.2 + 2 * share,
                 label=name,
             )
-        adjusted = ", net of other terms" * (len(result._record.layout.names) > 2)
+        adjusted = ", net of other terms" * (len(record_of(result).layout.names) > 2)
         ax.set(xlabel=plot_text(result.random[j]), ylabel=plot_text(result.outcome) + adjusted)
         ax.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     shown = "Dots are rows." if dots else "Darker cells hold more rows."

@@ -7,6 +7,7 @@ import numpy as np
 
 from ccrm.errors import SpecificationError, choose
 from ccrm.estimators.methods import METHODS
+from ccrm.records import record_of
 from ccrm.results.prediction import mixture_of
 from ccrm.results.result import Result
 
@@ -115,7 +116,7 @@ def plot_power(curves: Sequence[Any], truth: Any, alpha: float, description: str
 
 def plot_error_density(result: Result) -> Any:
     """The estimated density of u, beside the normal with its variance. Likelihood fits only."""
-    mixture = mixture_of(result._record, "the density of u")
+    mixture = mixture_of(record_of(result), "the density of u")
     sd = np.sqrt(mixture.weights @ (mixture.means**2 + mixture.scales**2))
     u = np.linspace(-4.5, 4.5, 601) * sd
     normal = np.exp(-0.5 * (u / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
@@ -132,7 +133,7 @@ def plot_error_density(result: Result) -> Any:
     axes[0].set(ylabel="density", ylim=(0, 1.25 * axes[0].get_ylim()[1]))
     axes[1].set_ylim(bottom=normal.min() / 3)
     axes[0].legend(frameon=False, fontsize=8, loc="upper left")
-    scaled = result._record.layout.scale or mixture.scale_by_type
+    scaled = record_of(result).layout.scale or mixture.has_type_scales
     caption(
         figure,
         "The right panel has a log scale, to show the tails."

@@ -13,6 +13,7 @@ from ccrm.data.new_rows import as_the_fit_read
 from ccrm.data.reading.cells import MISSING, is_among, looks_numeric, spells_a_number_twice
 from ccrm.data.sample import BLANK, Layout
 from ccrm.errors import CCRMWarning, quoted
+from ccrm.records import record_of
 from ccrm.results.result import Result
 
 from .markup import csv_text
@@ -22,7 +23,7 @@ def predictions(result: Result, file: DataFile, keep: Sequence[str], for_csv: bo
     """A row for each of the file's: the columns `keep`, then predictions; and given the outcome,
     residuals and types.
     """
-    file = as_the_fit_read(result._record.layout, file)
+    file = as_the_fit_read(record_of(result).layout, file)
     data = read_table(*file)
     answers = _answers(result, data)
     kept = _kept(file, data, keep, for_csv)
@@ -36,7 +37,7 @@ def predictions(result: Result, file: DataFile, keep: Sequence[str], for_csv: bo
 
 
 def _answers(result: Result, data: pd.DataFrame) -> pd.DataFrame:
-    layout = result._record.layout
+    layout = record_of(result).layout
     several = result.shares is not None and len(result.shares) > 1
     parts = [result.predict(data)]
     if several:

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
 
+from ccrm.records import record_of
+from ccrm.results.parameters import parameters_of
 from ccrm.results.result import Result
 
 from .markup import latex_text
@@ -62,7 +64,7 @@ Entry = tuple[tuple, Label, float, float]  # a sort key, and the estimate with i
 
 def has_categories(result: Result, j: int) -> bool:
     """Whether slope j's points and probabilities are fit to print; for types, all of them."""
-    return not result._fitted.collapsed[j] and not any(
+    return not record_of(result).distribution.collapsed[j] and not any(
         d.code in _NO_CATEGORIES
         and (result.types or d.code == "not_converged" or repr(result.random[j]) in d.message)
         for d in result.diagnostics
@@ -79,7 +81,7 @@ def _label(name: str, of: str = "") -> Label:
 def _slope_entries(
     result: Result, j: int, known: dict[str, tuple[float, float]]
 ) -> Iterator[Entry]:
-    grid, K = result._fitted.grid, result.K[j]
+    grid, K = record_of(result).distribution.grid, result.K[j]
     of, shown = (
         result.random[j] * (len(result.K) > 1),
         1.0 if has_categories(result, j) else math.nan,
@@ -101,12 +103,13 @@ def _slope_entries(
 
 
 def entries(result: Any, controls: bool) -> Iterator[Entry]:
-    labels, estimates = result._parameters
+    labels, estimates = parameters_of(result)
     known = dict(zip(labels, zip(estimates.values, estimates.errors, strict=True), strict=True))
     if not isinstance(result, Result):
         yield from (((200,), Label("", "", name), b, se) for name, (b, se) in known.items())
         return
-    grid, slopes = result._fitted.grid, range(len(result.K))
+    record = record_of(result)
+    grid, slopes = record.distribution.grid, range(len(result.K))
 
     def usable(*axes: int) -> float:
         return 1.0 if all(has_categories(result, j) for j in axes) else math.nan
@@ -115,7 +118,7 @@ def entries(result: Any, controls: bool) -> Iterator[Entry]:
         yield from _slope_entries(result, j, known)
     if grid.types > 1:
         own = {(0, 0): grid.table_labels(()), (50, 0): grid.point_labels[sum(grid.K) :]}
-        own[50, 1] = [name for name in result._record.extra_labels if name.startswith("u_sd")]
+        own[50, 1] = record.type_sd_labels
         for key, names in own.items():
             for k, name in enumerate(names):
                 yield (*key, k), _label(name), known[name][0] * usable(0), known[name][1]
@@ -126,9 +129,8 @@ def entries(result: Any, controls: bool) -> Iterator[Entry]:
     for j, k in combinations([j for j in slopes if grid.K[j] > 1 and grid.types != 2], 2):
         label = Label("correlation of slopes", "", f"{result.random[j]}, {result.random[k]}")
         yield (100,), label, value[j, k] * usable(j, k), error[j, k]
-    for name in result._record.extra_labels:
-        if not name.startswith("u_sd"):
-            shown = usable(0) if name.startswith("share") else 1.0
+    for names, shown in [(record.odds_labels, usable(0)), (record.scale_labels, 1.0)]:
+        for name in names:
             yield (101,), Label("", "", name), known[name][0] * shown, known[name][1]
     if controls:
         for (name, estimate), se in zip(result.gamma.items(), result.gamma_se, strict=True):

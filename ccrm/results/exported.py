@@ -24,6 +24,9 @@ class Exported(Parameters):
         """The outcome, the name of the clusters, and the log-likelihood."""
         return "", None, None
 
+    def _described(self) -> dict[str, Any]:
+        raise NotImplementedError
+
     def save(self, path: str | os.PathLike) -> None:
         """Write the result as JSON, atomically. `ccrm.load` reads it."""
         write_file(path, self.to_json() + "\n")
@@ -52,3 +55,8 @@ class Exported(Parameters):
         return {"N": self.nobs, "j_pvalue": self.j_test.pvalue, "ll": self._table_heading[2]}.get(
             key
         )
+
+
+def content_of(result: Exported) -> dict[str, Any]:
+    """What a saved file holds of one fit."""
+    return result._described()

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccrm.grid import INTERCEPT, label
 from ccrm.records import Estimates, Record
 
 from .vectors import parameters
@@ -26,7 +25,7 @@ def matched(record: Record, target: Mapping[str, float]) -> Record:
     if record.spec.types < 2:
         return record
     labels = list(parameters(record).labels)
-    places = _coefficient_places(record, labels)
+    places = _coefficient_places(record)
     places = places[:, [all(labels[i] in target for i in column) for column in places.T]]
     values, cov = record.distribution.estimates
     pooled = np.mean([cov[np.ix_(own, own)] for own in places], axis=0)
@@ -37,28 +36,26 @@ def matched(record: Record, target: Mapping[str, float]) -> Record:
     gaps = (wanted[:, None] - values[places]) / errors
     precision = np.linalg.pinv(pooled / np.outer(errors, errors), hermitian=True)
     _, order = linear_sum_assignment(np.einsum("jka,ab,jkb->jk", gaps, precision, gaps))
-    return _renumbered(record, labels, order)
+    return _renumbered(record, order)
 
 
-def _coefficient_places(record: Record, labels: list[str]) -> np.ndarray:
+def _coefficient_places(record: Record) -> np.ndarray:
     """(types, coefficients): where each type's intercept, slopes and any s.d. of u stand."""
     places = record.distribution.places.cells
-    deviations = [label("u_sd", k + 1) for k in range(record.spec.types)]
-    if deviations[0] not in record.extra_labels:
-        return places
-    return np.column_stack([places, [labels.index(name) for name in deviations]])
+    if record.type_sd_labels:
+        return np.column_stack([places, np.r_[record.places.type_sds]])
+    return places
 
 
-def _renumbered(record: Record, labels: list[str], order: np.ndarray) -> Record:
+def _renumbered(record: Record, order: np.ndarray) -> Record:
     """Type k of the result is type order[k] of the record."""
     values, cov = record.distribution.estimates
     identity = np.eye(len(values))
     matrix = identity.copy()
-    by_type = np.column_stack([np.arange(len(order)), _coefficient_places(record, labels)])
+    by_type = np.column_stack([np.arange(len(order)), _coefficient_places(record)])
     matrix[by_type] = identity[by_type[order]]
     # Log odds are against the first type, which may now be another.
-    for term in [INTERCEPT, *record.layout.share_terms] if record.layout.shares else []:
-        odds = [labels.index(f"share_{k + 1}[{term}]") for k in range(1, len(order))]
+    for odds in np.r_[record.places.odds].reshape(len(order) - 1, -1).T:
         against_old_first = np.vstack([np.zeros(len(values)), identity[odds]])[order]
         matrix[odds] = against_old_first[1:] - against_old_first[0]
     estimates = Estimates(matrix @ values, matrix @ cov @ matrix.T)

@@ -108,3 +108,8 @@ class Parameters:
         """Test equations in the parameters jointly, such as ["pi_1 = 0.5", "b_2 = 2 * b_1"]."""
         texts = [restrictions] if isinstance(restrictions, str) else list(restrictions)
         return wald(", ".join(texts), *evaluate(texts, *self._vocabulary))
+
+
+def parameters_of(result: Parameters) -> Labelled:
+    """How the rest of the package reads any fit's `params` and `cov`, without pandas."""
+    return result._parameters

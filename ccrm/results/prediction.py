@@ -10,118 +10,146 @@ import pandas as pd
 from ccrm.data.sample import Rows, require_constant_within_units
 from ccrm.errors import SpecificationError
 from ccrm.records import Mixture, Record
+from momentgen.runtime import likelihood_module
 
 from .applying import Needs, apply
 
-
-def common_part(record: Record, rows: Rows) -> np.ndarray:
-    """z'gamma, with any common intercept."""
-    d, layout = record.distribution, record.layout
-    gamma = d.estimates.values[d.places.size :][: len(record.gamma_labels)]
-    intercept, slopes = np.split(gamma, [len(gamma) - len(layout.controls)])
-    return rows.combine(np.concatenate([np.zeros(1 + layout.p), slopes])) + intercept.sum()
-
-
-class Cells(NamedTuple):
-    """A row for each cell, and a column for each row of the data or one for all."""
-
-    means: np.ndarray
-    prior: np.ndarray
-    spread: np.ndarray  # the scale of u, against that of the mixture
-
-
-def cells_of(record: Record, rows: Rows) -> Cells:
-    d, layout, mixture = record.distribution, record.layout, record.mixture
-    if not d.grid.joint:
-        raise SpecificationError("This needs the joint table. Refit with a higher order.")
-    values = d.estimates.values
-    regressors = np.array(
-        [np.ones(len(rows))] * d.grid.intercept + list(rows.columns[1 : 1 + layout.p])
-    )
-    means = values[d.places.cells] @ regressors + common_part(record, rows)
-    prior, spread = values[d.places.tables, None], np.ones((len(means), 1))
-    extras = values[len(values) - len(record.extra_labels) :]
-    odds, extras = np.split(
-        extras, [(len(means) - 1) * (1 + len(layout.share_terms)) * bool(layout.shares)]
-    )
-    if len(rows.shares) and len(means) > 1:
-        logits = np.vstack([0 * odds[: 1 + len(rows.shares)], odds.reshape(len(means) - 1, -1)])
-        logits = logits[:, :1] + logits[:, 1:] @ np.array(rows.shares)
-        prior = np.exp(logits - np.logaddexp.reduce(logits))
-    if mixture and len(rows.scale):
-        terms = np.array(rows.scale) - mixture.scale_centre[:, None]
-        spread = spread * np.exp(extras[: len(terms)] @ terms)
-    if mixture and mixture.scale_by_type:
-        pooled = np.sqrt(mixture.weights @ (mixture.means**2 + mixture.scales**2))
-        spread = spread * extras[-len(means) :, None] / pooled
-    return Cells(means, prior, spread)
-
-
-def predict(
-    record: Record, data: Any, arrays: Mapping[str, Any], by_type: bool, residuals: bool
-) -> Any:
-    applied = apply(record.layout, data, arrays, Needs(outcome=residuals, shares=not by_type))
-    d, rows = record.distribution, applied.rows
-    if by_type or d.grid.joint:
-        means, prior, _ = cells_of(record, rows)
-        means = means if by_type else (means * prior).sum(axis=0, keepdims=True)
-    else:
-        slopes = (d.mean(j, d.estimates.values) * rows.columns[1 + j] for j in range(record.spec.p))
-        means = sum(slopes, common_part(record, rows))[None]
-    values = rows.columns[0] - means if residuals else means
-    if by_type:
-        return applied.table(values, d.grid.cell_labels)
-    name = "residual" if residuals else "prediction"
-    return applied.table(values, [name])[name]
+_TINY = 1e-300  # keeps the log of a probability finite
 
 
 def mixture_of(record: Record, what: str) -> Mixture:
+    """The density of u. A fit by moments has none, and is refused as not giving `what`."""
     if record.mixture is None:
         raise SpecificationError(f'Moments do not give {what}. Fit with method="likelihood".')
     return record.mixture
 
 
-def _log_density(mixture: Mixture, u: np.ndarray) -> np.ndarray:
-    total = np.full(u.shape, -np.inf)
+def common_part(record: Record, rows: Rows) -> np.ndarray:
+    """z'gamma for each row, with any common intercept."""
+    gamma = record.distribution.estimates.values[record.places.gamma]
+    n_intercepts = len(gamma) - len(record.layout.controls)
+    of_outcome_and_slopes = np.zeros(1 + record.layout.p)
+    controls = rows.combine(np.concatenate([of_outcome_and_slopes, gamma[n_intercepts:]]))
+    return controls + gamma[:n_intercepts].sum()
+
+
+def cell_means(record: Record, rows: Rows) -> np.ndarray:
+    """(cells, rows): the expected outcome in each cell or type."""
+    fitted = record.distribution
+    if not fitted.grid.joint:
+        raise SpecificationError("This needs the joint table. Refit with a higher order.")
+    regressors = list(rows.columns[1 : 1 + record.layout.p])
+    if fitted.grid.intercept:
+        regressors.insert(0, np.ones(len(rows)))
+    coefficients = fitted.estimates.values[fitted.places.cells]
+    return coefficients @ np.array(regressors) + common_part(record, rows)
+
+
+def cell_priors(record: Record, rows: Rows) -> np.ndarray:
+    """(cells, rows or 1): the probability of each cell, before the outcome is seen."""
+    values = record.distribution.estimates.values
+    odds = values[record.places.odds]
+    if not odds.size:
+        return values[record.distribution.places.tables, None]
+    terms = np.array([np.ones(len(rows)), *rows.shares])
+    log_odds = np.vstack([np.zeros(len(rows)), odds.reshape(-1, len(terms)) @ terms])
+    return np.exp(log_odds - np.logaddexp.reduce(log_odds))
+
+
+def cell_scales(record: Record, rows: Rows) -> np.ndarray:
+    """(cells or 1, rows or 1): the scale of u, as a multiple of that in `Record.mixture`."""
+    values, mixture = record.distribution.estimates.values, record.mixture
+    scales = np.ones((1, 1))
+    if mixture and record.layout.scale:
+        terms = np.array(rows.scale) - mixture.scale_centre[:, None]
+        scales = scales * np.exp(values[record.places.scale] @ terms)
+    if mixture and mixture.has_type_scales:
+        scales = scales * values[record.places.type_sds, None] / mixture.sd
+    return scales
+
+
+class Cells(NamedTuple):
+    """What `cell_means`, `cell_priors` and `cell_scales` give."""
+
+    means: np.ndarray
+    priors: np.ndarray
+    scales: np.ndarray
+
+
+def cells_of(record: Record, rows: Rows) -> Cells:
+    return Cells(cell_means(record, rows), cell_priors(record, rows), cell_scales(record, rows))
+
+
+def _expected_outcome(record: Record, rows: Rows) -> np.ndarray:
+    fitted = record.distribution
+    if fitted.grid.joint:
+        return (cell_means(record, rows) * cell_priors(record, rows)).sum(axis=0)
+    expected = common_part(record, rows)
+    for j in range(record.spec.p):
+        expected += fitted.mean(j, fitted.estimates.values) * rows.columns[1 + j]
+    return expected
+
+
+def predict(
+    record: Record, data: Any, arrays: Mapping[str, Any], by_type: bool, residuals: bool
+) -> pd.Series | pd.DataFrame:
+    """Each row's expected outcome, or its `residuals` from that; `by_type`, a column for each."""
+    applied = apply(record.layout, data, arrays, Needs(outcome=residuals, shares=not by_type))
+    rows = applied.rows
+    means = cell_means(record, rows) if by_type else _expected_outcome(record, rows)[None]
+    values = rows.columns[0] - means if residuals else means
+    if by_type:
+        return applied.table(values, record.distribution.grid.cell_labels)
+    name = "residual" if residuals else "prediction"
+    return applied.table(values, [name])[name]
+
+
+def _log_density(
+    mixture: Mixture, y: np.ndarray, means: np.ndarray | float, scales: np.ndarray | float
+) -> np.ndarray:
+    """Of y, where (y - means) / scales has the mixture's density. The arguments broadcast."""
+    component = likelihood_module().log_density
+    total = np.full(np.broadcast(y, means, scales).shape, -np.inf)
     for weight, mean, scale in zip(mixture.weights, mixture.means, mixture.scales, strict=True):
-        height = np.log(max(weight, 1e-300) / scale / np.sqrt(2 * np.pi))
+        normal = np.log(max(weight, _TINY)), mean, np.log(scale)
         with np.errstate(invalid="ignore"):
-            total = np.logaddexp(total, height - 0.5 * ((u - mean) / scale) ** 2)
+            total = np.logaddexp(total, component(y, 0.0, means, np.log(scales), *normal))
     return total
 
 
 def error_density(record: Record, u: Any) -> np.ndarray:
-    return np.exp(_log_density(mixture_of(record, "the density of u"), np.asarray(u, float)))
+    """The density of u at these values."""
+    mixture = mixture_of(record, "the density of u")
+    return np.exp(_log_density(mixture, np.asarray(u, float), 0.0, 1.0))
 
 
 def posterior(record: Record, data: Any, arrays: Mapping[str, Any]) -> pd.DataFrame:
+    """Each row's probability of each cell by Bayes' rule, given its outcome or its unit's."""
     mixture = mixture_of(record, "posterior probabilities")
-    applied = apply(
-        record.layout, data, arrays, Needs(outcome=True, shares=True, scale=True, units=True)
-    )
-    rows, (means, prior, spread) = applied.rows, cells_of(record, applied.rows)
-    logs = _log_density(mixture, (rows.columns[0] - means) / spread) - np.log(spread)
+    needs = Needs(outcome=True, shares=True, scale=True, units=True)
+    applied = apply(record.layout, data, arrays, needs)
+    rows = applied.rows
+    cells = cells_of(record, rows)
+    logs = _log_density(mixture, rows.columns[0], cells.means, cells.scales)
     if rows.units is not None:
         require_constant_within_units(rows)
-        if rows.weights is not None:
-            logs = logs * rows.weights
-        logs = np.array([np.bincount(rows.units, own)[rows.units] for own in logs])
-    logs += np.log(np.maximum(prior, 1e-300))
-    return applied.table(
-        np.exp(logs - np.logaddexp.reduce(logs)), record.distribution.grid.cell_labels
-    )
+        if rows.weights is not None:  # they are frequencies
+            logs *= rows.weights
+        logs = np.array([np.bincount(rows.units, of_cell)[rows.units] for of_cell in logs])
+    logs += np.log(np.maximum(cells.priors, _TINY))
+    probabilities = np.exp(logs - np.logaddexp.reduce(logs))
+    return applied.table(probabilities, record.distribution.grid.cell_labels)
 
 
 def simulated(record: Record, rows: Rows, rng: np.random.Generator) -> Rows:
     """The same rows, with an outcome drawn from the fit."""
-    mixture, (means, prior, spread), n = (
-        mixture_of(record, "a density"),
-        cells_of(record, rows),
-        len(rows),
-    )
+    mixture = mixture_of(record, "a density")
+    cells = cells_of(record, rows)
+    n = len(rows)
     draws = rng.random(n) if rows.units is None else rng.random(len(rows.unit_labels))[rows.units]
-    cells = (prior.cumsum(axis=0)[:-1] < draws).sum(axis=0), np.arange(n)
+    drawn_cells = (cells.priors.cumsum(axis=0)[:-1] < draws).sum(axis=0), np.arange(n)
     normal = rng.choice(len(mixture.weights), n, p=mixture.weights)
     u = rng.normal(mixture.means[normal], mixture.scales[normal])
-    y = means[cells] + np.broadcast_to(spread, means.shape)[cells] * u
+    scales = np.broadcast_to(cells.scales, cells.means.shape)
+    y = cells.means[drawn_cells] + scales[drawn_cells] * u
     return replace(rows, columns=[y, *rows.columns[1:]])

@@ -12,7 +12,7 @@ import numpy as np
 
 from ccrm.estimators.hypotheses import bonferroni, unavailable, wald
 from ccrm.grid import INTERCEPT
-from ccrm.records import Distribution, Estimates, Record, TestResult
+from ccrm.records import Distribution, Estimates, HoldsRecord, TestResult
 
 from . import vectors
 from .parameters import Labelled, Parameters
@@ -22,10 +22,8 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Quantities(Parameters):
+class Quantities(HoldsRecord, Parameters):
     """Each name with `_se` gives standard errors, which are NaN where none exist."""
-
-    _record: Record
 
     @property
     def _fitted(self) -> Distribution:

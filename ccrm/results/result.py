@@ -12,7 +12,7 @@ from ccrm.records import Diagnostic, TestResult
 
 from .exported import Exported
 from .quantities import Quantities
-from .storage import FORMAT, described, reading, record_of, to_json
+from .storage import FORMAT, described, reading, restored, to_json
 from .summary import Summary, summary_of
 
 if TYPE_CHECKING:
@@ -215,4 +215,4 @@ class Result(Quantities, Exported):
 def from_json(text: str, source: str, trusted: bool) -> Result:
     """Pickles name this function, so it keeps its name and its module."""
     with reading(text, source) as document:
-        return Result(record_of(document["fit"], trusted))
+        return Result(restored(document["fit"], trusted))

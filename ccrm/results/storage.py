@@ -32,6 +32,7 @@ FORMAT = "ccrm.result"
 GROUPS_FORMAT = "ccrm.groups"
 SYSTEM_FORMAT = "ccrm.system"
 VERSION = 3
+_SAVED_NAMES = {"has_type_scales": "scale_by_type"}
 _TERMS = ("names", "formula", "encoding")
 
 
@@ -61,6 +62,12 @@ def _restore(node: dict) -> Any:
         case {"$pairs": pairs}:
             return dict(pairs)
     return node
+
+
+def _saved_mixture(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a `Mixture`, under the names that files have for them."""
+    saved = {_SAVED_NAMES.get(name, name): value for name, value in fields.items()}
+    return saved | {"share_effects": fields["share_effects"]._asdict()}
 
 
 def _document(record: Record) -> dict[str, Any]:
@@ -103,8 +110,7 @@ def _document(record: Record) -> dict[str, Any]:
         "misfit": record.misfit,
         "homogeneity_tests": [asdict(test) for test in record.homogeneity_tests],
         "diagnostics": [asdict(finding) for finding in record.diagnostics],
-        "mixture": mixture
-        and mixture._asdict() | {"share_effects": mixture.share_effects._asdict()},
+        "mixture": mixture and _saved_mixture(mixture._asdict()),
         "types_test": record.types_test and asdict(record.types_test),
         "borrowed": record.borrowed,
         "gmm": record.gmm and _document(record.gmm),
@@ -117,11 +123,11 @@ def _estimates(node: dict, size: int) -> Estimates:
 
 def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
     """It had no types, and its method showed in whether it had a mixture."""
-    mixture, blank = saved["mixture"], Mixture._field_defaults
+    mixture = saved["mixture"]
     added = dict.fromkeys(["cluster_name", "unit", "shares", "scale", "types_test"])
     added |= {"types": 0, "random_intercept": False, "borrowed": bool(mixture)}
     added["method"] = "likelihood" if mixture else "gmm"
-    defaults = blank | {"share_effects": blank["share_effects"]._asdict()}
+    defaults = _saved_mixture(Mixture._field_defaults)
     return added | saved | {"mixture": mixture and defaults | mixture}
 
 
@@ -170,7 +176,7 @@ def _layout(saved: dict[str, Any], p: int, trusted: bool) -> Layout:
     )  # fmt: skip
 
 
-def record_of(saved: dict[str, Any], trusted: bool) -> Record:
+def restored(saved: dict[str, Any], trusted: bool) -> Record:
     saved = saved if "method" in saved else _from_version_1(saved)
     saved = saved if "reading" in saved else _from_version_2(saved)
     require_types(saved, SCHEMA, "fit")
@@ -183,7 +189,8 @@ def record_of(saved: dict[str, Any], trusted: bool) -> Record:
         effects = _estimates(
             mixture["share_effects"], spec.types * len(layout.share_terms) * (spec.types > 1)
         )
-        mixture = Mixture(**mixture | {"share_effects": effects})
+        fields = {name: mixture[_SAVED_NAMES.get(name, name)] for name in Mixture._fields}
+        mixture = Mixture(**fields)._replace(share_effects=effects)
     estimates = _estimates(saved["distribution"], saved["distribution"]["values"].size)
     record = Record(
         method=saved["method"],
@@ -203,14 +210,14 @@ def record_of(saved: dict[str, Any], trusted: bool) -> Record:
         homogeneity_tests=tuple(TestResult(**test) for test in saved["homogeneity_tests"]),
         diagnostics=tuple(Diagnostic(**finding) for finding in saved["diagnostics"]),
         mixture=mixture,
-        gmm=None if saved["gmm"] is None else record_of(saved["gmm"], trusted),
+        gmm=None if saved["gmm"] is None else restored(saved["gmm"], trusted),
         borrowed=saved["borrowed"],
         types_test=saved["types_test"] and TestResult(**saved["types_test"]),
     )
     return require_agreement(record)
 
 
-def system_record_of(saved: dict[str, Any]) -> SystemRecord:
+def restored_system(saved: dict[str, Any]) -> SystemRecord:
     require_types(saved, SYSTEM_SCHEMA, "system")
     return SystemRecord(
         tuple(saved["labels"]),

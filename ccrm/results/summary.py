@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from ccrm.estimators.methods import METHODS
-from ccrm.records import Diagnostic, Record
+from ccrm.records import Diagnostic, Record, record_of
 
+from .parameters import parameters_of
 from .quantities import Quantities
 from .vectors import has_own_moments
 
@@ -67,14 +68,14 @@ Blocks = dict[str, dict[str, tuple[float, float]]]  # labelled estimates and err
 
 
 def _known(fit: Quantities) -> dict[str, tuple[float, float]]:
-    labels, estimates = fit._parameters
+    labels, estimates = parameters_of(fit)
     return dict(zip(labels, zip(estimates.values, estimates.errors, strict=True), strict=True))
 
 
 def _grid_blocks(fit: Quantities) -> Blocks:
-    known, grid, blocks = _known(fit), fit._fitted.grid, {}
+    known, grid, blocks = _known(fit), record_of(fit).distribution.grid, {}
     points = iter(grid.point_labels)
-    for j, (name, K) in enumerate(zip(fit._record.layout.random, grid.K, strict=True)):
+    for j, (name, K) in enumerate(zip(record_of(fit).layout.random, grid.K, strict=True)):
         own = [next(points) for _ in range(K)]
         rows = blocks[f"Slope on {name}"] = {f"slope {label}": known[label] for label in own}
         if K > 1:
@@ -94,7 +95,12 @@ def _grid_blocks(fit: Quantities) -> Blocks:
 
 
 def _type_blocks(fit: Quantities) -> Blocks:
-    known, grid, names, blocks = _known(fit), fit._fitted.grid, fit._record.layout.random, {}
+    known, grid, names, blocks = (
+        _known(fit),
+        record_of(fit).distribution.grid,
+        record_of(fit).layout.random,
+        {},
+    )
     labels, roles = (
         list(known),
         ["intercept"] * grid.intercept + [f"slope on {name}" for name in names],
@@ -104,7 +110,7 @@ def _type_blocks(fit: Quantities) -> Blocks:
         rows |= {
             f"{role}, {labels[i]}": known[labels[i]] for role, i in zip(roles, places, strict=True)
         }
-        if f"u_sd_{k}" in fit._record.extra_labels:
+        if record_of(fit).type_sd_labels:
             rows[f"s.d. of u, u_sd_{k}"] = known[f"u_sd_{k}"]
         blocks[f"Type {k}"] = rows
     if grid.types > 1:
@@ -116,10 +122,10 @@ def _type_blocks(fit: Quantities) -> Blocks:
 
 
 def _term_blocks(fit: Quantities) -> Blocks:
-    known, extras = _known(fit), fit._record.extra_labels
-    titles = {"share": "Log odds against type 1", "scale": "Log scale of u"}
+    known, record = _known(fit), record_of(fit)
     blocks = {
-        title: {n: known[n] for n in extras if n.startswith(stem)} for stem, title in titles.items()
+        "Log odds against type 1": {name: known[name] for name in record.odds_labels},
+        "Log scale of u": {name: known[name] for name in record.scale_labels},
     }
     effects, errors = fit.share_effects, fit.share_effects_se
     if effects is not None and errors is not None:
@@ -156,7 +162,9 @@ def _header(record: Record) -> Iterator[str]:
 
 
 def _slopes(fit: Quantities) -> Iterator[str]:
-    blocks = (_type_blocks if fit._fitted.grid.types else _grid_blocks)(fit) | _term_blocks(fit)
+    blocks = (_type_blocks if record_of(fit).distribution.grid.types else _grid_blocks)(
+        fit
+    ) | _term_blocks(fit)
     for title, rows in blocks.items():
         cells = [(name, estimate_cells(*pair)) for name, pair in rows.items()]
         yield from block(title, HEADINGS, cells) if rows else ()
@@ -175,7 +183,7 @@ def _controls(fit: Quantities) -> Iterator[str]:
 
 def _moments(fit: Quantities) -> Iterator[str]:
     """The likelihood's moments of beta only repeat its categories."""
-    record, rows = fit._record, []
+    record, rows = record_of(fit), []
     spec, names, powers = record.spec, record.layout.random, range(1, record.spec.order + 1)
     if spec.order > 1 and not has_own_moments(record):
         own, labels = (
@@ -198,7 +206,7 @@ def _moments(fit: Quantities) -> Iterator[str]:
 
 
 def _tests(fit: Quantities) -> Iterator[str]:
-    record, own = fit._record, has_own_moments(fit._record)
+    record, own = record_of(fit), has_own_moments(record_of(fit))
     source = (
         " (by GMM)" if record.borrowed else " (by optimal GMM)" * (own and not record.j_test.reason)
     )

@@ -41,8 +41,7 @@ def error_moments(record: Record) -> Labelled:
 
 
 def gamma(record: Record) -> Labelled:
-    labels, first = record.gamma_labels, record.distribution.places.size
-    return Labelled(labels, record.distribution.estimates.part(slice(first, first + len(labels))))
+    return Labelled(record.gamma_labels, record.distribution.estimates.part(record.places.gamma))
 
 
 def ols(record: Record) -> Labelled:
@@ -53,11 +52,11 @@ def ols(record: Record) -> Labelled:
 
 def undefined(record: Record) -> np.ndarray:
     """The entries of the distribution that have no standard errors, apart from its tables."""
-    d, extras = record.distribution, record.extra_labels
+    d = record.distribution
     marks = np.zeros(len(d.estimates.values), bool)
     marks[d.places.points] = np.repeat(d.collapsed[: len(d.grid.K)], d.grid.K)
-    marks[d.places.intercepts] = d.collapsed[0]
-    marks[len(marks) - len(extras) :] = [d.collapsed[0] and name[:5] != "scale" for name in extras]
+    for of_types in (d.places.intercepts, record.places.odds, record.places.type_sds):
+        marks[of_types] = d.collapsed[0]
     return marks
 
 

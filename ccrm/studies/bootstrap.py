@@ -13,9 +13,9 @@ from ccrm.data.sample import Rows
 from ccrm.errors import CCRMError, DataError
 from ccrm.estimators.diagnostics import warn
 from ccrm.progress import progress_bar
-from ccrm.records import DEGENERATE
+from ccrm.records import DEGENERATE, record_of
 from ccrm.results.matching import matched
-from ccrm.results.parameters import check_alpha
+from ccrm.results.parameters import check_alpha, parameters_of
 from ccrm.results.result import Result
 from ccrm.results.system import SystemResult
 from momentgen.runtime import whole_number
@@ -120,7 +120,7 @@ def bootstrap(
     rows = from_table(job.request, data)
     result = job.run(rows)
     warn(result.diagnostics)
-    labels = result._parameters.labels
+    labels = parameters_of(result).labels
     estimates = result.params.to_dict()
     draws, degenerate, failures = np.full((replications, len(labels)), np.nan), 0, {}
     with progress_bar(replications, "bootstrap", progress) as bar:
@@ -132,8 +132,8 @@ def bootstrap(
                 failures[i] = str(error)
             else:
                 if isinstance(refit, Result):
-                    refit = Result(matched(refit._record, estimates))
-                draws[i] = refit._parameters.estimates.values
+                    refit = Result(matched(record_of(refit), estimates))
+                draws[i] = parameters_of(refit).estimates.values
                 degenerate += any(finding.code in DEGENERATE for finding in refit.diagnostics)
             bar.update()
     if len(failures) > replications / 2:

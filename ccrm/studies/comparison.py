@@ -19,7 +19,7 @@ from ccrm.estimators.diagnostics import LEVEL
 from ccrm.estimators.methods import estimate
 from ccrm.grid import INTERCEPT
 from ccrm.progress import progress_bar
-from ccrm.records import DEGENERATE
+from ccrm.records import DEGENERATE, record_of
 from ccrm.reports.plots import plot_comparison
 from ccrm.results.prediction import mixture_of
 from ccrm.results.result import Result
@@ -137,7 +137,7 @@ class _Contest:
 
     def table(self) -> pd.DataFrame:
         """`Comparison.table`, for the rivals so far."""
-        design_effect = mixture_of(self.results[ONE_SLOPE]._record, "").design_effect
+        design_effect = mixture_of(record_of(self.results[ONE_SLOPE]), "").design_effect
         rows = {
             rival.name: {
                 "types": rival.has_types,

@@ -10,6 +10,7 @@ from ccrm.data.groups import samples_by
 from ccrm.errors import CCRMError, CCRMWarning, DataError
 from ccrm.estimators.diagnostics import warn
 from ccrm.reports.tables import table
+from ccrm.results.exported import content_of
 from ccrm.results.result import Result
 from ccrm.results.storage import GROUPS_FORMAT, plain, to_json, write_file
 
@@ -44,7 +45,7 @@ class GroupResults(Mapping[Any, Result]):
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        groups = [{"group": plain(key)} | fit._described() for key, fit in self.items()]
+        groups = [{"group": plain(key)} | content_of(fit) for key, fit in self.items()]
         failures = [{"group": plain(key), "reason": why} for key, why in self.failures.items()]
         content = {
             "groups": groups,

@@ -6,7 +6,7 @@ from typing import Any
 
 from ccrm.errors import DataError
 from ccrm.results.result import Result
-from ccrm.results.storage import GROUPS_FORMAT, reading, record_of, system_record_of
+from ccrm.results.storage import GROUPS_FORMAT, reading, restored, restored_system
 from ccrm.results.system import SystemResult
 
 from .groups import GroupResults
@@ -18,8 +18,8 @@ def _key(entry: dict[str, Any]) -> Any:
 
 def _result(entry: dict[str, Any]) -> Any:
     if "system" in entry:
-        return SystemResult(*system_record_of(entry["system"]))
-    return Result(record_of(entry["fit"], False))
+        return SystemResult(*restored_system(entry["system"]))
+    return Result(restored(entry["fit"], False))
 
 
 def load(path: str | os.PathLike) -> Any:

@@ -1,10 +1,10 @@
 """The bootstrap likelihood-ratio test of one model against a larger one."""
 
 from ccrm.data.sample import Rows, Sample
-from ccrm.estimators.likelihood.estimate import maximum
-from ccrm.estimators.likelihood.frame import frame_of
-from ccrm.estimators.likelihood.report import Moments
-from ccrm.estimators.likelihood.search import AIC
+from ccrm.estimators.likelihood.estimate import find_maximum, model_for
+from ccrm.estimators.likelihood.model.frame import frame_of
+from ccrm.estimators.likelihood.reporting.record import Pilots
+from ccrm.estimators.likelihood.search.search import net_of_normals
 from ccrm.options import Options
 from ccrm.progress import progress_bar
 from ccrm.records import Record, TestResult
@@ -16,10 +16,16 @@ from .designs import generator
 _ENOUGH = 10
 
 
+def _height(rows: Rows, options: Options) -> float:
+    """The model chooses its own normals, and pays for them as in AIC."""
+    frame = frame_of(rows, options)
+    return net_of_normals(
+        find_maximum(rows, frame, model_for(frame, options), options, Pilots()).best
+    )
+
+
 def _statistic(rows: Rows, null: Options, larger: Options) -> float:
-    """Each model chooses its own normals, and pays for them as in AIC."""
-    low, high = (maximum(rows, own, frame_of(rows, own), Moments()).best for own in (null, larger))
-    return max(0.0, 2 * (high.objective - low.objective - AIC * (high.shape.L - low.shape.L)))
+    return max(0.0, 2 * (_height(rows, larger) - _height(rows, null)))
 
 
 def ratio_test(

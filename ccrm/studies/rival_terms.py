@@ -9,8 +9,9 @@ from ccrm.data.formula import ParsedFormula, Term
 from ccrm.data.frequencies import quantiles
 from ccrm.data.request import Request
 from ccrm.data.sample import Layout, Rows, Sample, first_rows
-from ccrm.estimators.likelihood.frame import frame_of, total
-from ccrm.estimators.likelihood.subsamples import ladder
+from ccrm.estimators.likelihood.model.frame import frame_of
+from ccrm.estimators.likelihood.pieces import total
+from ccrm.estimators.likelihood.search.subsamples import ladder
 
 _KNOTS = np.array([0.25, 0.65, 0.93])  # quantiles; further out, a few rows would set the scale
 _FEWEST_BEYOND_KNOT = 30  # rows on each side

@@ -12,7 +12,7 @@ from ccrm.data.request import from_table
 from ccrm.errors import IdentificationError, SpecificationError
 from ccrm.estimators.methods import estimate
 from ccrm.options import Options
-from ccrm.records import DEGENERATE, TestResult
+from ccrm.records import DEGENERATE, TestResult, record_of
 from ccrm.results.result import Result
 from momentgen.runtime import whole_number
 
@@ -46,8 +46,8 @@ class Selection:
     def __repr__(self) -> str:
         lines = [self.table.to_string(float_format="{:.3f}".format, na_rep="n/a"), ""]
         lines.append(f"Chosen: {'types' if self.best.types else 'K'} = {self.K}")
-        if self.best._record.spec.most == max(
-            fit._record.spec.most for fit in self.results.values()
+        if record_of(self.best).spec.most == max(
+            record_of(fit).spec.most for fit in self.results.values()
         ):
             lines.append("That is the largest K tried; a larger one may fit better.")
         lines += [f"Bootstrap test of {K} against {K + 1}: {t}" for K, t in self.tests.items()]
@@ -57,7 +57,7 @@ class Selection:
 
 def criterion(result: Result, design_effect: float) -> float:
     """BIC at the best number of normals, with the rows counted as so many independent ones."""
-    mixture = result._record.mixture
+    mixture = record_of(result).mixture
     assert mixture is not None
     if design_effect == 1:
         return mixture.lowest_bic
@@ -68,7 +68,7 @@ def criterion(result: Result, design_effect: float) -> float:
 
 
 def _row(result: Result, smallest: Result) -> dict[str, Any]:
-    record, simplest = result._record, smallest._record.mixture
+    record, simplest = record_of(result), record_of(smallest).mixture
     if record.mixture is not None and simplest is not None:
         row: dict[str, Any] = {"criterion": criterion(result, simplest.design_effect)}
         row |= {"loglik": result.loglik, "normals": len(record.mixture.weights)}
@@ -90,7 +90,7 @@ def _sized(largest: Options, K: Choice) -> Options:
     if largest.types is None:
         return replace(largest, K=K, order=order)
     assert isinstance(K, int)
-    return replace(largest, types=K, order=order, scale_by_type=largest.scale_by_type and K > 1)
+    return largest.with_types(K, order)
 
 
 def _descend(judge: Callable[[Choice], float], K_max: int, slopes: int) -> Choice:
@@ -169,7 +169,7 @@ def select_k(
     )
     tests = {
         K: ratio_test(
-            results[K]._record,
+            record_of(results[K]),
             sample,
             _sized(largest, K),
             _sized(largest, K + 1),

@@ -13,9 +13,10 @@ from ccrm.errors import CCRMError
 from ccrm.estimators.methods import checked, estimate
 from ccrm.grid import INTERCEPT, Grid, label
 from ccrm.options import Options
-from ccrm.records import Distribution, Estimates
+from ccrm.records import Distribution, Estimates, record_of
 from ccrm.results import vectors
 from ccrm.results.matching import matched
+from ccrm.results.parameters import parameters_of
 from ccrm.results.result import Result
 
 from .designs import Design, generator
@@ -113,7 +114,7 @@ class DesignTrial(NamedTuple):
 
     def estimates(self, fit: Result) -> tuple[list[str], np.ndarray]:
         """Labels; and a row of values, and one of standard errors."""
-        record, (labels, params) = fit._record, fit._parameters
+        record, (labels, params) = record_of(fit), parameters_of(fit)
         moments = vectors.moments(record)
         controls = {name: f"gamma_{k}" for k, name in enumerate(record.layout.controls, 1)}
         labels = [*(controls.get(name, name) for name in labels), *moments.labels]
@@ -124,7 +125,7 @@ class DesignTrial(NamedTuple):
             record.least_squares.part(slice(1, 1 + record.spec.p)),
         ]
         rows = [(part.values, part.errors) for part in parts]
-        if self.options.scale_by_type:  # the s.d. of u is not known, but these ratios are
+        if record.type_sd_labels:  # the s.d. of u is not known, but these ratios are
             ratios = [f"u_sd_{k + 1} / u_sd_1" for k in range(1, record.spec.types)]
             labels, rows = labels + ratios, [*rows, fit.delta_method(ratios).to_numpy().T[:2]]
         return labels, np.hstack(rows)
@@ -150,13 +151,13 @@ class FunctionTrial(NamedTuple):
 
     def fit(self, draw: Any) -> Any:
         fit = self.job.run(self.job.sample(draw))
-        return Result(matched(fit._record, self.truth())) if isinstance(fit, Result) else fit
+        return Result(matched(record_of(fit), self.truth())) if isinstance(fit, Result) else fit
 
     def truth(self) -> dict[str, float]:
         return {str(name): float(value) for name, value in self.true_values.items()}
 
     def estimates(self, fit: Any) -> tuple[list[str], np.ndarray]:
-        labels, estimates = fit._parameters
+        labels, estimates = parameters_of(fit)
         return list(labels), np.array([estimates.values, estimates.errors])
 
 

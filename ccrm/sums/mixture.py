@@ -1,12 +1,13 @@
 """The compiled pass of the likelihood: the chain rule around the generated kernel.
 
-A model is a table of entries (parameter, cell, index, column). Each adds parameter * column to the
-cell's log weight, mean or log scale. The cell after the last stands for all of them, and column 0
-is the constant. The last parameters are the normals' log weights, means and log scales.
+A model is a table of entries. Each adds parameter * column to one of a cell's three indices: its
+log weight, its mean or its log scale. The last parameters are the normals', three for each.
+
+With p the posterior weight of a component f, a row's score is s = sum p f'/f, and its Hessian is
+sum p f''/f - s s'. The kernel gives these in the indices; this file takes them to the parameters.
 """
 
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Sequence
 from operator import add
 from typing import NamedTuple
 
@@ -14,12 +15,20 @@ import numpy as np
 
 from momentgen.runtime import (
     BLOCK,
+    CELL_ROWS,
+    FIRST_PAIR,
+    FIRST_PAIR_WITH_SCALE,
+    LOG_DENSITY,
+    MEAN,
+    ROW_WEIGHT,
+    SCALE,
+    SPARE,
     Task,
     call,
     compiled,
     fetch_add,
     inner,
-    likelihood_kernel,
+    likelihood_addresses,
     task_for,
     zeros,
 )
@@ -27,9 +36,88 @@ from momentgen.runtime import (
 from .blocks import column_table, load, load_weights, run, wait
 from .threads import CLAIMED, FINISHED
 
-WEIGHT, MEAN, SCALE = range(3)
-_CELL_ROWS, _PAIRS = 10, 4  # the kernel's rows for a cell, and where its derivatives start
+ALL_CELLS = -1
+# The kernel's columns are the constant, the outcome, then the other columns that it is given.
+CONSTANT = 0
+OUTCOME = 1
+NORMAL_SUMS = 6  # for each normal: the lower triangle of its three parameters
+_PARAMETER, _CELL, _INDEX, _COLUMN = range(4)  # the fields of an entry
+_POSTERIOR, _DERIVATIVES, _CROSSED = range(3)  # the kernel's functions
+_TILE = 4  # products of scores are taken in tiles of 2 by 4, so arrays are padded to this
 _NOTHING = np.zeros((0, 0))
+
+
+class Entry(NamedTuple):
+    """The parameter, times the column, is added to this index of the cell."""
+
+    parameter: int
+    cell: int  # or ALL_CELLS
+    index: int  # type: ignore[assignment]  # WEIGHT, MEAN or SCALE
+    column: int
+
+
+class Table(NamedTuple):
+    """A model as the compiled pass takes it."""
+
+    entries: np.ndarray  # (entries, 4); the cell after the last stands for all
+    sizes: np.ndarray  # the numbers of cells and of normals, and whether any entry is a log scale
+
+    @classmethod
+    def of(cls, entries: Iterable[Entry], n_cells: int, n_normals: int) -> "Table":
+        rows = np.array(list(entries), np.int64).reshape(-1, len(Entry._fields))
+        rows[rows[:, _CELL] == ALL_CELLS, _CELL] = n_cells
+        scaled = (rows[:, _INDEX] == SCALE).any()
+        return cls(rows, np.array([n_cells, n_normals, scaled], float))
+
+    @property
+    def n_cells(self) -> int:
+        return int(self.sizes[0])
+
+
+class Loader(NamedTuple):
+    """From the data's columns, the outcome first, to the kernel's.
+
+    Column j becomes (value - shift[j]) * factor[j], and then gains mixing[j, k] times each
+    finished column k. They are finished in order, but the outcome last: so it can become a
+    residual, and others uncorrelated. A column whose factor is zero is not read.
+    """
+
+    shift: np.ndarray
+    factor: np.ndarray
+    mixing: np.ndarray
+
+    def only(self, columns: Iterable[int]) -> "Loader":
+        """With zeros in place of all but these of the kernel's columns, and those they mix in."""
+        wanted = np.zeros(len(self.shift), bool)
+        wanted[[column - OUTCOME for column in columns if column != CONSTANT]] = True
+        for j in [0, *range(len(wanted) - 1, 0, -1)]:
+            if wanted[j]:
+                wanted |= self.mixing[j] != 0
+        return Loader(self.shift, self.factor * wanted, self.mixing * wanted[:, None])
+
+    def apply(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        """The kernel's columns, the constant included, as an array (columns, rows)."""
+        working = np.zeros((OUTCOME + len(columns), len(columns[0])))
+        working[CONSTANT] = 1.0
+        loaded = working[OUTCOME:]
+        for j in [*range(1, len(columns)), 0]:
+            if self.factor[j]:
+                loaded[j] = (columns[j] - self.shift[j]) * self.factor[j]
+                for k in np.flatnonzero(self.mixing[j]):
+                    loaded[j] += self.mixing[j, k] * loaded[k]
+        return working
+
+
+class Derivatives(NamedTuple):
+    """Of the weighted sum of log densities, whose log weights need not add up to one."""
+
+    value: float
+    gradient: np.ndarray  # (parameters,)
+    hessian: np.ndarray  # (parameters, parameters)
+    normals: np.ndarray  # (normals, 6): each one's sums of p f''/f, in its own three parameters
+
+    def __add__(self, other: "Derivatives") -> "Derivatives":  # type: ignore[override]
+        return Derivatives(*map(add, self, other))
 
 
 @inner
@@ -39,7 +127,7 @@ def _add_lower_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) ->
     Tiles of 2 by 4 share their loads. Both arrays are padded to whole tiles.
     """
     for a in range(0, len(left), 2):
-        for b in range(0, min(a + 2, len(right)), 4):
+        for b in range(0, min(a + 2, len(right)), _TILE):
             s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = 0.0
             for i in range(BLOCK):
                 u, v = left[a, i], left[a + 1, i]
@@ -64,151 +152,178 @@ def _add_lower_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) ->
 @compiled("the likelihood")
 def _mixture(
     table: np.ndarray, n: int, chunk_rows: int, progress: np.ndarray, spins: int, out: np.ndarray,
-    transform: np.ndarray, weight_factor: float, entries: np.ndarray, theta: np.ndarray,
-    sizes: np.ndarray, kernel: tuple, kept: np.ndarray,
+    shift: np.ndarray, factor: np.ndarray, mixing: np.ndarray, weight_factor: float,
+    entries: np.ndarray, sizes: np.ndarray, theta: np.ndarray, kernel: tuple, kept: np.ndarray,
 ) -> None:  # fmt: skip
-    """Column j is read as (value - transform[0, j]) * transform[1, j], and enters every mean with
-    the coefficient transform[2, j]. `kept` receives rows of: the log density, each cell's
-    posterior, and each score. If it has only the first, no derivatives are taken.
+    """Write each chunk's value, gradient, Hessian and normals' sums into its row of `out`.
+
+    The first six arguments are those of `blocks.run`, and `kept` is as in `mixture_sums`. It is
+    one function, in steps, because every further one adds to the time of a first run.
     """
-    C, L, size, inputs = int(sizes[0]), int(sizes[1]), len(theta), len(table) - 1
-    padded, first = -(-size // 4) * 4, size - 3 * L
-    columns, rows, work = zeros((inputs + 1, BLOCK)), zeros((3, BLOCK)), zeros((2 * C * L, BLOCK))
-    cells, scores, weighted = (
-        zeros((_CELL_ROWS * (C + 1), BLOCK)),
-        zeros((padded, BLOCK)),
-        zeros((padded, BLOCK)),
-    )
-    normals, entry = theta[first:], zeros(2)
+    C = int(sizes[0])
+    L = int(sizes[1])
+    size = len(theta)
+    first_normal = size - 3 * L
+    padded = -(-size // _TILE) * _TILE
+    rows_in_use = CELL_ROWS if sizes[2] else FIRST_PAIR_WITH_SCALE
+    normals = theta[first_normal:]
+
+    # One block of rows at a time. Cell c's rows of `cells` start at CELL_ROWS * c.
+    columns = zeros((OUTCOME + len(shift), BLOCK))
+    cells = zeros((CELL_ROWS * (C + 1), BLOCK))
+    work = zeros((2 * C * L, BLOCK))
+    rows = zeros((3, BLOCK))
+    scores = zeros((padded, BLOCK))
+    weighted_scores = zeros((padded, BLOCK))
+    cell_and_index = zeros(2)
     for i in range(BLOCK):
-        columns[0, i] = 1.0
+        columns[CONSTANT, i] = 1.0
+
     for _ in range(len(out)):
         chunk = fetch_add(progress, CLAIMED, 1)
         if chunk >= len(out):
             break
-        # The outer product, the sums of f''/f, the gradient, then the normals' own sums.
-        total = zeros((2 * padded + 3, padded))
+        loglik = 0.0
+        gradient = zeros(size)
+        outer = zeros((padded, padded))  # the lower triangle of the sum of s s'
+        half = zeros((size, size))  # the sum of p f''/f is this plus its transpose
+        normal_sums = zeros(NORMAL_SUMS * L)
+
         for start in range(chunk * chunk_rows, min(n, (chunk + 1) * chunk_rows), BLOCK):
             count = min(BLOCK, n - start)
-            load_weights(table, start, count, weight_factor, rows, 0)
+
+            # 1. The columns, in working units.
+            load_weights(table, start, count, weight_factor, rows, ROW_WEIGHT)
+            for turn in range(len(shift)):
+                j = (turn + 1) % len(shift)  # the outcome comes last
+                if factor[j] != 0.0:
+                    load(table, j, start, count, shift[j], factor[j], columns, OUTCOME + j)
+                for k in range(len(shift)):
+                    slope = mixing[j, k]
+                    if slope != 0.0:
+                        for i in range(BLOCK):
+                            columns[OUTCOME + j, i] += slope * columns[OUTCOME + k, i]
+
+            # 2. Each cell's indices.
             for k in range(len(cells)):
-                for i in range(BLOCK if k % _CELL_ROWS < 7 or sizes[2] else 0):
-                    cells[k, i] = 0.0
-            for j in range(inputs):
-                load(table, j, start, count, transform[0, j], transform[1, j], columns, j + 1)
-                slope, target = transform[2, j], _CELL_ROWS * C + MEAN
-                for i in range(BLOCK):
-                    cells[target, i] += slope * columns[j + 1, i]
+                if k % CELL_ROWS < rows_in_use:
+                    for i in range(BLOCK):
+                        cells[k, i] = 0.0
+            for i in range(BLOCK):
+                cells[CELL_ROWS * C + MEAN, i] = -columns[OUTCOME, i]
             for e in range(len(entries)):
-                slope, column = theta[entries[e, 0]], entries[e, 3]
-                target = _CELL_ROWS * entries[e, 1] + entries[e, 2]
+                slope = theta[entries[e, _PARAMETER]]
+                column = entries[e, _COLUMN]
+                target = CELL_ROWS * entries[e, _CELL] + entries[e, _INDEX]
                 for i in range(BLOCK):
                     cells[target, i] += slope * columns[column, i]
-            call(kernel[0], (sizes, normals, cells, work, rows))
-            loglik = 0.0
+
+            # 3. The log density, and the posterior weights.
+            call(kernel[_POSTERIOR], (sizes, normals, cells, work, rows))
             for i in range(BLOCK):
-                loglik += rows[0, i] * rows[1, i]
-            total[-1, -1] += loglik
+                loglik += rows[ROW_WEIGHT, i] * rows[LOG_DENSITY, i]
             if len(kept):
                 for i in range(count):
-                    kept[0, start + i] = rows[1, i]
+                    kept[0, start + i] = rows[LOG_DENSITY, i]
             if len(kept) == 1:
                 continue
 
+            # 4. The derivatives in the indices, and the normals' scores.
             for a in range(size):
                 for i in range(BLOCK):
                     scores[a, i] = 0.0
-            call(kernel[1], (sizes, normals, cells, work, rows, scores[first], total[-2]))
+            call(
+                kernel[_DERIVATIVES],
+                (sizes, normals, cells, work, rows, scores[first_normal], normal_sums),
+            )
+
+            # 5. Each entry's score, and its second derivatives with the normals and other entries.
             for e in range(len(entries)):
-                a, cell, index, column = entries[e, 0], entries[e, 1], entries[e, 2], entries[e, 3]
-                source = _CELL_ROWS * cell + _PAIRS + index * (index + 1) // 2
+                a = entries[e, _PARAMETER]
+                cell = entries[e, _CELL]
+                index = entries[e, _INDEX]
+                column = entries[e, _COLUMN]
+                source = CELL_ROWS * cell + FIRST_PAIR + index * (index + 1) // 2
                 for i in range(BLOCK):
                     scores[a, i] += cells[source, i] * columns[column, i]
-                    rows[2, i] = rows[0, i] * columns[column, i]
-                entry[0], entry[1] = cell, index
+                    rows[SPARE, i] = rows[ROW_WEIGHT, i] * columns[column, i]
+                cell_and_index[0] = cell
+                cell_and_index[1] = index
                 call(
-                    kernel[2], (sizes, normals, cells, work, rows, entry, total[padded + a, first:])
+                    kernel[_CROSSED],
+                    (sizes, normals, cells, work, rows, cell_and_index, half[a, first_normal:]),
                 )
                 for f in range(e + 1):
-                    if cell == entries[f, 1] or max(cell, entries[f, 1]) == C:
-                        high, low = max(index, entries[f, 2]), min(index, entries[f, 2])
-                        source = (
-                            _CELL_ROWS * min(cell, entries[f, 1])
-                            + _PAIRS
-                            + high * (high + 1) // 2
-                            + low
-                        )
-                        other, value = entries[f, 3], 0.0
-                        for i in range(BLOCK):
-                            value += rows[2, i] * cells[source, i] * columns[other, i]
-                        total[padded + a, entries[f, 0]] += value if f < e else value / 2
+                    other_cell = entries[f, _CELL]
+                    if cell != other_cell and max(cell, other_cell) != C:
+                        continue  # no component depends on both
+                    high = max(index, entries[f, _INDEX])
+                    pair = high * (high + 1) // 2 + min(index, entries[f, _INDEX])
+                    source = CELL_ROWS * min(cell, other_cell) + FIRST_PAIR + pair
+                    other_column = entries[f, _COLUMN]
+                    total = 0.0
+                    for i in range(BLOCK):
+                        total += rows[SPARE, i] * cells[source, i] * columns[other_column, i]
+                    half[a, entries[f, _PARAMETER]] += total if f < e else total / 2
+
+            # 6. The gradient, and the outer product of the scores.
             for a in range(size):
-                value = 0.0
+                total = 0.0
                 for i in range(BLOCK):
-                    weighted[a, i] = product = rows[0, i] * scores[a, i]
-                    value += product
-                total[2 * padded, a] += value
-            _add_lower_products(weighted, scores, total)
+                    weighted_scores[a, i] = product = rows[ROW_WEIGHT, i] * scores[a, i]
+                    total += product
+                gradient[a] += total
+            _add_lower_products(weighted_scores, scores, outer)
             for k in range(1, len(kept)):
-                row = cells[_CELL_ROWS * (k - 1) + _PAIRS] if k <= C else scores[k - C - 1]
+                row = cells[CELL_ROWS * (k - 1) + FIRST_PAIR] if k <= C else scores[k - C - 1]
                 for i in range(count):
                     kept[k, start + i] = row[i]
-        for a in range(len(total)):
-            for b in range(padded):
-                out[chunk, a * padded + b] = total[a, b]
+
+        # 7. The chunk's totals, in the order of `Derivatives`.
+        out[chunk, 0] = loglik
+        for a in range(size):
+            out[chunk, 1 + a] = gradient[a]
+            normal, within = divmod(a - first_normal, 3)
+            for b in range(a + 1):
+                second = half[a, b] + half[b, a] - outer[a, b]
+                if normal >= 0 and a - b <= within:  # both belong to one normal
+                    pair = within * (within + 1) // 2 + within - (a - b)
+                    second += normal_sums[NORMAL_SUMS * normal + pair]
+                out[chunk, 1 + size * (1 + a) + b] = second
+                out[chunk, 1 + size * (1 + b) + a] = second
+        for k in range(len(normal_sums)):
+            out[chunk, 1 + size * (1 + size) + k] = normal_sums[k]
         fetch_add(progress, FINISHED, 1)
     wait(progress, len(out), spins)
 
 
-class Table(NamedTuple):
-    entries: np.ndarray
-    sizes: np.ndarray  # the numbers of cells and of normals, and whether any entry is a log scale
-
-    @classmethod
-    def of(cls, entries: Sequence[tuple[int, ...]], cells: int, normals: int) -> "Table":
-        scaled = any(entry[2] == SCALE for entry in entries)
-        return cls(np.array(entries, np.int64), np.array([cells, normals, scaled], float))
-
-
-class Derivatives(NamedTuple):
-    """Of the sum of log densities, with weights that need not add up to one."""
-
-    value: float
-    gradient: np.ndarray
-    hessian: np.ndarray
-    normals: np.ndarray  # for each, its sums of p f''/f in the lower triangle of its parameters
-
-    def __add__(self, other: "Derivatives") -> "Derivatives":  # type: ignore[override]
-        return Derivatives(*map(add, self, other))
-
-
-@lru_cache(maxsize=64)
-def _triangles(size: int, L: int) -> tuple[np.ndarray, ...]:
-    """The lower triangle with its diagonal halved, and the normals' own entries in it."""
-    rows, columns = (size - 3 * L + 3 * np.arange(L)[:, None] + t for t in np.tril_indices(3))
-    return np.tri(size) - np.eye(size) / 2, rows, columns, np.where(rows == columns, 0.5, 1.0)
-
-
 def mixture_sums(
     columns: Sequence[np.ndarray], weights: np.ndarray | None, weight_factor: float,
-    transform: np.ndarray, table: Table, theta: np.ndarray, threads: int,
-    kept: np.ndarray = _NOTHING,
+    loader: Loader, table: Table, theta: np.ndarray, threads: int, kept: np.ndarray = _NOTHING,
 ) -> Derivatives:  # fmt: skip
-    size, L = len(theta), int(table.sizes[1])
-    padded, kernel = -(-size // 4) * 4, tuple(entry.address for entry in likelihood_kernel())
-    arguments = transform, weight_factor, table.entries, theta, table.sizes, kernel, kept
+    """The log-likelihood of these rows at theta, with two derivatives.
+
+    `kept`, of shape (1 + cells + parameters, rows), receives each row's log density, posterior
+    probabilities and scores. If it has only room for the first, no derivatives are taken.
+    """
+    size = len(theta)
+    hessian_ends = 1 + size * (1 + size)
+    n_outputs = hessian_ends + NORMAL_SUMS * int(table.sizes[1])
     total = run(
-        _mixture, column_table(columns, weights), len(columns[0]), (2 * padded + 3) * padded,
-        threads, *arguments, cost=size // 3,
-    ).reshape(-1, padded)  # fmt: skip
-    lower, rows, others, halves = _triangles(size, L)
-    normals = total[-2:].ravel()[: 6 * L].reshape(L, 6)
-    half = total[padded : padded + size, :size] - total[:size, :size] * lower
-    half[rows, others] += normals * halves
-    return Derivatives(total.item(-1), total[2 * padded, :size], half + half.T, normals)
+        _mixture, column_table(columns, weights), len(columns[0]), n_outputs, threads,
+        *loader, weight_factor, *table, theta, likelihood_addresses(), kept, cost=size // 3,
+    )  # fmt: skip
+    return Derivatives(
+        total.item(0),
+        total[1 : 1 + size],
+        total[1 + size : hessian_ends].reshape(size, size),
+        total[hessian_ends:].reshape(-1, NORMAL_SUMS),
+    )
 
 
 def mixture_task() -> Task:
+    """Compiling the pass, for a helper."""
     vector, table = np.zeros(1), np.zeros((1, 1), np.int64)
-    loop = table, 0, 0, table[0], 0, _NOTHING
-    return task_for(_mixture, *loop, _NOTHING, 0.0, table, vector, vector, (0, 0, 0), _NOTHING)
+    of_run = table, 0, 0, table[0], 0, _NOTHING
+    loader = vector, vector, _NOTHING
+    return task_for(_mixture, *of_run, *loader, 0.0, table, vector, vector, (0, 0, 0), _NOTHING)

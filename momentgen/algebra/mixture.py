@@ -1,4 +1,4 @@
-"""The derivatives of one component of the likelihood.
+"""One component of the likelihood. Its log density is written here, and nowhere else.
 
 A row's density is a sum of components f, one for each cell (or type) and each normal in the
 density of u. With posterior weights p, its score is the sum of p f'/f, and its Hessian is the sum
@@ -15,8 +15,9 @@ CELL = weight, mean, log_scale = sp.symbols("weight mean log_scale")
 NORMAL = omega, mu, tau = sp.symbols("omega mu tau")
 y, t, narrowing, precision = sp.symbols("y t narrowing precision")
 
-STANDARDISED = ((y - mean) * sp.exp(-log_scale) - mu) * sp.exp(-tau)
-DENSITY = sp.exp(weight + omega - log_scale - tau - STANDARDISED**2 / 2) / sp.sqrt(2 * sp.pi)
+STANDARDISED = ((y - mean) * sp.exp(-log_scale) - mu) * sp.exp(-tau)  # this is t
+LOG_DENSITY = weight + omega - log_scale - tau - t**2 / 2 - sp.log(2 * sp.pi) / 2
+DENSITY = sp.exp(LOG_DENSITY.subs(t, STANDARDISED))
 
 
 def in_kernel_terms(expression: sp.Expr) -> sp.Expr:

@@ -1,23 +1,144 @@
-"""Source of the kernel for the score and Hessian of the likelihood."""
+"""The likelihood's kernel: the template likelihood.py.in, filled with formulas from sympy."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
+from pathlib import Path
+from string import Template
 
 import sympy as sp
 
-from momentgen.algebra import mixture
+from momentgen.algebra import mixture, penalties
 from momentgen.algebra.mixture import CELL, NORMAL, ratio
+from momentgen.runtime import mixture_layout as layout
 from momentgen.runtime.jit import BLOCK
 
 from . import source
 
+_TEMPLATE = Path(__file__).with_name("likelihood.py.in")
 _EXP_DEGREE = 12  # on |r| <= log(2) / 2 the series is then exact to rounding
 _LOG_DEGREE = 21  # likewise for 2 atanh(s), on |s| <= 3 - sqrt(8)
-# The lower triangle by rows: the pairs that hold a log scale come last.
-_PAIRS = [(a, b) for a in range(3) for b in range(a + 1)]
+_ARRAYS = [
+    "C, L = int(sizes[0]), int(sizes[1])",
+    "normals = carray(normals_pointer, (L, 3))",
+    "cells = carray(cells_pointer, (C + 1, CELL_ROWS, BLOCK))",
+    "work = carray(work_pointer, (C, L, 2, BLOCK))",
+    "rows = carray(rows_pointer, (3, BLOCK))",
+]
+
+Lines = list[str]
+Indices = tuple[sp.Symbol, ...]  # those in which a derivative is taken
+
+
+def likelihood_source() -> str:
+    """The text of generated/likelihood.py."""
+    in_kernel = mixture.in_kernel_terms(mixture.STANDARDISED).subs(mixture.y, 0)
+    constants = {name: value for name, value in vars(layout).items() if type(value) is int}
+    blocks = {
+        "constants": [f"{name} = {value}" for name, value in {"BLOCK": BLOCK, **constants}.items()],
+        "arrays": _ARRAYS,
+        **_series(),
+        **_derivatives(),
+        **_crossed(),
+        "scale_penalty": _returning(penalties.with_two_derivatives(penalties.SCALE_PENALTY)),
+        "normal_prior": _returning(penalties.with_two_derivatives(penalties.NORMAL_PRIOR)),
+        "log_total": _returning(penalties.log_total_derivatives()),
+        "mixture_mean": _returning(penalties.mixture_mean_derivatives()),
+    }
+    expressions = {
+        "standardised": source.code(mixture.STANDARDISED),
+        "standardised_in_kernel": source.code(in_kernel),
+        "log_density": source.code(mixture.LOG_DENSITY.evalf(20)),
+        "log_2": repr(float(sp.log(2))),
+        "inverse_log_2": repr(float(1 / sp.log(2))),
+        "root_2": repr(float(sp.sqrt(2))),
+    }
+    return _filled(_TEMPLATE.read_text(encoding="utf-8"), blocks, expressions)
+
+
+def _filled(template: str, blocks: Mapping[str, Lines], expressions: Mapping[str, str]) -> str:
+    """A $name alone on its line takes a block, at that indentation. Others take expressions."""
+
+    def indented(match: re.Match) -> str:
+        return "\n".join(match["margin"] + line for line in blocks[match["name"]])
+
+    with_blocks = re.sub(r"^(?P<margin> *)\$(?P<name>\w+)$", indented, template, flags=re.MULTILINE)
+    return Template(with_blocks).substitute(expressions)
+
+
+def _horner(coefficients: Sequence[sp.Expr], variable: str) -> Lines:
+    """Lines that leave a polynomial in `series`. Its highest coefficient comes first."""
+    first, *rest = map(float, coefficients)
+    return [f"series = {first!r}", *(f"series = series*{variable} + {c!r}" for c in rest)]
+
+
+def _series() -> dict[str, Lines]:
+    exp = [1 / sp.factorial(power) for power in range(_EXP_DEGREE, -1, -1)]
+    atanh = [sp.Rational(2, power) for power in range(_LOG_DEGREE, 0, -2)]
+    return {"exp_series": _horner(exp, "r"), "atanh_series": _horner(atanh, "square")}
+
+
+def _returning(values: Sequence[sp.Expr]) -> Lines:
+    """The body of a function that returns these values, all as floats."""
+    shared, texts = source.shared_terms(values, depth=0)
+    floats = [
+        repr(float(v)) if v.is_number else text for v, text in zip(values, texts, strict=True)
+    ]
+    return [*shared, "return (", *(f"    {text}," for text in floats), ")"]
+
+
+def _loop_over_rows(
+    per_row: Mapping[str, Indices], totals: Mapping[str, Indices], weight: str = ""
+) -> Lines:
+    """A loop over a block's rows, for one cell c and one normal k.
+
+    Each key of `per_row` is a place in row i, and gains p times that derivative over f. Each key
+    of `totals` gains the sum of the same over the rows, each times its `weight`.
+    """
+    wanted = [*per_row.values(), *totals.values()]
+    shared, values = source.shared_terms([sp.Symbol("p") * ratio(*indices) for indices in wanted])
+    sums = [f"s{j}" for j in range(len(totals))]
+    additions = [f"{place} += {value}" for place, value in zip(per_row, values, strict=False)]
+    additions += [f"{s} += w*({v})" for s, v in zip(sums, values[len(per_row) :], strict=True)]
+
+    lines = [f"{' = '.join(sums)} = 0.0"] if sums else []
+    lines.append("for i in range(BLOCK):")
+    lines.append("    p, t, narrowing = work[c, k, 0, i], work[c, k, 1, i], cells[c, NARROWING, i]")
+    if sums:
+        lines.append(f"    w = {weight}")
+    lines += shared
+    for addition, indices in zip(additions, wanted, strict=True):
+        lines += [f"    # {', '.join(map(str, indices))}", f"    {addition}"]
+    return lines + [f"{place} += {s}" for place, s in zip(totals, sums, strict=True)]
+
+
+def _derivatives() -> dict[str, Lines]:
+    """The second derivatives within a cell's indices, and within a normal's."""
+    without_scale: dict[str, Indices] = {}
+    with_scale: dict[str, Indices] = {}
+    of_normals = {}
+    for j, (a, b) in enumerate(layout.PAIRS):
+        pairs = with_scale if a == layout.SCALE else without_scale
+        pairs[f"cells[c, FIRST_PAIR + {j}, i]"] = (CELL[a], CELL[b])
+        of_normals[f"out[{len(layout.PAIRS)}*k + {j}]"] = (NORMAL[a], NORMAL[b])
+    scores = {f"scores[k, {j}, i]": (index,) for j, index in enumerate(NORMAL)}
+    return {
+        "derivatives": _loop_over_rows(without_scale | scores, of_normals, "rows[ROW_WEIGHT, i]"),
+        "derivatives_in_scale": _loop_over_rows(with_scale, {}),
+    }
+
+
+def _crossed() -> dict[str, Lines]:
+    """The second derivatives in one of a cell's indices and one of a normal's."""
+    blocks = {}
+    for index in CELL:
+        totals = {f"out[3*k + {j}]": (index, other) for j, other in enumerate(NORMAL)}
+        blocks[f"crossed_with_{index}"] = _loop_over_rows({}, totals, "rows[SPARE, i]")
+    return blocks
 
 
 def likelihood_formulas() -> str:
+    """The text of generated/likelihood.md."""
     pairs = combinations_with_replacement([*CELL[1:], *NORMAL[1:]], 2)
     wanted = [*((index,) for index in (*CELL, *NORMAL)), *pairs]
     lines = [
@@ -25,182 +146,10 @@ def likelihood_formulas() -> str:
         (mixture.__doc__ or "").split("\n\n")[1].strip(),
         *("", "Each derivative is divided by f. A log weight leaves a derivative as it is.", ""),
         "```text",
+        f"log f = {mixture.LOG_DENSITY}",
         "narrowing = exp(-log_scale)",
         "precision = exp(-tau)",
         f"t = {mixture.in_kernel_terms(mixture.STANDARDISED)}",
         *(f"d {' d '.join(map(str, indices))}: {ratio(*indices)}" for indices in wanted),
     ]
     return "\n".join([*lines, "```", ""])
-
-
-def _horner(coefficients: list[sp.Expr], variable: str) -> list[str]:
-    first, *rest = map(float, coefficients)
-    return [f"    series = {first!r}", *(f"    series = series*{variable} + {c!r}" for c in rest)]
-
-
-def _exp_and_log() -> list[str]:
-    """numba would call the C library's, one value at a time."""
-    r, log_2 = sp.Symbol("r"), float(sp.log(2))
-    exp = sp.Poly(sp.exp(r).series(r, 0, _EXP_DEGREE + 1).removeO(), r).all_coeffs()
-    atanh = [sp.Rational(2, k) for k in range(_LOG_DEGREE, 0, -2)]
-    options = 'fastmath={"contract"}, error_model="numpy", forceinline=True, no_cfunc_wrapper=True'
-    decorator = ["", "", "@register_jitable(", f"    {options}", ")"]
-    return [
-        *decorator,
-        "def exp(x):",
-        '    """exp(x), as 2**k exp(r), in operations that the compiler vectorises."""',
-        "    x = -300.0 if x < -300.0 else x  # keeps later products out of the slow subnormals",
-        "    x = 300.0 if x > 300.0 else x",
-        f"    k = numpy.floor(x*{float(1 / sp.log(2))!r} + 0.5)",
-        f"    r = x - k*{log_2!r}",
-        *_horner(exp, "r"),
-        "    exponent = numpy.int64(numpy.int32(k)) + 1023  # AVX2 converts only to 32 bits",
-        "    return series*numpy.int64(exponent << 52).view(numpy.float64)",
-        *decorator,
-        "def log(x):",
-        '    """log(x) for x >= 1, as k log(2) + 2 atanh(s), in the same kind of operations."""',
-        f"    k = (numpy.float64(x*{float(sp.sqrt(2))!r}).view(numpy.int64) >> 52) - 1023",
-        "    mantissa = x*numpy.int64((1023 - k) << 52).view(numpy.float64)",
-        "    s = (mantissa - 1.0)/(mantissa + 1.0)",
-        "    square = s*s",
-        *_horner(atanh, "square"),
-        f"    return series*s + numpy.float64(numpy.int32(k))*{log_2!r}",
-    ]
-
-
-_ARGUMENTS = "sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer"
-_OPENING = [
-    "    C, L, scaled = int(sizes[0]), int(sizes[1]), sizes[2] > 0",
-    "    normals = carray(normals_pointer, (L, 3))",
-    "    cells = carray(cells_pointer, (C + 1, 10, BLOCK))",
-    "    work = carray(work_pointer, (C, L, 2, BLOCK))",
-    "    rows = carray(rows_pointer, (3, BLOCK))",
-]
-_EACH_NORMAL = [
-    "        for k in range(L):",
-    "            mu, precision = normals[k, 1], exp(-normals[k, 2])",
-]
-
-
-def _function(name: str, more: str, summary: str) -> list[str]:
-    return ["", "", f"def {name}({_ARGUMENTS}{more}):", f'    """{summary}"""', *_OPENING]
-
-
-def _over_rows(
-    stores: dict[str, tuple[sp.Symbol, ...]], sums: Sequence[tuple[sp.Symbol, ...]], factor: str,
-    out: str, depth: int,
-) -> list[str]:  # fmt: skip
-    """A loop that adds p times derivatives to the rows `stores`, and their `sums` to `out`."""
-    p, names = sp.Symbol("p"), [f"s{i}" for i in range(len(sums))]
-    wanted = [*stores.values(), *sums]
-    shared, values = source.shared_terms([p * ratio(*indices) for indices in wanted])
-    added = [f"{target} += {value}" for target, value in zip(stores, values, strict=False)]
-    added += [f"{s} += w*({v})" for s, v in zip(names, values[len(stores) :], strict=True)]
-    lines = [
-        *[f"{' = '.join(names)} = 0.0"] * bool(sums),
-        "for i in range(BLOCK):",
-        "    p, t, narrowing = work[c, k, 0, i], work[c, k, 1, i], cells[c, 3, i]",
-        *[f"    w = {factor}"] * bool(sums),
-        *shared,
-        *(
-            line
-            for addition, indices in zip(added, wanted, strict=True)
-            for line in (f"    # {', '.join(map(str, indices))}", f"    {addition}")
-        ),
-        *(f"{out.format(i)} += {name}" for i, name in enumerate(names)),
-    ]
-    return ["    " * depth + line for line in lines]
-
-
-def _posterior() -> list[str]:
-    t = mixture.in_kernel_terms(mixture.STANDARDISED).subs(mixture.y, 0)
-    return [
-        *_function("posterior", "", "Fill `work`, the rows of narrowing, and the log density."),
-        "    for i in range(BLOCK):",
-        "        rows[1, i] = -numpy.inf",
-        "        rows[2, i] = 0.0",
-        "    for c in range(C):",
-        "        for i in range(BLOCK):",
-        "            cells[c, 1, i] += cells[C, 1, i]",
-        "            cells[c, 3, i] = 1.0",
-        "        if scaled:",
-        "            for i in range(BLOCK):",
-        "                log_scale = cells[c, 2, i] + cells[C, 2, i]",
-        "                cells[c, 0, i] -= log_scale",
-        "                cells[c, 3, i] = exp(-log_scale)",
-        *_EACH_NORMAL,
-        f"            height = normals[k, 0] - normals[k, 2] - {float(sp.log(2 * sp.pi) / 2)!r}",
-        "            for i in range(BLOCK):",
-        "                mean, narrowing = cells[c, 1, i], cells[c, 3, i]",
-        f"                work[c, k, 1, i] = t = {source.code(t)}",
-        "                work[c, k, 0, i] = value = cells[c, 0, i] + height - 0.5*t*t",
-        "                rows[1, i] = value if value > rows[1, i] else rows[1, i]",
-        "    every = carray(work_pointer, (C*L, 2, BLOCK))",
-        "    for j in range(C*L):",
-        "        for i in range(BLOCK):",
-        "            every[j, 0, i] = value = exp(every[j, 0, i] - rows[1, i])",
-        "            rows[2, i] += value",
-        "    for i in range(BLOCK):",
-        "        rows[1, i] += log(rows[2, i])",
-        "        rows[2, i] = 1.0/rows[2, i]",
-        "    for j in range(C*L):",
-        "        for i in range(BLOCK):",
-        "            every[j, 0, i] *= rows[2, i]",
-    ]
-
-
-def _derivatives() -> list[str]:
-    own = {f"cells[c, {4 + i}, i]": (CELL[a], CELL[b]) for i, (a, b) in enumerate(_PAIRS)}
-    scores = {f"scores[k, {i}, i]": (index,) for i, index in enumerate(NORMAL)}
-    plain, scaled = dict(list(own.items())[:3]), dict(list(own.items())[3:])
-    sums = [(NORMAL[a], NORMAL[b]) for a, b in _PAIRS]
-    summary = "Add to the cells' rows 4 to 9, to the normals' scores, and to their six sums each."
-    return [
-        *_function("derivatives", ", per_row, out", summary),
-        "    scores = carray(per_row, (L, 3, BLOCK))",
-        "    for c in range(C):",
-        *_EACH_NORMAL,
-        *_over_rows(plain | scores, sums, "rows[0, i]", "out[6*k + {}]", 3),
-        "            if scaled:",
-        *_over_rows(scaled, (), "", "", 4),
-        "        for j in range(4, 10 if scaled else 7):",
-        "            for i in range(BLOCK):",
-        "                cells[C, j, i] += cells[c, j, i]",
-    ]
-
-
-def _crossed() -> list[str]:
-    summary = "For entry = (cell, index), add the sums of rows[2] f''/f in it and each normal."
-    lines = [
-        *_function("crossed", ", entry, out", summary),
-        "    cell, index = int(entry[0]), int(entry[1])",
-        "    for c in range(0 if cell == C else cell, min(cell + 1, C)):",
-        *_EACH_NORMAL,
-    ]
-    for i, index in enumerate(CELL):
-        sums = [(index, other) for other in NORMAL]
-        lines.append(f"            if index == {i}:")
-        lines += _over_rows({}, sums, "rows[2, i]", "out[3*k + {}]", 4)
-    return [line.replace(", scaled =", " =").replace(", sizes[2] > 0", "") for line in lines]
-
-
-def likelihood_source() -> str:
-    lines = [
-        '"""The kernel for the score and Hessian of a normal mixture, on one block of rows.',
-        "",
-        "Generated by momentgen; do not edit. The formulas are in likelihood.md.",
-        "",
-        "normals[k]     omega, mu and tau",
-        "cells[c]       log weight, mean less y, log scale; narrowing; then p f''/f in each pair",
-        "               of those three, summed over normals. cells[C] is common to all cells",
-        "work[c, k]     the posterior weight p, and t",
-        "rows           the row's weight, its log density, and a spare",
-        '"""',
-        "",
-        "import numpy",
-        "from numba import carray",
-        "from numba.extending import register_jitable",
-        "",
-        f"BLOCK = {BLOCK}",
-    ]
-    return "\n".join([*lines, *_exp_and_log(), *_posterior(), *_derivatives(), *_crossed(), ""])

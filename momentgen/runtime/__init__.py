@@ -7,6 +7,17 @@ from .commands import INTERRUPTED, add_specification_flags, run_command
 from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, SpecificationError
 from .exports import forward, lazy
 from .files import Content, require_writable, write_atomically
+from .mixture_layout import (
+    CELL_ROWS,
+    FIRST_PAIR,
+    FIRST_PAIR_WITH_SCALE,
+    LOG_DENSITY,
+    MEAN,
+    ROW_WEIGHT,
+    SCALE,
+    SPARE,
+    WEIGHT,
+)
 from .monomials import divisors, monomial_text, multinomial, of_degree, up_to_degree
 from .specification import Specification, specify, specify_types, whole_number
 
@@ -15,7 +26,8 @@ if TYPE_CHECKING:
     from .kernel import (
         Kernel,
         instrument_kernel,
-        likelihood_kernel,
+        likelihood_addresses,
+        likelihood_module,
         likelihood_task,
         locate,
         model_kernel,
@@ -24,7 +36,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     ".jit": "BLOCK call compiled fetch_add inner integers pointer task_for zeros",
-    ".kernel": "Kernel instrument_kernel likelihood_kernel likelihood_task locate model_kernel "
-    "system_kernel",
+    ".kernel": "Kernel instrument_kernel likelihood_addresses likelihood_module likelihood_task "
+    "locate model_kernel system_kernel",
 }
 __getattr__ = lazy(__name__, _HOMES)

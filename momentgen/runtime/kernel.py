@@ -147,21 +147,32 @@ def instrument_kernel(p: int, order: int) -> Kernel:
 
 
 @cache
-def _likelihood_functions() -> tuple[Any, ...]:
+def likelihood_module() -> ModuleType:
+    """generated/likelihood.py, whose formulas serve numpy and compiled code alike."""
     module = _committed("likelihood")
     if module is None:
         raise FileNotFoundError("generated/likelihood.py is missing. Run `momentgen build`.")
+    return module
+
+
+def _likelihood_functions() -> tuple[Any, ...]:
+    module = likelihood_module()
     return module.posterior, module.derivatives, module.crossed
 
 
 @cache
-def likelihood_kernel() -> tuple[Any, ...]:
-    """The compiled functions of generated/likelihood.py."""
+def _likelihood_entries() -> tuple[Any, ...]:
     return tuple(entry_point(function, "the likelihood") for function in _likelihood_functions())
 
 
+@cache
+def likelihood_addresses() -> tuple[int, ...]:
+    """Those of the compiled kernels `posterior`, `derivatives` and `crossed`."""
+    return tuple(entry.address for entry in _likelihood_entries())
+
+
 def likelihood_task() -> Task:
-    return Task(list(map(key, _likelihood_functions())), likelihood_kernel)
+    return Task(list(map(key, _likelihood_functions())), likelihood_addresses)
 
 
 def system_kernel(system: object) -> Kernel:

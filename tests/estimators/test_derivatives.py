@@ -5,19 +5,20 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from cases import assert_derivatives
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 from scipy.stats import norm
 
 import ccrm
 from ccrm.api import job_for
-from ccrm.estimators.likelihood.closing import close
-from ccrm.estimators.likelihood.frame import frame_of
-from ccrm.estimators.likelihood.objective import Likelihood
-from ccrm.estimators.likelihood.passes import Task
-from ccrm.estimators.likelihood.shape import shape_of
-from ccrm.estimators.likelihood.units import in_units, share_effects
-from ccrm.records import Estimates
+from ccrm.estimators.likelihood.estimate import model_for
+from ccrm.estimators.likelihood.evaluation.last_pass import last_pass
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood
+from ccrm.estimators.likelihood.evaluation.passes import Evaluation
+from ccrm.estimators.likelihood.model.frame import frame_of
+from ccrm.estimators.likelihood.reporting.estimates import Maximum
+from ccrm.records import record_of
 
 rng = np.random.default_rng(0)
 UNIT = rng.integers(90, size=400)
@@ -62,7 +63,7 @@ def likelihood_of(options, normals):
     job = job_for(options)
     rows = job.sample(DATA)
     frame = frame_of(rows, job.request.options)
-    return Likelihood(rows, frame, frame.model, 1, normals)
+    return Likelihood(rows, frame, model_for(frame, job.request.options), 1, normals)
 
 
 @pytest.mark.parametrize("grid", GRIDS)
@@ -70,20 +71,12 @@ def test_scores_and_hessians(grid):
     rng = np.random.default_rng(1)
     for options in combinations(grid):
         likelihood = likelihood_of(options, None)
-        shape = shape_of(likelihood.model, 2)
-        theta, direction = rng.normal(0, 0.3, (2, shape.size))
-        direction[shape.location] *= shape.common_intercept
-        point = likelihood.at(shape, theta)
-        above, below = (likelihood.at(shape, point.theta + h * direction) for h in (1e-5, -1e-5))
-        slope = (above.objective - below.objective) / 2e-5
-        assert_allclose(point.gradient @ direction, slope, 1e-6, 1e-5, err_msg=str(options))
-        change = (above.gradient - below.gradient) / 2e-5
-        assert_allclose(point.hessian @ direction, change, 1e-6, 1e-5, err_msg=str(options))
+        assert_derivatives(likelihood, likelihood.model.with_normals(2), rng, str(options))
 
 
 def plain_logs(result, data):
     """Log prior, and log density given the type: a column for each type."""
-    params, mixture, types = result.params, result._record.mixture, range(1, result.types + 1)
+    params, mixture, types = result.params, record_of(result).mixture, range(1, result.types + 1)
     logits = np.zeros((len(data), result.types))
     for k, term in product(types[1:], ["Intercept", "w1"]):
         logits[:, k - 1] += params[f"share_{k}[{term}]"] * data.get(term, 1.0)
@@ -127,7 +120,7 @@ def test_the_reported_parameters_give_the_reported_likelihood(unit):
     prior = pd.DataFrame(prior).groupby(draws).first()
     joint = prior + pd.DataFrame(density).groupby(draws).sum()
     posterior = np.exp(joint - logsumexp(joint, axis=1, keepdims=True))
-    assert len(result._record.mixture.weights) > 1
+    assert len(record_of(result).mixture.weights) > 1
     assert_allclose(result.loglik, logsumexp(joint, axis=1).sum())
     assert_allclose(result.posterior(data), posterior.loc[draws])
     assert (result.classify(data).to_numpy() == posterior.loc[draws].to_numpy().argmax(1) + 1).all()
@@ -142,7 +135,7 @@ def test_the_reported_parameters_give_the_reported_likelihood(unit):
     assert_allclose(result.ols_se, same.ols_se, rtol=1e-8)
 
 
-@pytest.mark.parametrize("report", [in_units, share_effects])
+@pytest.mark.parametrize("report", [Maximum.estimates, Maximum.share_effects])
 @pytest.mark.parametrize("by_type", [False, True])
 def test_the_delta_method_of_what_is_reported(report, by_type):
     options = {
@@ -152,16 +145,13 @@ def test_the_delta_method_of_what_is_reported(report, by_type):
         "scale_by_type": by_type,
     }
     likelihood = likelihood_of(GRIDS["intercepts"] | options, None)
-    shape = shape_of(likelihood.model, 2)
-    theta, direction = np.random.default_rng(2).normal(0, 0.4, (2, shape.size))
-    direction[shape.logits] *= not by_type or report is share_effects  # the pooled s.d. holds them
+    model, frame = likelihood.model.with_normals(2), likelihood.frame
+    theta, direction = np.random.default_rng(2).normal(0, 0.4, (2, model.size))
 
     def reported(point):
-        closing = close(likelihood.sample, Task(likelihood.frame, shape, point, 1))
-        closing = closing._replace(share_cov=0 * closing.share_cov)
-        return report(
-            shape, likelihood.frame, Estimates(point, np.outer(direction, direction)), closing
-        )
+        average = last_pass(likelihood.sample, Evaluation(frame, model, point, 1)).average
+        average = average._replace(sampling_cov=0 * average.sampling_cov)
+        return report(Maximum(model, frame, point, np.outer(direction, direction), average))
 
     change = (
         reported(theta + 1e-6 * direction).values - reported(theta - 1e-6 * direction).values

@@ -13,10 +13,11 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import ccrm
-from ccrm.estimators.likelihood import report
-from ccrm.estimators.likelihood.newton import maximise
-from ccrm.estimators.likelihood.objective import Likelihood
-from ccrm.estimators.likelihood.search import misfit
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood
+from ccrm.estimators.likelihood.reporting import record as report
+from ccrm.estimators.likelihood.reporting.covariance import Kind
+from ccrm.estimators.likelihood.search.newton import maximise
+from ccrm.estimators.likelihood.search.normals import misfit
 
 PANEL = ccrm.Design(
     [1, 2], [0.4, 0.6], types=True, intercept=(0, 1), shares=[[0], [1]], unit_size=7
@@ -66,7 +67,7 @@ def test_the_stages_end_where_the_full_search_does(monkeypatch):
         staged = fit(data, formula, method="likelihood", normals=2)
         assert abs(staged.params["b_2"] - 5) < 4 * staged.std_errors["b_2"] < 0.5
         with monkeypatch.context() as patch:
-            patch.setattr("ccrm.estimators.likelihood.subsamples.FIRST_ROWS", 10**9)
+            patch.setattr("ccrm.estimators.likelihood.search.subsamples.FIRST_ROWS", 10**9)
             assert_close(staged, fit(data, formula, method="likelihood", normals=2))
 
 
@@ -141,20 +142,14 @@ def test_intervals_allow_for_the_bias_from_a_jump_in_the_density():
     ends = []
     for moved in (higher, lower):
         theta = point.theta.copy()
-        theta[point.shape.scales][likelihood.at_floor(point)] = math.log(moved.floor)
-        ends.append(maximise(moved, moved.at(point.shape, theta), 1e-10)[0].theta)
-    slopes = point.shape.places.points
-    with_bias, without = (
-        report.covariance(own, point, meat, "envelope")[0][slopes, slopes]
-        for own in (likelihood, _Unpinned(**vars(likelihood)))
-    )
+        theta[point.model.log_scales][likelihood.at_floor(point)] = math.log(moved.floor)
+        ends.append(maximise(moved, moved.at(point.model, theta), 1e-10)[0].theta)
+    slopes = point.model.coefficients
+    with_bias = report.covariance(likelihood, point, meat, Kind.ENVELOPE).matrix[slopes, slopes]
+    with mock.patch.object(Likelihood, "at_floor", return_value=np.zeros(1, bool)):
+        without = report.covariance(likelihood, point, meat, Kind.ENVELOPE).matrix[slopes, slopes]
     derivative = (ends[0] - ends[1])[slopes] / 2e-3
     assert_allclose(with_bias - without, np.outer(derivative, derivative), rtol=0.02)
-
-
-class _Unpinned(Likelihood):
-    def at_floor(self, point):
-        return np.zeros(point.shape.L)
 
 
 def test_a_normal_at_the_floor_does_not_hide_anothers_misfit():

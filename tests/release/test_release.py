@@ -7,6 +7,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import snapshot
 
@@ -15,6 +16,8 @@ import ccrm
 FOLDER = Path(__file__).parent
 RELEASES = ("5435fbc", "a7242f6")
 SAVED = [path for release in RELEASES for path in sorted((FOLDER / release).glob("[a-z]*"))]
+# The penalty on its two terms of `shares` depended on how they were written.
+CORRECTED = ("types_shares",)
 MEASURED = ("small_sample", "intercepts_differ")
 
 
@@ -88,4 +91,8 @@ def test_estimates_are_what_they_were(release, refitted):
             own | {"diagnostics": [d for d in own["diagnostics"] if d["code"] not in MEASURED]}
             for own in (old, new)
         )
+        if name in CORRECTED:
+            gaps = (result.params - pd.Series(old["params"])) / result.std_errors
+            assert gaps.abs().max() < 1e-4
+            kept = {key: old[key] for key in ("std_errors", "nobs", "loglik")}
         assert_kept(old if result.method == "gmm" else kept, new, 1e-6, name)

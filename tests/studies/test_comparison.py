@@ -78,9 +78,8 @@ def test_levels_by_unit_are_not_taken_for_slopes():
     data = ccrm.simulate(replace(ONE, unit_size=5, gamma=()), 1500)
     data["y"] += np.random.default_rng(0).normal(size=300)[data.unit]
     found = ccrm.compare("y ~ x", data, "x", unit="unit")
-    assert not found.supports_types and found.table.index[found.table.sound][0].startswith(
-        "one slope, levels"
-    )
+    assert found.supports_types is False
+    assert found.table.index[found.table.sound][0].startswith("one slope, levels")
 
 
 def test_many_dummies_stay_in_the_mean_and_names_stay_text():
@@ -88,7 +87,7 @@ def test_many_dummies_stay_in_the_mean_and_names_stay_text():
     found = ccrm.compare(
         "y ~ `years at $x$` + `class` + z2 + C(g)", data.assign(g=data.index % 60), "years at $x$"
     )
-    assert found.supports_types and "'C(g)' entered only the mean" in found.verdict
+    assert found.supports_types is True and "'C(g)' entered only the mean" in found.verdict
     assert found.table["parameters"].max() < 100 and not found.failures
     assert [label.get_text() for label in found.plot().axes[0].get_yticklabels()] == list(
         found.table.index

@@ -1,0 +1,182 @@
+"""The last pass of the likelihood: the variance of the score, the entropy, and average shares."""
+
+from dataclasses import dataclass, fields, replace
+from functools import partial, reduce
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ccrm.data.sample import Rows, Sample
+from ccrm.errors import DataError
+from ccrm.estimators.likelihood.model.block import softmax
+from ccrm.estimators.likelihood.model.model import Model
+from ccrm.estimators.likelihood.model.user_units import Linear
+from ccrm.estimators.likelihood.pieces import combined, total
+from ccrm.sums.second_pass import ClusterTotals
+from ccrm.sums.threads import in_parallel
+
+from .bordered import Bordered
+from .draws import Draws, draws_of
+from .passes import Evaluation, PerRow, normaliser_of
+from .scores import Scores
+
+_BATCH = 32  # slices that are in memory at once
+_STEP = 1e-5  # of the central difference that gives the third derivatives of the normaliser
+_TINY = 1e-300  # keeps the log of a posterior finite
+
+
+class AverageShares(NamedTuple):
+    """Probabilities that vary between draws, averaged over the sample. Jacobians are in theta."""
+
+    shares: Linear  # (cells,)
+    slopes: Linear  # (cells, later cells), flat: the derivative of a share in another's log weight
+    sampling_cov: np.ndarray  # of the shares, from having these draws' terms and not others
+
+
+class LastPass(NamedTuple):
+    meat: Bordered  # the variance of the summed score, under the sample's weights and clusters
+    independent: np.ndarray | None  # its dense part if they are ignored; None if that is the same
+    clusters: int | None
+    entropy: float  # one if every draw's type is sure, and zero if the data say nothing of it
+    average: AverageShares | None  # None if the probabilities do not vary
+
+
+@dataclass(frozen=True)
+class _Totals:
+    """Sums over some draws. Where shares vary, the scores end with the cells' priors and a one."""
+
+    weight: float
+    confusion: float  # the posteriors' entropy
+    meat: Bordered | None = None  # None where it must wait for the clusters' totals
+    clusters: Any = None  # their totals of the scores
+    independent: Bordered | None = None
+    priors: tuple | None = None  # their sums, with first and second derivatives
+
+    def __add__(self, other: "_Totals") -> "_Totals":
+        names = [field.name for field in fields(self)]
+        return _Totals(*(combined(getattr(self, name), getattr(other, name)) for name in names))
+
+
+def last_pass(sample: Sample, evaluation: Evaluation) -> LastPass:
+    """What the standard errors and the summary need of the rows, at the maximum."""
+    model = evaluation.model
+    totals = total(sample, _over_piece, evaluation)
+    meat, clusters = totals.meat, evaluation.frame.n_units
+    if totals.clusters is not None:
+        meat = Scores(totals.clusters.dense.T, totals.clusters.dummies).outer()
+        clusters = int(np.count_nonzero(totals.clusters.dense.any(axis=1)))
+    _require_clusters(clusters, model)
+    entropy = 1.0
+    if model.n_cells > 1:
+        entropy -= totals.confusion / (totals.weight * np.log(model.n_cells))
+    return LastPass(
+        meat.take(np.arange(model.dense.stop)),
+        None if totals.independent is None else totals.independent.dense,
+        clusters,
+        float(entropy),
+        _average_shares(model, totals, meat) if model.shares_vary else None,
+    )
+
+
+def _require_clusters(clusters: int | None, model: Model) -> None:
+    redundant = sum(block.n_redundant for block in model.blocks if block.by_cell)
+    needed = model.by_cell.stop - redundant + 1
+    if clusters is not None and clusters <= needed:
+        raise DataError(
+            f"Too few clusters: {clusters}, and this model needs more than {needed}. Cluster at a "
+            "finer level."
+        )
+
+
+def _over_piece(rows: Rows, evaluation: Evaluation) -> _Totals:
+    """Much of the work is numpy's, so whole slices go to the threads, a few at a time."""
+    if rows.units is None:
+        slices = (part for _, part in evaluation.slices(rows))
+    else:
+        slices = (part for part in [rows])  # a unit's rows must stay together
+    batch_size = _BATCH if rows.clusters is None else evaluation.threads
+    totals: Any = None
+    while batch := list(islice(slices, batch_size)):
+        at_once = min(evaluation.threads, len(batch))
+        work = partial(_over_slice, replace(evaluation, threads=evaluation.threads // at_once))
+        totals = reduce(combined, in_parallel(work, batch, at_once), totals)
+    if totals.clusters is None:
+        return totals
+    labelled = ClusterTotals(rows.cluster_labels, totals.clusters.dense.T, totals.clusters.dummies)
+    return replace(totals, clusters=labelled)
+
+
+def _over_slice(evaluation: Evaluation, rows: Rows) -> _Totals:
+    draws = draws_of(rows, evaluation)
+    weights = evaluation.weights(draws.rows)
+    scores, priors = _normalised_scores(draws, evaluation)
+    log_posterior = np.log(draws.posterior + _TINY)
+    totals = _Totals(
+        weights.sum(), -np.einsum("i,ci,ci->", weights, draws.posterior, log_posterior)
+    )
+
+    is_survey = rows.layout.weight_type == "survey"
+    if is_survey or rows.clusters is not rows.units:  # the draws are not a plain random sample
+        totals = replace(totals, independent=Scores(scores.dense).outer(weights))
+    if priors is not None:
+        scores = Scores(np.vstack([scores.dense, priors, np.ones(len(weights))]), scores.dummies)
+        totals = replace(totals, priors=_prior_sums(draws.rows, evaluation))
+    if totals.independent is not None and draws.rows.clusters is not None:
+        by_cluster = scores.by_group(draws.rows.clusters, len(rows.cluster_labels), weights)
+        return replace(totals, clusters=by_cluster)
+    if draws.rows.weights is None:
+        return replace(totals, meat=scores.outer())
+    return replace(totals, meat=scores.outer(weights**2 if is_survey else weights))
+
+
+def _normalised_scores(draws: Draws, evaluation: Evaluation) -> tuple[Scores, np.ndarray | None]:
+    """The draws' scores less those of the normalisers; and if they vary, the cells' priors.
+
+    The score of a normaliser in a log weight is that item's probability.
+    """
+    model, theta, dense = evaluation.model, evaluation.theta, draws.scores.dense
+    dense[model.log_weights] -= softmax(theta[model.log_weights])[:, None] * draws.sizes
+    if not model.shares_vary:
+        dense[model.shares] -= model.probabilities(theta)[:, None]
+        return draws.scores, None
+    _, parameters = normaliser_of(model)
+    kept = np.empty((1 + model.n_cells + len(parameters) + 3, len(draws.rows)))
+    evaluation.normaliser(draws.rows, kept=kept)
+    normaliser = PerRow.within(kept, model.n_cells)
+    dense[parameters] -= normaliser.scores[: len(parameters)]
+    return draws.scores, normaliser.posterior
+
+
+def _prior_sums(draws: Rows, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sums of the cells' priors, (cells,); their derivatives in the parameters of the log
+    weights, (cells, those); and the derivatives of these in each later cell's constant.
+    """
+    cells = evaluation.model.shares
+
+    def first_derivatives(cell: int, step: float) -> np.ndarray:
+        theta = evaluation.theta.copy()
+        theta[cell] += step
+        return replace(evaluation, theta=theta).normaliser(draws).hessian[cells]
+
+    normaliser = evaluation.normaliser(draws)
+    second = [
+        (first_derivatives(cell, _STEP) - first_derivatives(cell, -_STEP)) / (2 * _STEP)
+        for cell in range(1, evaluation.model.n_cells)
+    ]
+    return normaliser.gradient[cells], normaliser.hessian[cells], np.stack(second, axis=1)
+
+
+def _average_shares(model: Model, totals: _Totals, meat: Bordered) -> AverageShares:
+    assert totals.priors is not None
+    shares, first, second = (part / totals.weight for part in totals.priors)
+    to_theta = np.zeros((first.shape[1], model.size))
+    to_theta[np.arange(len(to_theta)), normaliser_of(model)[1]] = 1.0
+    slopes = Linear(
+        first[:, 1 : model.n_cells].ravel(), second.reshape(-1, len(to_theta)) @ to_theta
+    )
+    # A weighted mean's error is the sum of (prior - mean * 1), over the total weight.
+    centring = np.column_stack([np.eye(model.n_cells), -shares]) / totals.weight
+    added = slice(model.dense.stop, None)
+    sampling_cov = centring @ meat.dense[added, added] @ centring.T
+    return AverageShares(Linear(shares, first @ to_theta), slopes, sampling_cov)

@@ -1,0 +1,1 @@
+"""What is estimated: blocks of parameters, the model that lists them, and its working units."""

@@ -1,0 +1,209 @@
+"""The first pass of the likelihood: checks on the data, and the units that it works in.
+
+In working units the outcome is the least-squares residual over its standard deviation, so that
+zero coefficients mean least squares. A regressor is centred if an intercept of its kind, common or
+random, can absorb that, and has a mean square of one. The controls are also made uncorrelated with
+one another, as are the terms of `shares` and of `scale`: so it is no matter how they are written.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ccrm.data.sample import Layout, Rows, Sample, first_rows, require_constant_within_units
+from ccrm.errors import DataError, IdentificationError
+from ccrm.estimators.likelihood.pieces import total
+from ccrm.options import Options
+from ccrm.sums.first_step import FirstStep, Spread, least_squares, measure, require_rows
+from ccrm.sums.mixture import OUTCOME, Loader
+
+_FEWEST_UNITS = 10
+
+
+class Columns(NamedTuple):
+    """The data's columns of one role. In working units they are (values - shift) @ to_user."""
+
+    names: tuple[str, ...]
+    numbers: range  # among the kernel's columns
+    shift: np.ndarray  # (k,)
+    to_user: np.ndarray  # (k, k), upper triangular: takes working coefficients to the user's
+
+    @classmethod
+    def uncorrelated(
+        cls, names: tuple[str, ...], first: int, shift: np.ndarray, second_moments: np.ndarray
+    ) -> "Columns":
+        """Those whose `second_moments` around the shift become the identity, by Gram-Schmidt."""
+        numbers = range(first, first + len(names))
+        if not names:
+            return cls(names, numbers, shift, second_moments)
+        size = np.sqrt(second_moments.diagonal())
+        root = np.linalg.cholesky(second_moments / np.outer(size, size))
+        return cls(names, numbers, shift, np.triu(np.linalg.inv(root.T)) / size[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    layout: Layout
+    spread: Spread  # the means and cross products of the outcome and the regressors
+    least_squares: FirstStep
+    n_units: int | None
+    slopes: Columns
+    controls: Columns  # the dense ones
+    shares: Columns
+    scale: Columns
+    loader: Loader  # puts the kernel's columns in working units
+    dummy_units: np.ndarray  # from the sparse dummies' parameters to their coefficients
+    effects_to_slopes: np.ndarray  # (p, p): from uncorrelated effects of size one
+
+    @property
+    def sd(self) -> float:
+        """That of the least-squares residual."""
+        return float(self.least_squares.scale[0])
+
+    @property
+    def n(self) -> int:
+        """The observations, which under frequency weights are more than the rows."""
+        return self.least_squares.n
+
+    def columns(self, rows: Rows, dummies: np.ndarray | float = 0.0) -> list[np.ndarray]:
+        """What the `loader` reads. The outcome is net of any sparse dummies at these parameters."""
+        outcome = rows.columns[0]
+        if rows.dummies is not None:
+            fitted = self.least_squares.coefficients[len(rows.columns) :]
+            outcome = outcome - rows.dummies @ (fitted + self.dummy_units * dummies)
+        return [outcome, *rows.columns[1:], *rows.shares, *rows.scale]
+
+
+def frame_of(sample: Sample, options: Options) -> Frame:
+    """The sample's working units. Collinear terms, and unusable units, are refused."""
+    layout = sample.layout
+    found = total(sample, _inspect, options.n_threads, even_if_empty=True)
+    spread, of_shares, of_scale, dense_widths, hashes = found
+    require_rows(spread, layout, len(layout.names) + 2)
+    fitted = least_squares(spread, layout)
+    n_dense = min(dense_widths, default=len(layout.names))
+    x, z = slice(1, 1 + layout.p), slice(1 + layout.p, n_dense)
+
+    shift = np.zeros(len(layout.names))
+    if options.random_intercept:
+        shift[x] = spread.mean[x]
+    if layout.intercept:
+        shift[z] = spread.mean[z]
+
+    def second_moments(span: slice) -> np.ndarray:
+        gaps = spread.mean[span] - shift[span]
+        return spread.products[span, span] / spread.weight + np.outer(gaps, gaps)
+
+    # The slopes are only scaled, since each has categories of its own.
+    joint = Columns.uncorrelated(layout.random, OUTCOME + 1, shift[x], second_moments(x))
+    size = np.sqrt(second_moments(x).diagonal())
+    slopes = joint._replace(to_user=np.diag(1 / size))
+    controls = Columns.uncorrelated(
+        layout.names[z], slopes.numbers.stop, shift[z], second_moments(z)
+    )
+    shares = _terms("shares", of_shares, layout.shares, controls.numbers.stop)
+    scale = _terms("scale", of_scale, layout.scale, shares.numbers.stop)
+    return Frame(
+        layout,
+        spread,
+        fitted,
+        _count_units(hashes, spread, options),
+        slopes,
+        controls,
+        shares,
+        scale,
+        _loader(fitted, [slopes, controls], [shares, scale]),
+        _dummy_units(spread, n_dense, fitted.scale[0]),
+        effects_to_slopes=joint.to_user * size[:, None],
+    )
+
+
+def unit_hashes(rows: Rows) -> np.ndarray:
+    """A number for each unit's label, the same in every piece and process."""
+    from pandas.util import hash_array
+
+    return hash_array(rows.unit_labels.astype(str).astype(object), categorize=False)
+
+
+def _inspect(rows: Rows, threads: int) -> tuple:
+    """The spreads of the regression, of `shares` and of `scale`; a set with the number of dense
+    columns; and a list with the hashes of the units that have weight.
+    """
+
+    def of_terms(layout: Layout | None, columns: list) -> Spread | None:
+        if layout is None:
+            return None
+        return measure(Rows(layout, [rows.columns[0], *columns], weights=rows.weights), threads)
+
+    of_shares = of_terms(rows.layout.shares, list(rows.shares))
+    of_scale = of_terms(rows.layout.scale, list(rows.scale))
+    hashes = []
+    if rows.units is not None and len(rows):
+        require_constant_within_units(rows)
+        counted = slice(None) if rows.weights is None else rows.weights[first_rows(rows)] > 0
+        hashes.append(unit_hashes(rows)[counted])
+    dense_widths = {len(rows.columns)} if len(rows) else set()
+    return measure(rows, threads), of_shares, of_scale, dense_widths, hashes
+
+
+def _count_units(hashes: list[np.ndarray], spread: Spread, options: Options) -> int | None:
+    if options.unit is None:
+        return None
+    every = np.sort(np.concatenate(hashes))
+    if (every[1:] == every[:-1]).any():
+        raise DataError(
+            "The rows of a unit lie apart. When data are read in pieces they must lie together: "
+            "sort them by the unit, or load them into memory."
+        )
+    if len(every) < _FEWEST_UNITS:
+        raise DataError(f"Too few units: {len(every)}. Check that unit names the right column.")
+    if len(every) == spread.rows and not options.p and not options.given(["normals", "shares"]):
+        raise IdentificationError(
+            "Every unit has one row, so types that differ only in their intercept cannot be told "
+            "from the shape of u. Add a random slope, or fix normals."
+        )
+    return len(every)
+
+
+def _terms(role: str, spread: Spread | None, layout: Layout | None, first: int) -> Columns:
+    """The columns of `shares` or of `scale`. In their `spread`, the outcome comes first."""
+    if spread is None or layout is None:
+        return Columns.uncorrelated((), first, np.zeros(0), np.zeros((0, 0)))
+    try:
+        least_squares(spread, layout)  # it refuses constant and collinear terms by name
+    except DataError as error:
+        raise DataError(f"In {role}: {str(error).replace('The control', 'The term')}") from None
+    covariance = spread.products[1:, 1:] / spread.weight
+    return Columns.uncorrelated(layout.controls, first, spread.mean[1:], covariance)
+
+
+def _loader(fitted: FirstStep, regressors: list[Columns], others: list[Columns]) -> Loader:
+    """The steps that give each role's working columns, and the working outcome."""
+    sd = fitted.scale[0]
+    width = others[-1].numbers.stop - OUTCOME
+    shift, factor, mixing = np.zeros(width), np.zeros(width), np.zeros((width, width))
+    shift[0] = fitted.coefficients[0]
+    factor[0] = 1 / sd
+    for role in (columns for columns in [*regressors, *others] if columns.names):
+        own = slice(role.numbers.start - OUTCOME, role.numbers.stop - OUTCOME)
+        to_working = np.linalg.inv(role.to_user)
+        shift[own] = role.shift
+        factor[own] = role.to_user.diagonal()
+        mixing[own, own] = -np.tril(to_working.T * factor[own, None], -1)
+        if any(role is columns for columns in regressors):
+            shift[0] += fitted.coefficients[own] @ role.shift
+            mixing[0, own] = -to_working @ fitted.coefficients[own] / sd
+    return Loader(shift, factor, mixing)
+
+
+def _dummy_units(spread: Spread, n_dense: int, sd: float) -> np.ndarray:
+    """A dummy's parameter moves its rows by that many standard deviations of the residual.
+
+    A dummy that is not 0 or 1, such as a contrast or an interaction, is scaled by its height.
+    """
+    mean = spread.mean[n_dense:]
+    rms = np.sqrt(np.abs(spread.products.diagonal()[n_dense:]) / spread.weight + mean**2)
+    # For a column that is h in a share q of the rows, rms = h sqrt(q) and mean = h q.
+    root_share = np.maximum(np.abs(mean) / rms, max(1, len(mean)) ** -0.5)
+    return sd * root_share / rms

@@ -1,0 +1,1 @@
+"""From the maximum to the record: standard errors, tests and findings."""

@@ -1,0 +1,84 @@
+"""What a likelihood fit reports, in the user's units, each with its covariance."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ccrm.estimators.likelihood.evaluation.last_pass import AverageShares
+from ccrm.estimators.likelihood.model.block import Fitted, softmax
+from ccrm.estimators.likelihood.model.cell_blocks import ShareTerms, TypeScales
+from ccrm.estimators.likelihood.model.common_blocks import Dummies, Normals, mean_of_u, moments_of_u
+from ccrm.estimators.likelihood.model.frame import Frame
+from ccrm.estimators.likelihood.model.model import Model
+from ccrm.estimators.likelihood.model.user_units import linearised, reported
+from ccrm.records import NO_ESTIMATES, Estimates
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """A model's theta and its covariance, in working units."""
+
+    model: Model
+    frame: Frame
+    theta: np.ndarray
+    cov: np.ndarray
+    average: AverageShares | None = None
+
+    def _delta_method(self, function: Callable[[Fitted], np.ndarray]) -> Estimates:
+        shares = None if self.average is None else self.average.shares
+        values, jacobian = linearised(function, self.model, self.frame, self.theta, shares)
+        if self.model.has(Dummies):  # then it is large, and nearly diagonal
+            from scipy.sparse import csr_array
+
+            jacobian = csr_array(jacobian)
+        return Estimates(values, jacobian @ (jacobian @ self.cov).T)
+
+    def estimates(self) -> Estimates:
+        """All that the blocks report, as `Distribution.estimates` lays it out."""
+        estimates = self._delta_method(reported)
+        if self.average is not None:
+            estimates.cov[self.model.shares, self.model.shares] += self.average.sampling_cov
+        return estimates
+
+    def share_effects(self) -> Estimates:
+        """The derivative of each type's probability in each term, averaged over the sample."""
+        if self.average is None or not self.model.has(ShareTerms):
+            return NO_ESTIMATES
+        block = self.model.block(ShareTerms)
+        in_log_weights = self.average.slopes.stepped().reshape(block.types, block.types - 1, -1)
+
+        def effects(fit: Fitted) -> np.ndarray:
+            by_type = np.einsum("ckv,ktv->ctv", in_log_weights, block.slopes(fit))
+            return by_type.reshape(-1, by_type.shape[2])
+
+        return self._delta_method(effects)
+
+    def _pooled_scale(self, fit: Fitted) -> np.ndarray | float:
+        """The root mean square of the types' factors on u, with their shares taken as known."""
+        if not self.model.has(TypeScales):
+            return 1.0
+        return np.sqrt(fit.shares[:, 0].real @ np.exp(2 * fit.of_kind(TypeScales)))
+
+    def error_moments(self, order: int) -> Estimates:
+        """Those of u over all types, from the first to this order, in working units."""
+
+        def moments(fit: Fitted) -> np.ndarray:
+            central = moments_of_u(fit.of_kind(Normals), order)
+            return np.array([m * self._pooled_scale(fit) ** r for r, m in enumerate(central, 1)])
+
+        return self._delta_method(moments)
+
+    def density(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weights, means and scales of the normals of u, over types with these shares."""
+        model, theta = self.model, self.theta
+        unit = self.frame.sd
+        if model.has(TypeScales):
+            unit *= math.sqrt(shares @ np.exp(2 * theta[model.place(TypeScales)]))
+        means = theta[model.means] - mean_of_u(theta[model.normals])
+        return (
+            softmax(theta[model.log_weights]),
+            unit * means,
+            unit * np.exp(theta[model.log_scales]),
+        )

@@ -1,0 +1,53 @@
+"""The likelihood's tests that a slope is constant, and that there is just one type."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ccrm.estimators.hypotheses import chi_square, unavailable, wald
+from ccrm.estimators.likelihood.search.restricted import gain_over
+from ccrm.estimators.likelihood.search.stages import Ascent
+from ccrm.grid import Grid
+from ccrm.records import Distribution, TestResult
+
+
+class Homogeneity(NamedTuple):
+    slopes: tuple[TestResult, ...]  # for each, that it is constant
+    types: TestResult | None  # that there is one; None for a model without several types
+
+
+def homogeneity_tests(ascent: Ascent, fitted: Distribution, design_effect: float) -> Homogeneity:
+    """Likelihood ratios, each divided by the design effect."""
+    grid, names = fitted.grid, ascent.likelihood.frame.layout.random
+
+    def ratio_test(null: str, smaller: Grid) -> TestResult:
+        gain = gain_over(ascent, smaller)
+        return chi_square(null, 2 * gain.height / design_effect, gain.parameters)
+
+    one_type = None
+    if grid.types > 1:
+        one_type = ratio_test("there is one type", grid._replace(K=(1,) * len(names), types=1))
+    tests = []
+    for j, name in enumerate(names):
+        null = f"the slope on {name!r} is the same for everyone"
+        if grid.K[j] == 1:
+            tests.append(unavailable(null, "the model holds it constant"))
+        elif one_type is None:
+            tests.append(ratio_test(null, grid._replace(K=(*grid.K[:j], 1, *grid.K[j + 1 :]))))
+        else:
+            tests.append(_between_types(replace(one_type, null=null), ascent, fitted, j))
+    return Homogeneity(tuple(tests), one_type)
+
+
+def _between_types(
+    one_type: TestResult, ascent: Ascent, fitted: Distribution, j: int
+) -> TestResult:
+    """Slope j can differ between types only if there are types, so the weaker test counts."""
+    only_this_slope_differs = ascent.best.model.by_cell.stop == 2 * fitted.grid.types
+    if only_this_slope_differs or fitted.collapsed[0]:
+        return one_type
+    values, cov = fitted.estimates.part(fitted.places.support[j])
+    gaps = np.diff(np.eye(len(values)), axis=0)
+    equal_slopes = wald(one_type.null, gaps @ values, gaps @ cov @ gaps.T)
+    return equal_slopes if equal_slopes.pvalue >= one_type.pvalue else one_type

@@ -1,0 +1,78 @@
+"""Least squares with robust errors, for a likelihood fit that has no moment fit beside it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ccrm.data.sample import Rows, Sample
+from ccrm.estimators.likelihood.evaluation.last_pass import last_pass
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood
+from ccrm.estimators.likelihood.evaluation.passes import Evaluation
+from ccrm.estimators.likelihood.model.cell_blocks import Coefficients, Shares
+from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies, Intercept, Normals
+from ccrm.estimators.likelihood.model.frame import Frame
+from ccrm.estimators.likelihood.model.model import model_of
+from ccrm.estimators.likelihood.pieces import total
+from ccrm.grid import Grid
+from ccrm.records import Estimates, Record
+from ccrm.sums.first_step import require_noise
+from ccrm.sums.statistics import CANCELLED
+
+from .covariance import Kind, covariance
+from .estimates import Maximum
+
+# Where the residual is below this share of the outcome's size, cross products cannot measure it.
+_NEARLY_EXACT = 1e-6
+
+
+class LeastSquares(NamedTuple):
+    estimates: Estimates  # as `Record.least_squares`
+    residuals_cancel: bool  # whether they add up to zero within each cluster
+
+    @classmethod
+    def of(cls, moments: Record) -> "LeastSquares":
+        """That of a moment fit."""
+        codes = {finding.code for finding in moments.diagnostics}
+        return cls(moments.least_squares, "levels_within_clusters" in codes)
+
+
+def least_squares(sample: Sample, likelihood: Likelihood) -> LeastSquares:
+    """It is the likelihood with one type and one normal, whose maximum is at theta = 0."""
+    frame, layout = likelihood.frame, likelihood.frame.layout
+    _require_noise(sample, frame)
+    grid = Grid((1,) * layout.p, types=1, intercept=likelihood.model.grid.intercept)
+    regressors = [
+        b for b in likelihood.model.blocks if isinstance(b, Intercept | Controls | Dummies)
+    ]
+    model = model_of(
+        [Shares(grid), Coefficients(grid, frame.slopes.numbers), *regressors, Normals(1)]
+    )
+    plain = Likelihood(sample, frame, model, likelihood.threads, normals=1)
+    point = plain.at(model, np.zeros(model.size))
+    meat = last_pass(sample, Evaluation(frame, model, point.theta, likelihood.threads)).meat
+    cov = covariance(plain, point, meat, Kind.SANDWICH).matrix
+    reported = Maximum(model, frame, point.theta, cov).estimates().cov
+
+    # The model reports its share, the slopes, any intercept, then the controls.
+    slopes, later = list(range(1, 1 + layout.p)), list(range(1 + layout.p, len(reported)))
+    order = [later[0], *slopes, *later[1:]] if layout.intercept else [*slopes, *later]
+    used = slice(len(layout.names) - len(order), None)
+    cov = np.zeros((len(layout.names),) * 2)
+    cov[used, used] = reported[np.ix_(order, order)]
+    of_mean_residual = meat.dense[model.means, model.means].item()
+    cancel = layout.clustered and of_mean_residual < CANCELLED * frame.n
+    return LeastSquares(Estimates(frame.least_squares.coefficients, cov), cancel)
+
+
+def _require_noise(sample: Sample, frame: Frame) -> None:
+    spread = frame.spread
+    size = math.sqrt(spread.products[0, 0] / spread.weight + spread.mean[0] ** 2)
+    if frame.sd < _NEARLY_EXACT * size:
+        squares = total(sample, _squared_residuals, frame.least_squares.coefficients)
+        require_noise(spread, frame.layout, math.sqrt(squares / spread.weight))
+
+
+def _squared_residuals(rows: Rows, coefficients: np.ndarray) -> float:
+    residuals = rows.combine(np.r_[1.0, -coefficients[1:]]) - coefficients[0]
+    return residuals @ (residuals if rows.weights is None else residuals * rows.weights)

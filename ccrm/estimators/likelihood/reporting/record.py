@@ -1,0 +1,134 @@
+"""From the maximum to the record, one call a step."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ccrm.data.sample import Sample
+from ccrm.estimators.assessment import assess
+from ccrm.estimators.hypotheses import unavailable
+from ccrm.estimators.likelihood.evaluation.last_pass import LastPass, last_pass
+from ccrm.estimators.likelihood.evaluation.objective import Point
+from ccrm.estimators.likelihood.evaluation.passes import Evaluation
+from ccrm.estimators.likelihood.model.cell_blocks import Coefficients, TypeScales
+from ccrm.estimators.likelihood.model.common_blocks import Dummies
+from ccrm.estimators.likelihood.model.frame import Frame
+from ccrm.estimators.likelihood.model.user_units import linearised, reported
+from ccrm.estimators.likelihood.search.stages import Ascent
+from ccrm.options import Options
+from ccrm.records import Diagnostic, Distribution, Estimates, Mixture, Record
+
+from .covariance import Kind, covariance, design_effect
+from .estimates import Maximum
+from .findings import COLLAPSED_TYPE, findings_of
+from .homogeneity import homogeneity_tests
+from .least_squares import LeastSquares, least_squares
+
+
+class Pilots(NamedTuple):
+    """The fits of the moment methods, or the `reason` why there are none."""
+
+    paper: Record | None = None
+    optimal: Record | None = None
+    reason: str = ""
+
+
+def report(
+    sample: Sample, options: Options, ascent: Ascent, pilots: Pilots, kind: Kind = Kind.ENVELOPE
+) -> Record:
+    """The record of the fit at the best point, with standard errors of this kind."""
+    likelihood, point, spec = ascent.likelihood, ascent.best, options.spec
+    frame = likelihood.frame
+    if pilots.optimal is None:
+        ols = least_squares(sample, likelihood)
+        j_test, misfit = unavailable("all moment conditions hold", pilots.reason), math.nan
+    else:
+        ols = LeastSquares.of(pilots.optimal)
+        j_test, misfit = pilots.optimal.j_test, pilots.optimal.misfit
+
+    last = last_pass(sample, Evaluation(frame, point.model, point.theta, likelihood.threads))
+    cov = covariance(likelihood, point, last.meat, kind)
+    maximum = Maximum(point.model, frame, point.theta, cov.matrix, last.average)
+    fitted, findings = _assessed(point, frame, maximum.estimates(), cov.is_singular)
+    mixture = _mixture(ascent, maximum, fitted, last)
+    tests = homogeneity_tests(ascent, fitted, mixture.design_effect)
+
+    mean_slopes = frame.least_squares.coefficients[1 : 1 + spec.p]
+    slope_units = frame.sd / frame.least_squares.scale[1 : 1 + spec.p]
+    record = Record(
+        method="likelihood",
+        spec=spec,
+        layout=sample.layout,
+        nobs=frame.n,
+        dropped=frame.least_squares.dropped,
+        clusters=last.clusters,
+        distribution=fitted,
+        least_squares=ols.estimates,
+        residual_sd=frame.sd,
+        slope_units=slope_units,
+        moments=fitted.delta(
+            lambda values: fitted.moments(spec.moment_exponents, values, mean_slopes, slope_units)
+        ),
+        errors=maximum.error_moments(spec.order),
+        j_test=j_test,
+        misfit=misfit,
+        homogeneity_tests=tests.slopes,
+        diagnostics=(),
+        mixture=mixture,
+        gmm=pilots.paper,
+        types_test=tests.types,
+    )
+    findings += findings_of(record, ascent, pilots.optimal, ols.residuals_cancel)
+    return record._replace(diagnostics=tuple(findings))
+
+
+def _assessed(
+    point: Point, frame: Frame, estimates: Estimates, is_singular: bool
+) -> tuple[Distribution, list[Diagnostic]]:
+    """The distribution, and whatever makes its categories unfit to report."""
+    model = point.model
+    effects = model.outline(point.theta)
+    effects[model.coefficients] /= model.block(Coefficients).reach(frame)
+    if model.has(TypeScales):  # types that differ in scale are not merged
+        effects[model.grid.places.cells[:, 0]] += point.theta[model.place(TypeScales)]
+    voiding = [COLLAPSED_TYPE] if point.is_collapsed else []
+    draws = frame.n_units or frame.n
+    return assess(model.grid, estimates, effects, is_singular, frame.layout.random, draws, voiding)
+
+
+def _mixture(ascent: Ascent, maximum: Maximum, fitted: Distribution, last: LastPass) -> Mixture:
+    best, frame = ascent.best, maximum.frame
+
+    def loglik(point: Point) -> float:
+        """For the outcome in the user's units."""
+        return point.loglik - frame.n * math.log(frame.sd)
+
+    tried = [best] if ascent.likelihood.normals else [best, *ascent.path]
+    return Mixture(
+        *maximum.density(fitted.estimates.values[best.model.shares]),
+        loglik=loglik(best),
+        n_parameters=best.model.n_parameters,
+        lowest_bic=min(p.model.n_parameters * math.log(frame.n) - 2 * loglik(p) for p in tried),
+        entropy=last.entropy,
+        design_effect=design_effect(last),
+        has_type_scales=best.model.has(TypeScales),
+        scale_centre=frame.scale.shift,
+        share_effects=maximum.share_effects(),
+        maxima=_maxima(ascent, fitted),
+    )
+
+
+def _maxima(ascent: Ascent, fitted: Distribution) -> np.ndarray:
+    """A row for the best and each other: its gap, its observations, then the cells' parameters."""
+    of_cells = slice(fitted.places.size)
+    rows = [np.r_[0.0, round(ascent.best.nobs), fitted.estimates.values[of_cells]]]
+    for gap, point in sorted(
+        ascent.others, key=lambda other: (-round(other.point.nobs), other.gap)
+    ):
+        if not point.is_collapsed:
+            model = point.model.without(Dummies)
+            theta = model.taking(point.model, point.sorted().theta)
+            values, _ = linearised(reported, model, ascent.likelihood.frame, theta)
+            rows.append(np.r_[gap, round(point.nobs), values[of_cells]])
+    return np.array(rows)

@@ -1,0 +1,148 @@
+"""Newton's method in a trust region, with the exact Hessian.
+
+The step is that of Moré and Sorensen (1983), found in the Hessian's eigenvectors. The rules for
+the radius are the usual ones (Nocedal and Wright, 2006, algorithm 4.1).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dsyev
+
+from ccrm.estimators.likelihood.evaluation.bordered import profiled
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
+
+_MOST_TRIALS = 400
+# Radii are in working units, where a step of one moves a mean by a standard deviation.
+_FIRST_RADIUS = 0.5
+_LARGEST_RADIUS = 4.0
+_SMALLEST_RADIUS = 1e-9
+_SHRINK = 3.0
+_POOR, _GOOD = 0.25, 0.75  # a step's gain, as a share of what was promised
+_ROUNDING = 1e-14  # in the log-likelihood, for each observation
+_PATIENCE = 10  # steps within which a goal must be in reach
+_FAR = 3.0  # by default, a climb that is further from its goal is judged as if this far
+_MOST_DAMPINGS = 30
+_SMALL_MATRIX = 32  # below this, numpy's checks cost as much as the decomposition
+
+
+class Goal(NamedTuple):
+    """A climb is of use only if it passes `height`, so it gives up if its pace is too slow."""
+
+    height: float = -math.inf
+    far: float = _FAR
+
+    def slowest_pace(self, point: Point) -> float:
+        return min(self.height - point.objective, self.far) / _PATIENCE
+
+
+NO_GOAL = Goal()
+
+
+class Climb(NamedTuple):
+    point: Point
+    converged: bool
+
+
+class _Quadratic:
+    """The objective near a point, in the free parameters, with the sparse dummies profiled out."""
+
+    def __init__(self, likelihood: Likelihood, point: Point, radius: float) -> None:
+        model = point.model
+        self.free = likelihood.free_at(point)
+        gradient, hessian = point.gradient, point.hessian.dense
+        self.dummies = None
+        self.gain_of_dummies = 0.0
+        if point.hessian.cross is not None:
+            of_dummies = point.gradient[model.dummies]
+            # This damping keeps each dummy's own step within the radius, and ends with the climb.
+            self.dummies = profiled(point.hessian, np.abs(of_dummies) / radius)
+            self.own_step = self.dummies.solve(of_dummies)
+            self.gain_of_dummies = of_dummies.dot(self.own_step) / 2
+            gradient = gradient[model.dense] + of_dummies.dot(self.dummies.response)
+            hessian = self.dummies.hessian
+        information = -self.free.hessian(hessian)
+        if len(information) < _SMALL_MATRIX:
+            self.curvatures, self.axes, _ = dsyev(information)
+        else:
+            self.curvatures, self.axes = np.linalg.eigh(information)
+        self.slopes = self.free.gradient(gradient).dot(self.axes)
+        self.unit_step = _best_step(self.curvatures, self.slopes, 1.0)
+
+    @property
+    def pace(self) -> float:
+        """What the best step of length one promises."""
+        step = self.unit_step
+        return step.dot(self.slopes - 0.5 * self.curvatures * step) + self.gain_of_dummies
+
+    def best_within(self, point: Point, radius: float) -> np.ndarray:
+        """The theta that promises most within about this distance."""
+        step = self.unit_step
+        if step.dot(step) >= min(radius, 0.99) ** 2:  # it is too long, or was itself cut short
+            step = _best_step(self.curvatures, self.slopes, radius)
+        dense = self.free.theta(self.axes.dot(step))
+        if self.dummies is None:
+            return dense
+        moved = self.own_step + self.dummies.response.dot(dense - self.free.offset)
+        return np.concatenate([dense, point.theta[point.model.dummies] + moved])
+
+
+def _best_step(curvatures: np.ndarray, slopes: np.ndarray, radius: float) -> np.ndarray:
+    """The best step no longer than about `radius`, along axes with these ascending curvatures."""
+    # The least damping is a little more than makes every curvature positive.
+    damping = max(0.0, -1.05 * curvatures[0]) + 1e-13 * abs(curvatures[-1])
+    for _ in range(_MOST_DAMPINGS):
+        step = slopes / (curvatures + damping)
+        length = math.sqrt(step.dot(step))
+        if length < 1.1 * radius:
+            break
+        damping += (length / radius - 1) * length**2 / (step / (curvatures + damping)).dot(step)
+    is_saddle = curvatures[0] < -1e-9 * curvatures[-1]
+    if is_saddle and length < radius:  # leave it along the axis that curves upwards
+        step[0] += math.copysign(math.sqrt(radius**2 - length**2), slopes[0])
+    return step
+
+
+def maximise(likelihood: Likelihood, start: Point, tolerance: float, goal: Goal = NO_GOAL) -> Climb:
+    """Climb until a step promises less than `tolerance` in log-likelihood."""
+    point = start
+    if not math.isfinite(point.objective):
+        return Climb(point, False)
+    radius = _FIRST_RADIUS
+    rounding = _ROUNDING * point.nobs
+    tolerance = max(tolerance, rounding / 100)
+    for _ in range(_MOST_TRIALS):
+        quadratic = _Quadratic(likelihood, point, radius)
+        pace = quadratic.pace
+        if pace < max(tolerance, goal.slowest_pace(point)):
+            return Climb(point, pace < tolerance)
+        theta = likelihood.within_bounds(point.model, quadratic.best_within(point, radius))
+        move = theta - point.theta
+        promised = move.dot(point.gradient + 0.5 * point.hessian.dot(move))
+        if promised > 0:
+            trial = likelihood.at(point.model, theta)
+            share = (trial.objective - point.objective + rounding) / promised
+            radius = _next_radius(radius, _length(move, point), share)
+            if share > 0:
+                point = trial
+        else:  # the bounds have bent the step downhill
+            radius /= _SHRINK
+        if radius < _SMALLEST_RADIUS:
+            break
+    return Climb(point, False)
+
+
+def _length(move: np.ndarray, point: Point) -> float:
+    """That of its dense part, or of the furthest dummy's step if that is longer."""
+    dense = move[point.model.dense]
+    length = math.sqrt(dense.dot(dense))
+    return length if len(dense) == len(move) else max(length, np.abs(move[len(dense) :]).max())
+
+
+def _next_radius(radius: float, length: float, share_of_promise: float) -> float:
+    if share_of_promise > _GOOD:
+        return min(max(radius, 2 * length), _LARGEST_RADIUS)
+    if share_of_promise > _POOR:
+        return radius
+    return length / _SHRINK  # also if the objective was not a number

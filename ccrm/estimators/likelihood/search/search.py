@@ -1,0 +1,189 @@
+"""The search on one sample: many starts with one normal, then more normals while AIC improves.
+
+With few normals, a category may leave its start to mimic the shape of u. So the cells of other
+maxima, and of some starts, get another chance once the best point has more normals.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
+from ccrm.estimators.likelihood.model.model import Model
+from ccrm.options import MOST_NORMALS
+
+from .maxima import CLEARLY_HIGHER, climb, is_thin, ranked
+from .newton import NO_GOAL, Goal, maximise
+from .normals import merged, misfit, splits
+from .starts import Starts
+
+AIC = 3.0  # what a normal must gain in log-likelihood, for its three parameters
+_SETTLED = 1e-4  # in log-likelihood, for the fit that sets the penalty
+_FLOOR = 0.1  # no normal is narrower than this share of the standard deviation of u
+_RUNNERS_UP = 3  # maxima that are tried again with more normals
+_ANOTHER_BASIN = 0.25  # in an effect: a start this far from the best maximum may lead elsewhere
+
+
+class Search(NamedTuple):
+    maxima: list[Point]  # the best first. The others may have fewer normals, until a `challenge`
+    path: list[Point]  # the best point for each number of normals that was tried
+
+    @property
+    def best(self) -> Point:
+        return self.maxima[0]
+
+
+class Price(NamedTuple):
+    """What one more normal must gain, and how hard that is tried."""
+
+    gain: float = AIC
+    ways: int = 2  # of splitting a normal
+    far: float = AIC  # as in `Goal`
+
+
+BY_AIC = Price()
+
+
+def search(likelihood: Likelihood, starts: Starts) -> tuple[Likelihood, Search]:
+    """The maxima; and the likelihood with the penalty and the floor that the first fit sets."""
+    model = likelihood.model
+    maxima = ranked(likelihood, (climb(likelihood, model, theta) for theta in starts.first))
+    if not likelihood.penalised:
+        return likelihood, Search(maxima, maxima[:1])
+    # Climbed further, so that the penalty does not depend on where the climb began.
+    maxima[0] = maximise(likelihood, maxima[0], _SETTLED).point
+    typical_scale = scale_of_one_normal(maxima[0])
+    floor = max(likelihood.floor, _FLOOR * typical_scale)
+    likelihood = replace(likelihood, typical_scale=typical_scale, floor=floor)
+    maxima = [likelihood.at(model, point.theta) for point in maxima[: 1 + _RUNNERS_UP]]
+    if starts.earlier_fit is None:
+        return likelihood, _from_one_normal(likelihood, maxima, starts.retried)
+
+    point = climb(likelihood, *starts.earlier_fit)
+    found = _with_fitting_normals(likelihood, Search([point], [maxima[0], point]))
+    if not starts.earlier_fit_alone:
+        found = _better(likelihood, found, _from_one_normal(likelihood, maxima, starts.retried))
+    return likelihood, found
+
+
+def scale_of_one_normal(point: Point) -> float:
+    return math.exp(point.theta[point.model.log_scales].item())
+
+
+def _from_one_normal(
+    likelihood: Likelihood, maxima: list[Point], retried: Sequence[np.ndarray]
+) -> Search:
+    """The runners-up, and the `retried` starts that may lead elsewhere, are tried with two normals.
+
+    While a category is thin, the first of those starts is tried with every number, and all of them
+    with the last.
+    """
+    best, model = maxima[0], maxima[0].model
+    others = [point.theta for point in maxima[1:]]
+    for theta in retried:
+        gaps = (model.outline(theta) - model.outline(best.theta))[model.coefficients]
+        if is_thin(best) or np.abs(gaps).max() > _ANOTHER_BASIN:
+            others.append(theta)
+    found = grow(likelihood, Search(maxima, maxima[:1]), others=others, if_thin=retried[:1])
+    found = found._replace(maxima=found.maxima[: 1 + _RUNNERS_UP])
+    return challenge(likelihood, found, retried if is_thin(found.best) else ())
+
+
+def with_one_more_normal(
+    likelihood: Likelihood, point: Point, price: Price = BY_AIC
+) -> list[Point]:
+    """The climbs from splitting a normal. Those that cannot pay the price are cut short."""
+    # Splitting cannot cure a normal that is at the floor, so it must not hide another's misfit.
+    promising = int(np.count_nonzero(misfit(point) > 2 * price.gain))
+    model = point.model.with_normals(point.model.n_normals + 1)
+    goal = NO_GOAL if likelihood.normals else Goal(point.objective + price.gain, price.far)
+    starts = splits(point)[: max(price.ways, promising)]
+    return [climb(likelihood, model, theta, goal) for theta in starts]
+
+
+def grow(
+    likelihood: Likelihood,
+    found: Search,
+    price: Price = BY_AIC,
+    others: Sequence[np.ndarray] = (),
+    if_thin: Sequence[np.ndarray] = (),
+) -> Search:
+    """Add normals while each pays its price, or up to the number that the user fixed.
+
+    The cells of the `others` are tried with the first one added, and those of `if_thin` with any
+    later one while a category is thin.
+    """
+    maxima, path = found.maxima, list(found.path)
+    while (best := maxima[0]).model.n_normals < (likelihood.normals or MOST_NORMALS):
+        larger = with_one_more_normal(likelihood, best, price)
+        model = larger[0].model
+        for other in others or (if_thin if is_thin(best) else ()):
+            larger.append(climb(likelihood, model, _with_cells_of(other, model, splits(best)[0])))
+        larger = ranked(likelihood, larger)
+        path.append(larger[0])
+        if larger[0].objective <= best.objective + price.gain and not likelihood.normals:
+            break
+        # Runners-up that were not tried with this normal wait for `challenge`.
+        maxima = larger if others else [larger[0], *maxima[1:]]
+        others = ()
+    return Search(maxima, path)
+
+
+def challenge(likelihood: Likelihood, found: Search, others: Sequence[np.ndarray] = ()) -> Search:
+    """Try the cells of the runners-up, and of `others`, with the best point's normals.
+
+    A clear winner then gets the number of normals that suits it.
+    """
+    best, *runners_up = found.maxima
+    model = best.model
+    up_to_date = [point for point in runners_up if point.model.blocks == model.blocks]
+    waiting = [point.theta for point in runners_up if point.model.blocks != model.blocks]
+    climbed = [
+        climb(likelihood, model, _with_cells_of(other, model, best.theta))
+        for other in (*waiting, *others)
+    ]
+    maxima = ranked(likelihood, [best, *up_to_date, *climbed])
+    if maxima[0].objective < best.objective + AIC or likelihood.normals:
+        return Search(maxima, found.path)
+    return _with_fitting_normals(likelihood, Search(maxima, [*found.path, maxima[0]]))
+
+
+def _with_cells_of(other: np.ndarray, model: Model, theta: np.ndarray) -> np.ndarray:
+    """theta with the other's cells, whose intercepts are shifted to keep theta's mean."""
+    mixed = theta.copy()
+    mixed[model.by_cell] = other[model.by_cell]
+    if model.grid.intercept:
+        intercepts = model.grid.places.intercepts
+        wanted = model.probabilities(theta) @ theta[intercepts]
+        mixed[intercepts] += wanted - model.probabilities(other) @ other[intercepts]
+    return mixed
+
+
+def _with_fitting_normals(likelihood: Likelihood, found: Search) -> Search:
+    """Give the best point the number of normals that it pays for, with fewer tried first."""
+    maxima, path = found.maxima, list(found.path)
+    while (best := maxima[0]).model.n_normals > 1 and not likelihood.normals:
+        model = best.model.with_normals(best.model.n_normals - 1)
+        as_good = best.objective - AIC
+        path.append(climb(likelihood, model, merged(best), Goal(as_good)))
+        if path[-1].objective < as_good:
+            break
+        maxima = [path[-1], *maxima[1:]]
+    return challenge(likelihood, grow(likelihood, Search(maxima, path)))
+
+
+def net_of_normals(point: Point) -> float:
+    """The objective less the price of its normals, by AIC."""
+    return point.objective - AIC * point.model.n_normals
+
+
+def _better(likelihood: Likelihood, first: Search, second: Search) -> Search:
+    """The better of two searches by AIC. The loser's best point becomes a runner-up."""
+    lead = net_of_normals(second.best) - net_of_normals(first.best)
+    if lead > CLEARLY_HIGHER and not second.best.is_collapsed:
+        first, second = second, first
+    lower = [p for p in (*first.maxima[1:], second.best) if p.objective < first.best.objective]
+    return Search(ranked(likelihood, [first.best, *lower]), first.path + second.path)
