@@ -56,4 +56,5 @@ if __name__ == "__main__":
         *model,
         (1,) * 3,
         matrix,
+        True,
     )

@@ -130,7 +130,10 @@ def posterior(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer)
 
 
 def derivatives(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer, per_row, out):
-    """Add to each cell's pairs, to the normals' scores `per_row`, and to their sums in `out`."""
+    """Add to each cell's pairs, to the normals' scores `per_row`, and to their sums in `out`.
+
+    After those sums, `out` gains the entropy of the rows' posteriors over the cells.
+    """
     C, L = int(sizes[0]), int(sizes[1])
     normals = carray(normals_pointer, (L, 3))
     cells = carray(cells_pointer, (C + 1, CELL_ROWS, BLOCK))
@@ -196,6 +199,11 @@ def derivatives(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointe
         for j in range(FIRST_PAIR, CELL_ROWS if scaled else FIRST_PAIR_WITH_SCALE):
             for i in range(BLOCK):
                 cells[C, j, i] += cells[c, j, i]
+        entropy = 0.0
+        for i in range(BLOCK):
+            p = cells[c, FIRST_PAIR, i]
+            entropy += rows[ROW_WEIGHT, i]*p*log(1.0/p)
+        out[6*L] += entropy
 
 
 def crossed(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer, entry, out):

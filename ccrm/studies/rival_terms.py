@@ -11,7 +11,7 @@ from ccrm.data.request import Request
 from ccrm.data.sample import Layout, Rows, Sample, first_rows
 from ccrm.estimators.likelihood.model.frame import frame_of
 from ccrm.estimators.likelihood.pieces import total
-from ccrm.estimators.likelihood.search.subsamples import ladder
+from ccrm.estimators.likelihood.search.subsamples import some_rows
 
 _KNOTS = np.array([0.25, 0.65, 0.93])  # quantiles; further out, a few rows would set the scale
 _FEWEST_BEYOND_KNOT = 30  # rows on each side
@@ -37,9 +37,7 @@ class RivalTerms:
 def terms_of(request: Request, sample: Sample) -> RivalTerms:
     """The terms for the rivals of this request, whose rows are the `sample`."""
     layout, formula = sample.layout, request.formulas[""]
-    subsamples, whole = ladder(sample, frame_of(sample, request.options))
-    rows = subsamples[0] if subsamples else whole
-    assert isinstance(rows, Rows)
+    rows = some_rows(sample, frame_of(sample, request.options))
     varying = total(sample, _varying_within_units)
     found = RivalTerms()
     control_columns = 0

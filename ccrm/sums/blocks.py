@@ -211,7 +211,7 @@ def run(
     out = np.empty((chunks, size))
     threads = min(threads, chunks, n * cost // _FEWEST_THREAD_ROWS)
     share(lambda *state: loop(table, n, chunk_rows, *state, out, *arguments), chunks, threads)
-    return np.add.reduce(out)
+    return np.add.reduce(out) if chunks > 1 else out[0]
 
 
 def centred_products(

@@ -108,6 +108,18 @@ class Loader(NamedTuple):
         return working
 
 
+class ColumnTable:
+    """Columns and their weights by address, as a pass reads them. It keeps them alive."""
+
+    def __init__(self, columns: Sequence[np.ndarray], weights: np.ndarray | None) -> None:
+        self._arrays = columns, weights
+        self.addresses = column_table(columns, weights)
+        self.n_rows = len(columns[0])
+
+    def __reduce__(self) -> tuple:
+        return ColumnTable, self._arrays  # a copy has other addresses
+
+
 class Derivatives(NamedTuple):
     """Of the weighted sum of log densities, whose log weights need not add up to one."""
 
@@ -115,9 +127,28 @@ class Derivatives(NamedTuple):
     gradient: np.ndarray  # (parameters,)
     hessian: np.ndarray  # (parameters, parameters)
     normals: np.ndarray  # (normals, 6): each one's sums of p f''/f, in its own three parameters
+    outer: np.ndarray  # (parameters, parameters): the sum of s s'
+    confusion: float  # the summed entropy of the posteriors over the cells
 
     def __add__(self, other: "Derivatives") -> "Derivatives":  # type: ignore[override]
         return Derivatives(*map(add, self, other))
+
+
+@inner
+def load_working(
+    table: np.ndarray, start: int, count: int, shift: np.ndarray, factor: np.ndarray,
+    mixing: np.ndarray, columns: np.ndarray,
+) -> None:  # fmt: skip
+    """Fill the kernel's `columns` from a block of rows, as a `Loader` says."""
+    for turn in range(len(shift)):
+        j = (turn + 1) % len(shift)  # the outcome comes last
+        if factor[j] != 0.0:
+            load(table, j, start, count, shift[j], factor[j], columns, OUTCOME + j)
+        for k in range(len(shift)):
+            slope = mixing[j, k]
+            if slope != 0.0:
+                for i in range(BLOCK):
+                    columns[OUTCOME + j, i] += slope * columns[OUTCOME + k, i]
 
 
 @inner
@@ -154,10 +185,11 @@ def _mixture(
     table: np.ndarray, n: int, chunk_rows: int, progress: np.ndarray, spins: int, out: np.ndarray,
     shift: np.ndarray, factor: np.ndarray, mixing: np.ndarray, weight_factor: float,
     entries: np.ndarray, sizes: np.ndarray, theta: np.ndarray, kernel: tuple, kept: np.ndarray,
+    with_hessian: bool,
 ) -> None:  # fmt: skip
-    """Write each chunk's value, gradient, Hessian and normals' sums into its row of `out`.
+    """Write each chunk's `Derivatives` into its row of `out`.
 
-    The first six arguments are those of `blocks.run`, and `kept` is as in `mixture_sums`. It is
+    The first six arguments are those of `blocks.run`, and the last two as in `mixture_sums`. It is
     one function, in steps, because every further one adds to the time of a first run.
     """
     C = int(sizes[0])
@@ -187,22 +219,14 @@ def _mixture(
         gradient = zeros(size)
         outer = zeros((padded, padded))  # the lower triangle of the sum of s s'
         half = zeros((size, size))  # the sum of p f''/f is this plus its transpose
-        normal_sums = zeros(NORMAL_SUMS * L)
+        normal_sums = zeros(NORMAL_SUMS * L + 1)  # the last is the confusion
 
         for start in range(chunk * chunk_rows, min(n, (chunk + 1) * chunk_rows), BLOCK):
             count = min(BLOCK, n - start)
 
             # 1. The columns, in working units.
             load_weights(table, start, count, weight_factor, rows, ROW_WEIGHT)
-            for turn in range(len(shift)):
-                j = (turn + 1) % len(shift)  # the outcome comes last
-                if factor[j] != 0.0:
-                    load(table, j, start, count, shift[j], factor[j], columns, OUTCOME + j)
-                for k in range(len(shift)):
-                    slope = mixing[j, k]
-                    if slope != 0.0:
-                        for i in range(BLOCK):
-                            columns[OUTCOME + j, i] += slope * columns[OUTCOME + k, i]
+            load_working(table, start, count, shift, factor, mixing, columns)
 
             # 2. Each cell's indices.
             for k in range(len(cells)):
@@ -247,6 +271,8 @@ def _mixture(
                 for i in range(BLOCK):
                     scores[a, i] += cells[source, i] * columns[column, i]
                     rows[SPARE, i] = rows[ROW_WEIGHT, i] * columns[column, i]
+                if not with_hessian:
+                    continue
                 cell_and_index[0] = cell
                 cell_and_index[1] = index
                 call(
@@ -273,13 +299,14 @@ def _mixture(
                     weighted_scores[a, i] = product = rows[ROW_WEIGHT, i] * scores[a, i]
                     total += product
                 gradient[a] += total
-            _add_lower_products(weighted_scores, scores, outer)
+            if with_hessian:
+                _add_lower_products(weighted_scores, scores, outer)
             for k in range(1, len(kept)):
                 row = cells[CELL_ROWS * (k - 1) + FIRST_PAIR] if k <= C else scores[k - C - 1]
                 for i in range(count):
                     kept[k, start + i] = row[i]
 
-        # 7. The chunk's totals, in the order of `Derivatives`.
+        # 7. The chunk's totals, laid out as `mixture_sums` reads them.
         out[chunk, 0] = loglik
         for a in range(size):
             out[chunk, 1 + a] = gradient[a]
@@ -291,33 +318,36 @@ def _mixture(
                     second += normal_sums[NORMAL_SUMS * normal + pair]
                 out[chunk, 1 + size * (1 + a) + b] = second
                 out[chunk, 1 + size * (1 + b) + a] = second
+                out[chunk, 1 + size * (1 + size + a) + b] = outer[a, b]
+                out[chunk, 1 + size * (1 + size + b) + a] = outer[a, b]
         for k in range(len(normal_sums)):
-            out[chunk, 1 + size * (1 + size) + k] = normal_sums[k]
+            out[chunk, 1 + size * (1 + 2 * size) + k] = normal_sums[k]
         fetch_add(progress, FINISHED, 1)
     wait(progress, len(out), spins)
 
 
 def mixture_sums(
-    columns: Sequence[np.ndarray], weights: np.ndarray | None, weight_factor: float,
-    loader: Loader, table: Table, theta: np.ndarray, threads: int, kept: np.ndarray = _NOTHING,
+    columns: ColumnTable, weight_factor: float, loader: Loader, table: Table, theta: np.ndarray,
+    threads: int, kept: np.ndarray = _NOTHING, with_hessian: bool = True,
 ) -> Derivatives:  # fmt: skip
     """The log-likelihood of these rows at theta, with two derivatives.
 
     `kept`, of shape (1 + cells + parameters, rows), receives each row's log density, posterior
     probabilities and scores. If it has only room for the first, no derivatives are taken.
+    Unless it is asked for `with_hessian`, the two matrices that come back mean nothing.
     """
     size = len(theta)
-    hessian_ends = 1 + size * (1 + size)
-    n_outputs = hessian_ends + NORMAL_SUMS * int(table.sizes[1])
+    matrices_end = 1 + size * (1 + 2 * size)
+    n_outputs = matrices_end + NORMAL_SUMS * int(table.sizes[1]) + 1
     total = run(
-        _mixture, column_table(columns, weights), len(columns[0]), n_outputs, threads,
-        *loader, weight_factor, *table, theta, likelihood_addresses(), kept, cost=size // 3,
+        _mixture, columns.addresses, columns.n_rows, n_outputs, threads,
+        *loader, weight_factor, *table, theta, likelihood_addresses(), kept, with_hessian,
+        cost=size // 3,
     )  # fmt: skip
+    matrices = total[1 + size : matrices_end].reshape(2, size, size)
+    normals = total[matrices_end:-1].reshape(-1, NORMAL_SUMS)
     return Derivatives(
-        total.item(0),
-        total[1 : 1 + size],
-        total[1 + size : hessian_ends].reshape(size, size),
-        total[hessian_ends:].reshape(-1, NORMAL_SUMS),
+        total.item(0), total[1 : 1 + size], matrices[0], normals, matrices[1], total.item(-1)
     )
 
 
@@ -326,4 +356,6 @@ def mixture_task() -> Task:
     vector, table = np.zeros(1), np.zeros((1, 1), np.int64)
     of_run = table, 0, 0, table[0], 0, _NOTHING
     loader = vector, vector, _NOTHING
-    return task_for(_mixture, *of_run, *loader, 0.0, table, vector, vector, (0, 0, 0), _NOTHING)
+    return task_for(
+        _mixture, *of_run, *loader, 0.0, table, vector, vector, (0, 0, 0), _NOTHING, True
+    )

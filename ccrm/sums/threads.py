@@ -46,12 +46,16 @@ def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> 
     thread that wakes late just does less. Waking a thread can take as long as a task, so this one
     polls for the last task `spins` times before it sleeps.
     """
-    if any(stop.is_set() for stop in _stops.get()):
-        raise CancelledError
+    for stop in _stops.get():
+        if stop.is_set():
+            raise CancelledError
     progress = np.zeros(2, np.int64)
+    if threads < 2:
+        work(progress, 0)
+        return
     futures = [_start(work, progress, 0) for _ in range(threads - 1)]
     try:
-        work(progress, _SPINS if futures else 0)
+        work(progress, _SPINS)
     finally:
         # The others read the caller's arrays by address, so they must be done before it goes on.
         if progress[FINISHED] < tasks:

@@ -15,7 +15,6 @@ from ccrm.api import job_for
 from ccrm.estimators.likelihood.estimate import model_for
 from ccrm.estimators.likelihood.evaluation.last_pass import last_pass
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood
-from ccrm.estimators.likelihood.evaluation.passes import Evaluation
 from ccrm.estimators.likelihood.model.frame import frame_of
 from ccrm.estimators.likelihood.reporting.estimates import Maximum
 from ccrm.records import record_of
@@ -149,7 +148,7 @@ def test_the_delta_method_of_what_is_reported(report, by_type):
     theta, direction = np.random.default_rng(2).normal(0, 0.4, (2, model.size))
 
     def reported(point):
-        average = last_pass(likelihood.sample, Evaluation(frame, model, point, 1)).average
+        average = last_pass(likelihood, likelihood.at(model, point)._replace(theta=point)).average
         average = average._replace(sampling_cov=0 * average.sampling_cov)
         return report(Maximum(model, frame, point, np.outer(direction, direction), average))
 

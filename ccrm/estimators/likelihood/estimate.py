@@ -8,10 +8,12 @@ from ccrm.options import Options
 from ccrm.records import Record
 from ccrm.sums.first_step import require_rows
 
+from .evaluation.objective import Likelihood
+from .model.common_blocks import Dummies
 from .model.frame import Frame, frame_of
 from .model.model import Model, blocks_for, model_of
 from .reporting.record import Pilots, report
-from .search.stages import Ascent, ascend, stages_for
+from .search.stages import Ascent, ascend
 from .search.starts import starts_for
 
 
@@ -20,7 +22,7 @@ def fit_likelihood(sample: Sample, options: Options) -> Record:
     model = model_for(frame, options)
     pilots = fit_pilots(sample, options)
     ascent = find_maximum(sample, frame, model, options, pilots)
-    return report(sample, options, ascent, pilots)
+    return report(options, ascent, pilots)
 
 
 def model_for(frame: Frame, options: Options) -> Model:
@@ -55,6 +57,5 @@ def find_maximum(
     sample: Sample, frame: Frame, model: Model, options: Options, pilots: Pilots
 ) -> Ascent:
     """The whole search, from its starts to the last Newton step on all rows."""
-    stages = stages_for(sample, frame, model, options)
-    starts = starts_for(stages.likelihoods[0].model, frame, options, pilots.optimal, pilots.paper)
-    return ascend(stages, starts)
+    starts = starts_for(model.without(Dummies), frame, options, pilots.optimal, pilots.paper)
+    return ascend(Likelihood(sample, frame, model, options.n_threads, options.normals), starts)

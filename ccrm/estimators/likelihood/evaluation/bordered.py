@@ -1,7 +1,6 @@
 """Hessians and score products with many dummies, whose own corner is sparse."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,15 +8,14 @@ import numpy as np
 _LEAST_DAMPING = 1e-3  # of the largest curvature, where the dummies' corner needs some
 
 
-@dataclass(frozen=True)
-class Bordered:
+class Bordered(NamedTuple):
     """The symmetric matrix [[dense, cross'], [cross, corner]]. With no dummies, just `dense`."""
 
     dense: np.ndarray  # (d, d)
     cross: Any = None  # (dummies, d)
     corner: Any = None  # (dummies, dummies), sparse
 
-    def __add__(self, other: "Bordered") -> "Bordered":
+    def __add__(self, other: "Bordered") -> "Bordered":  # type: ignore[override]
         if self.cross is None:
             return Bordered(self.dense + other.dense)
         return Bordered(

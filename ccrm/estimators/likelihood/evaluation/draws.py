@@ -46,14 +46,14 @@ def sums_over(rows: Rows, evaluation: Evaluation) -> Sums:
     _, parameters = normaliser_of(evaluation.model)
     sums.gradient[parameters] -= normaliser.gradient
     sums.hessian.dense[parameters[:, None], parameters] -= normaliser.hessian
-    return replace(sums, value=sums.value - normaliser.value)
+    return sums._replace(value=sums.value - normaliser.value, scores=None)
 
 
 def draws_of(rows: Rows, evaluation: Evaluation) -> Draws:
     """The draws in these rows, each with its scores and its posterior."""
     if rows.units is not None:
         return _over_units(rows, evaluation)[1]
-    _, per_row = evaluation.per_row(rows, evaluation.model.table, evaluation.weights(rows))
+    per_row = evaluation.per_row(rows, evaluation.model.table)
     return Draws(rows, evaluation.with_dummies(rows, per_row.scores), per_row.posterior, 1.0)
 
 
@@ -86,7 +86,7 @@ def _over_units(rows: Rows, evaluation: Evaluation) -> tuple[Sums, Draws]:
     model, codes = evaluation.model, rows.units
     units, repeats = _units_and_repeats(rows)
     row_weights, unit_weights = evaluation.weights(rows), evaluation.weights(units)
-    columns = evaluation.frame.loader.only(e.column for e in model.weight_entries).apply(
+    columns = evaluation.frame.loader_of(model.weight_columns).apply(
         [*units.columns, *units.shares, *units.scale]
     )
 
@@ -124,4 +124,4 @@ def _over_units(rows: Rows, evaluation: Evaluation) -> tuple[Sums, Draws]:
     assert sums is not None and unit_scores is not None
     hessian = sums.hessian + products + unit_scores.outer(-unit_weights)
     draws = Draws(units, unit_scores, posterior, np.bincount(codes, repeats, len(units)))
-    return replace(sums, value=unit_weights @ log_density, hessian=hessian), draws
+    return sums._replace(value=unit_weights @ log_density, hessian=hessian), draws

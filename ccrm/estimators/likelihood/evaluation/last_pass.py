@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Rows, Sample
+from ccrm.data.sample import Rows
 from ccrm.errors import DataError
 from ccrm.estimators.likelihood.model.block import softmax
 from ccrm.estimators.likelihood.model.model import Model
@@ -18,11 +18,12 @@ from ccrm.sums.threads import in_parallel
 
 from .bordered import Bordered
 from .draws import Draws, draws_of
-from .passes import Evaluation, PerRow, normaliser_of
+from .objective import Likelihood, Point
+from .passes import Evaluation, PerRow, PlainScores, normaliser_of
 from .scores import Scores
 
 _BATCH = 32  # slices that are in memory at once
-_STEP = 1e-5  # of the central difference that gives the third derivatives of the normaliser
+_STEP = 1e-7  # of the difference that gives the third derivatives of the normaliser
 _TINY = 1e-300  # keeps the log of a posterior finite
 
 
@@ -58,11 +59,18 @@ class _Totals:
         return _Totals(*(combined(getattr(self, name), getattr(other, name)) for name in names))
 
 
-def last_pass(sample: Sample, evaluation: Evaluation) -> LastPass:
-    """What the standard errors and the summary need of the rows, at the maximum."""
-    model = evaluation.model
-    totals = total(sample, _over_piece, evaluation)
-    meat, clusters = totals.meat, evaluation.frame.n_units
+def last_pass(likelihood: Likelihood, point: Point) -> LastPass:
+    """What the standard errors and the summary need of the rows, at the maximum.
+
+    For a plain random sample, the pass that gave the point has found that already.
+    """
+    model, layout = point.model, likelihood.frame.layout
+    if point.scores is None or layout.clustered or layout.weight_type == "survey":
+        evaluation = Evaluation(likelihood.frame, model, point.theta, likelihood.threads)
+        totals = total(likelihood.sample, _over_piece, evaluation)
+    else:
+        totals = _from_plain_scores(point.scores, point)
+    meat, clusters = totals.meat, likelihood.frame.n_units
     if totals.clusters is not None:
         meat = Scores(totals.clusters.dense.T, totals.clusters.dummies).outer()
         clusters = int(np.count_nonzero(totals.clusters.dense.any(axis=1)))
@@ -77,6 +85,23 @@ def last_pass(sample: Sample, evaluation: Evaluation) -> LastPass:
         float(entropy),
         _average_shares(model, totals, meat) if model.shares_vary else None,
     )
+
+
+def _from_plain_scores(scores: PlainScores, point: Point) -> _Totals:
+    """Each row's score is the kernel's less one and the same c, so the sum of products follows."""
+    c = _constant_normalisers(point.model, point.theta)
+    crossed = np.outer(scores.total, c)
+    meat = scores.outer - crossed - crossed.T + point.nobs * np.outer(c, c)
+    return _Totals(point.nobs, scores.confusion, Bordered(meat))
+
+
+def _constant_normalisers(model: Model, theta: np.ndarray) -> np.ndarray:
+    """The scores of those that are the same in all rows. In a log weight, it is a probability."""
+    scores = np.zeros(model.dense.stop)
+    scores[model.log_weights] = softmax(theta[model.log_weights])
+    if not model.shares_vary:
+        scores[model.shares] = model.probabilities(theta)
+    return scores
 
 
 def _require_clusters(clusters: int | None, model: Model) -> None:
@@ -99,7 +124,7 @@ def _over_piece(rows: Rows, evaluation: Evaluation) -> _Totals:
     totals: Any = None
     while batch := list(islice(slices, batch_size)):
         at_once = min(evaluation.threads, len(batch))
-        work = partial(_over_slice, replace(evaluation, threads=evaluation.threads // at_once))
+        work = partial(_over_slice, evaluation._replace(threads=evaluation.threads // at_once))
         totals = reduce(combined, in_parallel(work, batch, at_once), totals)
     if totals.clusters is None:
         return totals
@@ -110,7 +135,8 @@ def _over_piece(rows: Rows, evaluation: Evaluation) -> _Totals:
 def _over_slice(evaluation: Evaluation, rows: Rows) -> _Totals:
     draws = draws_of(rows, evaluation)
     weights = evaluation.weights(draws.rows)
-    scores, priors = _normalised_scores(draws, evaluation)
+    scores = _less_constant_normalisers(draws, evaluation)
+    priors = _normalise_by_draw(draws, evaluation) if evaluation.model.shares_vary else None
     log_posterior = np.log(draws.posterior + _TINY)
     totals = _Totals(
         weights.sum(), -np.einsum("i,ci,ci->", weights, draws.posterior, log_posterior)
@@ -120,8 +146,10 @@ def _over_slice(evaluation: Evaluation, rows: Rows) -> _Totals:
     if is_survey or rows.clusters is not rows.units:  # the draws are not a plain random sample
         totals = replace(totals, independent=Scores(scores.dense).outer(weights))
     if priors is not None:
-        scores = Scores(np.vstack([scores.dense, priors, np.ones(len(weights))]), scores.dummies)
-        totals = replace(totals, priors=_prior_sums(draws.rows, evaluation))
+        scores = Scores(
+            np.vstack([scores.dense, priors.of_draws, np.ones(len(weights))]), scores.dummies
+        )
+        totals = replace(totals, priors=priors.sums)
     if totals.independent is not None and draws.rows.clusters is not None:
         by_cluster = scores.by_group(draws.rows.clusters, len(rows.cluster_labels), weights)
         return replace(totals, clusters=by_cluster)
@@ -130,41 +158,41 @@ def _over_slice(evaluation: Evaluation, rows: Rows) -> _Totals:
     return replace(totals, meat=scores.outer(weights**2 if is_survey else weights))
 
 
-def _normalised_scores(draws: Draws, evaluation: Evaluation) -> tuple[Scores, np.ndarray | None]:
-    """The draws' scores less those of the normalisers; and if they vary, the cells' priors.
-
-    The score of a normaliser in a log weight is that item's probability.
-    """
-    model, theta, dense = evaluation.model, evaluation.theta, draws.scores.dense
-    dense[model.log_weights] -= softmax(theta[model.log_weights])[:, None] * draws.sizes
+def _less_constant_normalisers(draws: Draws, evaluation: Evaluation) -> Scores:
+    """The draws' scores, less those of the normalisers that are the same in every row."""
+    model, dense = evaluation.model, draws.scores.dense
+    constant = _constant_normalisers(model, evaluation.theta)[:, None]
+    dense[model.log_weights] -= constant[model.log_weights] * draws.sizes  # once for each row
     if not model.shares_vary:
-        dense[model.shares] -= model.probabilities(theta)[:, None]
-        return draws.scores, None
+        dense[model.shares] -= constant[model.shares]
+    return draws.scores
+
+
+class _Priors(NamedTuple):
+    of_draws: np.ndarray  # (cells, draws)
+    # Their sums, (cells,); the derivatives of those in the parameters of the log weights, (cells,
+    # parameters); and the derivatives of these in each later cell's constant, on a middle axis.
+    sums: tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _normalise_by_draw(draws: Draws, evaluation: Evaluation) -> _Priors:
+    """Take the score of each draw's own normaliser from its scores. Returns the cells' priors."""
+    model, cells = evaluation.model, evaluation.model.shares
     _, parameters = normaliser_of(model)
     kept = np.empty((1 + model.n_cells + len(parameters) + 3, len(draws.rows)))
-    evaluation.normaliser(draws.rows, kept=kept)
-    normaliser = PerRow.within(kept, model.n_cells)
-    dense[parameters] -= normaliser.scores[: len(parameters)]
-    return draws.scores, normaliser.posterior
+    normaliser = evaluation.normaliser(draws.rows, kept=kept)
+    per_draw = PerRow.within(kept, model.n_cells)
+    for parameter, scores in zip(parameters, per_draw.scores, strict=False):
+        draws.scores.dense[parameter] -= scores
 
-
-def _prior_sums(draws: Rows, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sums of the cells' priors, (cells,); their derivatives in the parameters of the log
-    weights, (cells, those); and the derivatives of these in each later cell's constant.
-    """
-    cells = evaluation.model.shares
-
-    def first_derivatives(cell: int, step: float) -> np.ndarray:
+    second = []
+    for cell in range(1, model.n_cells):
         theta = evaluation.theta.copy()
-        theta[cell] += step
-        return replace(evaluation, theta=theta).normaliser(draws).hessian[cells]
-
-    normaliser = evaluation.normaliser(draws)
-    second = [
-        (first_derivatives(cell, _STEP) - first_derivatives(cell, -_STEP)) / (2 * _STEP)
-        for cell in range(1, evaluation.model.n_cells)
-    ]
-    return normaliser.gradient[cells], normaliser.hessian[cells], np.stack(second, axis=1)
+        theta[cell] += _STEP
+        moved = evaluation._replace(theta=theta).normaliser(draws.rows)
+        second.append((moved.hessian - normaliser.hessian)[cells] / _STEP)
+    sums = normaliser.gradient[cells], normaliser.hessian[cells], np.stack(second, axis=1)
+    return _Priors(per_draw.posterior, sums)
 
 
 def _average_shares(model: Model, totals: _Totals, meat: Bordered) -> AverageShares:

@@ -2,27 +2,28 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Sample
+from ccrm.data.sample import Rows, Sample
 from ccrm.estimators.likelihood.model.block import softmax
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.free import FreeParameters
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.pieces import total
+from ccrm.sums.mixture import ColumnTable
 from ccrm.sums.parameter_terms import Terms, add_terms, through_centring
 
 from .bordered import Bordered
 from .draws import sums_over
-from .passes import Evaluation
+from .passes import Evaluation, PlainScores
 
 LEAST_FLOOR = 1e-3
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(NamedTuple):
     """A model at one theta, with the objective and its derivatives there."""
 
     model: Model
@@ -33,6 +34,7 @@ class Point:
     penalty: float  # at most zero
     normal_sums: np.ndarray  # as `Derivatives.normals`
     mean_gradient: np.ndarray | None = None  # that of the mean of u, if it is held at zero
+    scores: PlainScores | None = None  # as `Sums.scores`
 
     @property
     def loglik(self) -> float:
@@ -50,8 +52,11 @@ class Point:
     def sorted(self) -> "Point":
         """The same point, with its categories in ascending order."""
         order = self.model.ascending(self.theta)
-        return replace(
-            self,
+        scores = self.scores
+        if scores is not None:
+            scores = scores._replace(total=scores.total[order], outer=scores.outer[order][:, order])
+        return self._replace(
+            scores=scores,
             theta=self.theta[order],
             gradient=self.gradient[order],
             hessian=self.hessian.take(order[self.model.dense]),
@@ -93,6 +98,33 @@ class Likelihood:
         """With one normal there is nothing to guard against, and the fit is the textbook one."""
         return self.normals != 1
 
+    @cached_property
+    def nobs(self) -> float:
+        """The observations in its sample, which may be a part of the frame's."""
+        rows = self.sample
+        if not isinstance(rows, Rows):
+            return self.frame.n
+        if rows.weights is None:
+            return len(rows)
+        return rows.weights.sum() * self.frame.least_squares.weight_factor
+
+    def penalised_as(self, other: "Likelihood") -> "Likelihood":
+        """The same, with the other's penalty and floor."""
+        return replace(self, typical_scale=other.typical_scale, floor=other.floor)
+
+    def model_like(self, other: Model) -> Model:
+        """Its model with the other's normals and cells. The other may lack blocks, or have more."""
+        model = self.model.with_normals(other.n_normals)
+        return model if model.grid == other.grid else model.on_grid(other.grid)
+
+    @cached_property
+    def _known_rows(self) -> tuple[Rows, ColumnTable] | None:
+        """Rows in memory whose columns do not change with theta, as the passes read them."""
+        rows = self.sample
+        if not isinstance(rows, Rows) or rows.dummies is not None:
+            return None
+        return rows, ColumnTable(self.frame.columns(rows), rows.weights)
+
     def _tables_for(self, model: Model) -> _Tables:
         if model not in self._tables:
             terms = model.terms(self.typical_scale if self.penalised else None)
@@ -127,7 +159,8 @@ class Likelihood:
             shares = softmax(theta[model.log_weights])
             theta = theta.copy()
             theta[model.means] -= shares.dot(theta[model.means])
-        sums = total(self.sample, sums_over, Evaluation(self.frame, model, theta, self.threads))
+        evaluation = Evaluation(self.frame, model, theta, self.threads, self._known_rows)
+        sums = total(self.sample, sums_over, evaluation)
         gradient, hessian = sums.gradient, sums.hessian
         terms = self._tables_for(model).terms
         normalisers, penalty = add_terms(*terms, theta, gradient, hessian.dense)
@@ -138,5 +171,13 @@ class Likelihood:
                 hessian.cross[...] -= np.outer(hessian.cross[:, model.means].sum(1), mean_gradient)
         objective = float(sums.value + normalisers + penalty)
         return Point(
-            model, theta, objective, gradient, hessian, penalty, sums.normals, mean_gradient
+            model,
+            theta,
+            objective,
+            gradient,
+            hessian,
+            penalty,
+            sums.normals,
+            mean_gradient,
+            sums.scores,
         )

@@ -1,8 +1,9 @@
 """The likelihood's sums over rows that each draw their own type, with any sparse dummies."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import lru_cache
+from dataclasses import replace
+from functools import cache, lru_cache
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from ccrm.data.sample import Rows
 from ccrm.estimators.likelihood.model.common_blocks import Intercept
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
-from ccrm.sums.mixture import Derivatives, Table, mixture_sums
+from ccrm.estimators.likelihood.pieces import combined
+from ccrm.sums.mixture import ColumnTable, Derivatives, Table, mixture_sums
 from momentgen.runtime import likelihood_module
 
 from .bordered import Bordered
@@ -24,26 +26,28 @@ _FEWEST_SLICE_ROWS_WITH_DUMMIES = 1 << 16
 _STEP = 2e-6  # of the central difference of scores that gives the dummies' rows of the Hessian
 
 
-@dataclass(frozen=True)
-class Sums:
+class PlainScores(NamedTuple):
+    """What the kernel's pass over plain rows also gives of their scores. See `Derivatives`."""
+
+    total: np.ndarray
+    outer: np.ndarray
+    confusion: float
+
+    def __add__(self, other: "PlainScores") -> "PlainScores":  # type: ignore[override]
+        return PlainScores(*map(add, self, other))
+
+
+class Sums(NamedTuple):
     """As `Derivatives`, with the sparse dummies too."""
 
     value: float
     gradient: np.ndarray
     hessian: Bordered
     normals: np.ndarray
+    scores: PlainScores | None = None  # only without units, dummies, or shares that vary
 
-    @classmethod
-    def of(cls, dense: Derivatives) -> "Sums":
-        return cls(dense.value, dense.gradient, Bordered(dense.hessian), dense.normals)
-
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(
-            self.value + other.value,
-            self.gradient + other.gradient,
-            self.hessian + other.hessian,
-            self.normals + other.normals,
-        )
+    def __add__(self, other: "Sums") -> "Sums":  # type: ignore[override]
+        return Sums(*map(combined, self, other))
 
 
 class PerRow(NamedTuple):
@@ -58,14 +62,14 @@ class PerRow(NamedTuple):
         return cls(kept[0], kept[1 : 1 + n_cells], kept[1 + n_cells :])
 
 
-@dataclass(frozen=True)
-class Evaluation:
+class Evaluation(NamedTuple):
     """A model at one theta, to be taken over any rows."""
 
     frame: Frame
     model: Model
     theta: np.ndarray
     threads: int
+    known: tuple[Rows, ColumnTable] | None = None  # rows that are read often, with their table
 
     def weights(self, rows: Rows) -> np.ndarray:
         """The rows' weights, which add up to n over the sample."""
@@ -82,17 +86,19 @@ class Evaluation:
             yield span, rows if size >= len(rows) else rows.take(span)
 
     def dense_sums(
-        self, rows: Rows, table: Table, weights: np.ndarray | None = None, **kept: np.ndarray
+        self, rows: Rows, table: Table, weights: np.ndarray | None = None, **kept: Any
     ) -> Derivatives:
         """The sums for all but the sparse dummies. `weights` stand in for the rows' own."""
-        factor = 1.0
-        if weights is None:
-            weights, factor = rows.weights, self.frame.least_squares.weight_factor
-        columns = self.frame.columns(rows, self.theta[self.model.dummies])
+        factor = self.frame.least_squares.weight_factor if weights is None else 1.0
         theta = self.theta[self.model.dense]
-        return mixture_sums(
-            columns, weights, factor, self.frame.loader, table, theta, self.threads, **kept
-        )
+        columns = self._columns(rows, weights)
+        return mixture_sums(columns, factor, self.frame.loader, table, theta, self.threads, **kept)
+
+    def _columns(self, rows: Rows, weights: np.ndarray | None = None) -> ColumnTable:
+        if weights is None and self.known is not None and rows is self.known[0]:
+            return self.known[1]
+        columns = self.frame.columns(rows, self.theta[self.model.dummies])
+        return ColumnTable(columns, rows.weights if weights is None else weights)
 
     def log_densities(self, rows: Rows, table: Table) -> np.ndarray:
         """That of each row, with no derivatives taken."""
@@ -100,10 +106,14 @@ class Evaluation:
         self.dense_sums(rows, table, kept=kept)
         return kept[0]
 
-    def per_row(self, rows: Rows, table: Table, weights: np.ndarray) -> tuple[Derivatives, PerRow]:
-        """The dense sums, and what each row adds to them."""
-        kept = np.empty((1 + table.n_cells + self.model.dense.stop, len(rows)))
-        return self.dense_sums(rows, table, weights, kept=kept), PerRow.within(kept, table.n_cells)
+    def _room_per_row(self, rows: Rows, table: Table) -> np.ndarray:
+        return np.empty((1 + table.n_cells + self.model.dense.stop, len(rows)))
+
+    def per_row(self, rows: Rows, table: Table) -> PerRow:
+        """Each row's log density, posterior and scores, with no second derivatives taken."""
+        kept = self._room_per_row(rows, table)
+        self.dense_sums(rows, table, kept=kept, with_hessian=False)
+        return PerRow.within(kept, table.n_cells)
 
     def _dummy_columns(self, rows: Rows) -> Any:
         """The sparse dummies in working units."""
@@ -119,16 +129,20 @@ class Evaluation:
 
     def sums(self, rows: Rows, table: Table, weights: np.ndarray) -> tuple[Sums, PerRow]:
         """The sums for all parameters over a slice of rows, and what each row adds to them."""
-        dense, per_row = self.per_row(rows, table, weights)
+        kept = self._room_per_row(rows, table)
+        dense = self.dense_sums(rows, table, weights, kept=kept)
+        per_row = PerRow.within(kept, table.n_cells)
         if rows.dummies is None:
-            return Sums.of(dense), per_row
+            return Sums(
+                dense.value, dense.gradient, Bordered(dense.hessian), dense.normals
+            ), per_row
         intercept = self.model.place(Intercept).start
         dummies = self._dummy_columns(rows)
 
         def scores_after(shift: float) -> np.ndarray:
             theta = self.theta.copy()
             theta[intercept] += shift
-            return replace(self, theta=theta).per_row(rows, table, weights)[1].scores
+            return self._replace(theta=theta).per_row(rows, table).scores
 
         # Each row's second derivatives in the intercept and every dense parameter.
         curvature = (scores_after(_STEP) - scores_after(-_STEP)) * (weights / (2 * _STEP))
@@ -141,28 +155,32 @@ class Evaluation:
         """The sums over rows that each draw their own type, with no log weights normalised."""
         table = self.model.table
         if rows.dummies is None:
-            return Sums.of(self.dense_sums(rows, table))
+            value, gradient, hessian, normals, outer, confusion = self.dense_sums(rows, table)
+            scores = PlainScores(gradient.copy(), outer, confusion)
+            return Sums(value, gradient, Bordered(hessian), normals, scores)
         parts = (self.sums(part, table, self.weights(part))[0] for _, part in self.slices(rows))
         return sum(parts, next(parts))
 
-    def normaliser(self, draws: Rows, **kept: np.ndarray) -> Derivatives:
+    def normaliser(self, draws: Rows, **kept: Any) -> Derivatives:
         """The sum over rows or units of log sum exp(log weights), in the parameters of those.
 
         The kernel gives it, as the likelihood of a model with only those entries, whose density is
         one. Its posterior is then the cells' prior probability.
         """
         table, parameters = normaliser_of(self.model)
-        # This log weight makes the density of a standard normal at zero equal to one.
-        height = -likelihood_module().log_density(0, 0, 0, 0, 0, 0, 0)
-        theta = np.concatenate([self.theta[parameters], [height, 0.0, 0.0]])
-        loader = self.frame.loader.only(entry.column for entry in self.model.weight_entries)
-        columns = [*draws.columns, *draws.shares, *draws.scale]
+        theta = np.concatenate([self.theta[parameters], _unit_density()])
+        loader = self.frame.loader_of(self.model.weight_columns)
+        columns = self._columns(draws if draws.dummies is None else replace(draws, dummies=None))
         factor = 1.0 if draws.weights is None else self.frame.least_squares.weight_factor
-        found = mixture_sums(
-            columns, draws.weights, factor, loader, table, theta, self.threads, **kept
-        )
+        found = mixture_sums(columns, factor, loader, table, theta, self.threads, **kept)
         own = slice(len(parameters))
         return found._replace(gradient=found.gradient[own], hessian=found.hessian[own, own])
+
+
+@cache
+def _unit_density() -> np.ndarray:
+    """The parameters of a standard normal whose log weight makes its density at zero one."""
+    return np.array([-likelihood_module().log_density(0, 0, 0, 0, 0, 0, 0), 0.0, 0.0])
 
 
 @lru_cache(maxsize=256)

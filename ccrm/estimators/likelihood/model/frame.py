@@ -6,7 +6,7 @@ random, can absorb that, and has a mean square of one. The controls are also mad
 one another, as are the terms of `shares` and of `scale`: so it is no matter how they are written.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +55,7 @@ class Frame:
     loader: Loader  # puts the kernel's columns in working units
     dummy_units: np.ndarray  # from the sparse dummies' parameters to their coefficients
     effects_to_slopes: np.ndarray  # (p, p): from uncorrelated effects of size one
+    _loaders: dict[frozenset[int], Loader] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def sd(self) -> float:
@@ -65,6 +66,12 @@ class Frame:
     def n(self) -> int:
         """The observations, which under frequency weights are more than the rows."""
         return self.least_squares.n
+
+    def loader_of(self, columns: frozenset[int]) -> Loader:
+        """The loader that reads only these of the kernel's columns."""
+        if columns not in self._loaders:
+            self._loaders[columns] = self.loader.only(columns)
+        return self._loaders[columns]
 
     def columns(self, rows: Rows, dummies: np.ndarray | float = 0.0) -> list[np.ndarray]:
         """What the `loader` reads. The outcome is net of any sparse dummies at these parameters."""

@@ -1,11 +1,15 @@
 """The one map from the parameters that may move to all of them."""
 
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-_identity = cache(np.eye)
+
+@lru_cache(maxsize=256)
+def _axes(marks: bytes) -> np.ndarray:
+    """The columns of the identity matrix that these truth values mark."""
+    return np.eye(len(marks))[:, np.frombuffer(marks, bool)]
 
 
 class FreeParameters(NamedTuple):
@@ -21,7 +25,7 @@ class FreeParameters(NamedTuple):
     @classmethod
     def around(cls, theta: np.ndarray, moving: np.ndarray) -> "FreeParameters":
         """With the parameters that are marked as `moving` free, and the others as in theta."""
-        return cls(theta, _identity(len(theta)).compress(moving, axis=1))
+        return cls(theta, _axes(moving.tobytes()))
 
     def theta(self, free: np.ndarray) -> np.ndarray:
         return self.offset + self.basis.dot(free)

@@ -1,6 +1,6 @@
 """A model is a list of blocks. It places them in one vector, theta, and asks each for its part."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from typing import TypeVar
 
@@ -116,6 +116,11 @@ class Model:
                 taken[place] = theta[other.places[block]]
         return taken
 
+    def positions_of(self, part: "Model") -> np.ndarray:
+        """Where the parameters of a model with some of its blocks stand in its theta."""
+        every = np.arange(self.size)
+        return np.concatenate([every[self.places[block]] for block in part.places])
+
     # What the passes over the rows need.
 
     @cached_property
@@ -135,6 +140,10 @@ class Model:
     def weight_entries(self) -> list[Entry]:
         """Those of the log weights. The first are the cells' constants."""
         return [entry for entry in self.entries if entry.index == WEIGHT]
+
+    @cached_property
+    def weight_columns(self) -> frozenset[int]:
+        return frozenset(entry.column for entry in self.weight_entries)
 
     @cached_property
     def shares_vary(self) -> bool:
@@ -170,12 +179,14 @@ class Model:
             limits[0, place], limits[1, place] = block.bounds(frame, floor)
         return limits
 
-    def normalised(self, theta: np.ndarray, penalised: bool) -> Iterator[int]:
+    def normalised(self, theta: np.ndarray, penalised: bool) -> list[int]:
         """The parameters that are held where they are, because only differences from them count."""
         commonest_cell = int(theta[self.shares].argmax())
-        for block, place in self._redundant:
-            for parameter in block.normalised(theta[place], commonest_cell, penalised):
-                yield place.start + parameter
+        return [
+            place.start + parameter
+            for block, place in self._redundant
+            for parameter in block.normalised(theta[place], commonest_cell, penalised)
+        ]
 
     @cached_property
     def _redundant(self) -> list[tuple[Block, slice]]:

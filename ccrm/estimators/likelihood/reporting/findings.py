@@ -64,7 +64,7 @@ def _no_differences(record: Record) -> Iterator[Diagnostic]:
 def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
     """Where the fit presses against what the model can describe."""
     model, likelihood = ascent.best.model, ascent.likelihood
-    if heap := ascent.stages.ties.heap:
+    if heap := ascent.ties.heap:
         yield Diagnostic(
             "heaped_outcome",
             f"{heap:.1%} of the rows share an extreme value of the outcome, as under "

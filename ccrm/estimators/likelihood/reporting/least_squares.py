@@ -8,7 +8,6 @@ import numpy as np
 from ccrm.data.sample import Rows, Sample
 from ccrm.estimators.likelihood.evaluation.last_pass import last_pass
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood
-from ccrm.estimators.likelihood.evaluation.passes import Evaluation
 from ccrm.estimators.likelihood.model.cell_blocks import Coefficients, Shares
 from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies, Intercept, Normals
 from ccrm.estimators.likelihood.model.frame import Frame
@@ -37,10 +36,10 @@ class LeastSquares(NamedTuple):
         return cls(moments.least_squares, "levels_within_clusters" in codes)
 
 
-def least_squares(sample: Sample, likelihood: Likelihood) -> LeastSquares:
+def least_squares(likelihood: Likelihood) -> LeastSquares:
     """It is the likelihood with one type and one normal, whose maximum is at theta = 0."""
     frame, layout = likelihood.frame, likelihood.frame.layout
-    _require_noise(sample, frame)
+    _require_noise(likelihood.sample, frame)
     grid = Grid((1,) * layout.p, types=1, intercept=likelihood.model.grid.intercept)
     regressors = [
         b for b in likelihood.model.blocks if isinstance(b, Intercept | Controls | Dummies)
@@ -48,9 +47,9 @@ def least_squares(sample: Sample, likelihood: Likelihood) -> LeastSquares:
     model = model_of(
         [Shares(grid), Coefficients(grid, frame.slopes.numbers), *regressors, Normals(1)]
     )
-    plain = Likelihood(sample, frame, model, likelihood.threads, normals=1)
+    plain = Likelihood(likelihood.sample, frame, model, likelihood.threads, normals=1)
     point = plain.at(model, np.zeros(model.size))
-    meat = last_pass(sample, Evaluation(frame, model, point.theta, likelihood.threads)).meat
+    meat = last_pass(plain, point).meat
     cov = covariance(plain, point, meat, Kind.SANDWICH).matrix
     reported = Maximum(model, frame, point.theta, cov).estimates().cov
 

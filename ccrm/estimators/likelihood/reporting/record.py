@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Sample
 from ccrm.estimators.assessment import assess
 from ccrm.estimators.hypotheses import unavailable
 from ccrm.estimators.likelihood.evaluation.last_pass import LastPass, last_pass
 from ccrm.estimators.likelihood.evaluation.objective import Point
-from ccrm.estimators.likelihood.evaluation.passes import Evaluation
 from ccrm.estimators.likelihood.model.cell_blocks import Coefficients, TypeScales
 from ccrm.estimators.likelihood.model.common_blocks import Dummies
 from ccrm.estimators.likelihood.model.frame import Frame
@@ -34,20 +32,18 @@ class Pilots(NamedTuple):
     reason: str = ""
 
 
-def report(
-    sample: Sample, options: Options, ascent: Ascent, pilots: Pilots, kind: Kind = Kind.ENVELOPE
-) -> Record:
+def report(options: Options, ascent: Ascent, pilots: Pilots, kind: Kind = Kind.ENVELOPE) -> Record:
     """The record of the fit at the best point, with standard errors of this kind."""
     likelihood, point, spec = ascent.likelihood, ascent.best, options.spec
     frame = likelihood.frame
     if pilots.optimal is None:
-        ols = least_squares(sample, likelihood)
+        ols = least_squares(likelihood)
         j_test, misfit = unavailable("all moment conditions hold", pilots.reason), math.nan
     else:
         ols = LeastSquares.of(pilots.optimal)
         j_test, misfit = pilots.optimal.j_test, pilots.optimal.misfit
 
-    last = last_pass(sample, Evaluation(frame, point.model, point.theta, likelihood.threads))
+    last = last_pass(likelihood, point)
     cov = covariance(likelihood, point, last.meat, kind)
     maximum = Maximum(point.model, frame, point.theta, cov.matrix, last.average)
     fitted, findings = _assessed(point, frame, maximum.estimates(), cov.is_singular)
@@ -59,7 +55,7 @@ def report(
     record = Record(
         method="likelihood",
         spec=spec,
-        layout=sample.layout,
+        layout=frame.layout,
         nobs=frame.n,
         dropped=frame.least_squares.dropped,
         clusters=last.clusters,

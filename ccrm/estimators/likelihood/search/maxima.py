@@ -18,6 +18,7 @@ ROUGH = 0.02  # in log-likelihood: how far the climbs of a search may stop short
 CLEARLY_HIGHER = 2 * ROUGH  # so that where a climb stopped never decides
 _DISTINCT = 0.1  # between two maxima, in a probability or an effect
 _THIN = 0.05  # a probability
+_CLOSE = 0.15  # of the residual's variance
 _VAGUE = 0.1  # the standard error of a probability or an effect
 
 
@@ -68,6 +69,15 @@ def is_thin(point: Point) -> bool:
     """Whether a category is so rare that it may be standing in for a normal."""
     probabilities = point.model.probabilities(point.theta)
     return any(m.dot(probabilities).min() < _THIN for m in point.model.grid.places.marginals)
+
+
+def are_close(point: Point) -> bool:
+    """Whether the cells account for so little of the residual that very different ones may too."""
+    model = point.model
+    effects = point.theta[model.grid.places.cells]
+    probabilities = model.probabilities(point.theta)
+    gaps = effects - probabilities @ effects
+    return model.n_cells > 1 and probabilities @ (gaps**2).sum(axis=1) < _CLOSE
 
 
 class Information(NamedTuple):

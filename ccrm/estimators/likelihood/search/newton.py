@@ -5,13 +5,15 @@ the radius are the usual ones (Nocedal and Wright, 2006, algorithm 4.1).
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
 from ccrm.estimators.likelihood.evaluation.bordered import profiled
-from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
+from ccrm.estimators.likelihood.evaluation.objective import Point
+from ccrm.estimators.likelihood.model.free import FreeParameters
+from ccrm.estimators.likelihood.model.model import Model
 
 _MOST_TRIALS = 400
 # Radii are in working units, where a step of one moves a mean by a standard deviation.
@@ -27,14 +29,31 @@ _MOST_DAMPINGS = 30
 _SMALL_MATRIX = 32  # below this, numpy's checks cost as much as the decomposition
 
 
+class Objective(Protocol):
+    """All that a climb asks of a `Likelihood`."""
+
+    def at(self, model: Model, theta: np.ndarray) -> Point: ...
+
+    def free_at(self, point: Point) -> FreeParameters: ...
+
+    def within_bounds(self, model: Model, theta: np.ndarray) -> np.ndarray: ...
+
+
 class Goal(NamedTuple):
-    """A climb is of use only if it passes `height`, so it gives up if its pace is too slow."""
+    """A climb is of use only if it passes `height`, so it gives up if its pace is too slow.
+
+    Once past it, the climb may also rest when its pace falls to a share `rest` of its lead.
+    """
 
     height: float = -math.inf
     far: float = _FAR
+    rest: float = 0.0
 
     def slowest_pace(self, point: Point) -> float:
-        return min(self.height - point.objective, self.far) / _PATIENCE
+        lead = point.objective - self.height
+        if lead < 0:
+            return min(-lead, self.far) / _PATIENCE
+        return self.rest * lead if self.rest else 0.0
 
 
 NO_GOAL = Goal()
@@ -48,7 +67,7 @@ class Climb(NamedTuple):
 class _Quadratic:
     """The objective near a point, in the free parameters, with the sparse dummies profiled out."""
 
-    def __init__(self, likelihood: Likelihood, point: Point, radius: float) -> None:
+    def __init__(self, likelihood: Objective, point: Point, radius: float) -> None:
         model = point.model
         self.free = likelihood.free_at(point)
         gradient, hessian = point.gradient, point.hessian.dense
@@ -68,19 +87,13 @@ class _Quadratic:
         else:
             self.curvatures, self.axes = np.linalg.eigh(information)
         self.slopes = self.free.gradient(gradient).dot(self.axes)
-        self.unit_step = _best_step(self.curvatures, self.slopes, 1.0)
 
-    @property
-    def pace(self) -> float:
-        """What the best step of length one promises."""
-        step = self.unit_step
-        return step.dot(self.slopes - 0.5 * self.curvatures * step) + self.gain_of_dummies
+    def best_within(self, radius: float) -> tuple[np.ndarray, float]:
+        """The step along the `axes` that promises most within this distance, and how much."""
+        step = _best_step(self.curvatures, self.slopes, radius)
+        return step, step.dot(self.slopes - 0.5 * self.curvatures * step) + self.gain_of_dummies
 
-    def best_within(self, point: Point, radius: float) -> np.ndarray:
-        """The theta that promises most within about this distance."""
-        step = self.unit_step
-        if step.dot(step) >= min(radius, 0.99) ** 2:  # it is too long, or was itself cut short
-            step = _best_step(self.curvatures, self.slopes, radius)
+    def theta_after(self, step: np.ndarray, point: Point) -> np.ndarray:
         dense = self.free.theta(self.axes.dot(step))
         if self.dummies is None:
             return dense
@@ -104,7 +117,13 @@ def _best_step(curvatures: np.ndarray, slopes: np.ndarray, radius: float) -> np.
     return step
 
 
-def maximise(likelihood: Likelihood, start: Point, tolerance: float, goal: Goal = NO_GOAL) -> Climb:
+def maximise(
+    likelihood: Objective,
+    start: Point,
+    tolerance: float,
+    goal: Goal = NO_GOAL,
+    most_trials: int = _MOST_TRIALS,
+) -> Climb:
     """Climb until a step promises less than `tolerance` in log-likelihood."""
     point = start
     if not math.isfinite(point.objective):
@@ -112,12 +131,17 @@ def maximise(likelihood: Likelihood, start: Point, tolerance: float, goal: Goal 
     radius = _FIRST_RADIUS
     rounding = _ROUNDING * point.nobs
     tolerance = max(tolerance, rounding / 100)
-    for _ in range(_MOST_TRIALS):
-        quadratic = _Quadratic(likelihood, point, radius)
-        pace = quadratic.pace
-        if pace < max(tolerance, goal.slowest_pace(point)):
-            return Climb(point, pace < tolerance)
-        theta = likelihood.within_bounds(point.model, quadratic.best_within(point, radius))
+    quadratic = None
+    for _ in range(most_trials):
+        if quadratic is None or quadratic.dummies is not None:  # their damping follows the radius
+            quadratic = _Quadratic(likelihood, point, radius)
+        step, pace = quadratic.best_within(radius)
+        slowest_pace = max(tolerance, goal.slowest_pace(point))
+        if pace < slowest_pace or radius > 1:  # the pace is what a step of length one promises
+            _, pace = quadratic.best_within(1.0)
+            if pace < slowest_pace:
+                return Climb(point, pace < tolerance)
+        theta = likelihood.within_bounds(point.model, quadratic.theta_after(step, point))
         move = theta - point.theta
         promised = move.dot(point.gradient + 0.5 * point.hessian.dot(move))
         if promised > 0:
@@ -125,7 +149,7 @@ def maximise(likelihood: Likelihood, start: Point, tolerance: float, goal: Goal 
             share = (trial.objective - point.objective + rounding) / promised
             radius = _next_radius(radius, _length(move, point), share)
             if share > 0:
-                point = trial
+                point, quadratic = trial, None
         else:  # the bounds have bent the step downhill
             radius /= _SHRINK
         if radius < _SMALLEST_RADIUS:

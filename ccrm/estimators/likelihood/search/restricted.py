@@ -9,15 +9,17 @@ from ccrm.estimators.likelihood.model.cell_blocks import TypeScales
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.grid import Grid
 
-from .maxima import climb, ranked
+from .correction import corrected_climb
+from .maxima import ROUGH, ranked
 from .newton import maximise
-from .search import AIC, with_one_more_normal
+from .search import AIC, Price, with_one_more_normal
 from .stages import Ascent, on_stage
 
-# Where a subsample shows a gain this large, the null's normals are chosen there, and the gain on
-# all rows is found only to within a small share of itself.
+# A gain this large rejects at any level. It may then be found on a subsample, and to within about
+# one part in a hundred: a climb stops when a step promises this share, or that many steps would.
 _DECISIVE = 50.0
-_SHARE_OF_GAIN = 0.002
+_SHARE_OF_GAIN = 0.001
+_PATIENCE = 10
 
 
 class Gain(NamedTuple):
@@ -27,35 +29,63 @@ class Gain(NamedTuple):
 
 def gain_over(ascent: Ascent, grid: Grid) -> Gain:
     """How far the best point is above the fit on a smaller grid, and with how many parameters."""
-    first, last, best = ascent.stages.likelihoods[0], ascent.likelihood, ascent.best
-    null = None
-    if first is not last:
-        start = first.at(*on_stage(first, best))
-        rough = _restricted(first, start, grid)
-        if (gain := start.objective - rough.objective) > _DECISIVE:
-            tolerance = _SHARE_OF_GAIN * gain * best.nobs / start.nobs
-            null = maximise(last, last.at(*on_stage(last, rough)), tolerance).point
-    if null is None:
-        null = _restricted(last, best, grid)
+    best = ascent.best
     parameters = best.model.n_parameters - best.model.on_grid(grid).n_parameters
-    return Gain(max(0.0, best.objective - null.objective), parameters)
+    return Gain(max(0.0, best.objective - _null(ascent, grid).objective), parameters)
+
+
+def _null(ascent: Ascent, grid: Grid) -> Point:
+    """The fit on the smaller grid, on all rows. It is sought on the first stage if that serves."""
+    first, last, best = ascent.first_stage, ascent.likelihood, ascent.best
+    if first is last or (last.normals == 1 and _is_least_squares(best.model.on_grid(grid))):
+        return _restricted(last, best, grid)
+    start = first.at(*on_stage(first, best))
+    rough = _restricted(first, start, grid)
+    gain = start.objective - rough.objective
+    tolerance = _tolerance(gain * best.nobs / start.nobs)
+    if ascent.bins is not None:
+        return corrected_climb(last, ascent.bins, rough, tolerance, _PATIENCE * tolerance).point
+    if gain > _DECISIVE:
+        return maximise(last, last.at(*on_stage(last, rough)), tolerance).point
+    return _restricted(last, best, grid)
+
+
+def _is_least_squares(model: Model) -> bool:
+    """Whether its maximum is at theta = 0."""
+    return model.n_cells == model.n_normals == 1 and not model.is_centred
 
 
 def _restricted(likelihood: Likelihood, point: Point, grid: Grid) -> Point:
     """It may take one normal more, which a category could otherwise stand in for."""
-    null = climb(likelihood, *_pooled(point, grid))
+    model, theta = _pooled(point, grid)
+    # Far below the point, the climb may rest when it gains only a small share of that gap.
+    null = likelihood.at(model, likelihood.within_bounds(model, theta))
+    for _ in range(2):  # the gap is better known the second time
+        null = maximise(likelihood, null, _tolerance(point.objective - null.objective)).point
     if likelihood.normals:
         return null
-    larger = ranked(likelihood, with_one_more_normal(likelihood, null))[0]
-    return larger if larger.objective > null.objective + AIC else null
+    gap = point.objective - null.objective
+    price = Price(AIC)
+    if gap > _DECISIVE:
+        gain = max(AIC, _PATIENCE * _tolerance(gap))
+        price = Price(gain, ways=1, far=gain)
+    larger = ranked(likelihood, with_one_more_normal(likelihood, null, price))[0]
+    if larger.objective <= null.objective + price.gain:
+        return null
+    return maximise(likelihood, larger, _tolerance(gap)).point
+
+
+def _tolerance(gap: float) -> float:
+    """How far the climb to a null that is this far below may stop short."""
+    return _SHARE_OF_GAIN * gap if gap > _DECISIVE else ROUGH
 
 
 def _pooled(point: Point, grid: Grid) -> tuple[Model, np.ndarray]:
     """The point as a start on a smaller grid, where what no longer varies takes its mean."""
     full, theta = point.model, point.theta
     model = full.on_grid(grid)
-    if model.n_cells == model.n_normals == 1 and not model.is_centred:
-        return model, np.zeros(model.size)  # least squares is then the maximum
+    if _is_least_squares(model):
+        return model, np.zeros(model.size)
     start = model.taking(full, theta)
     probabilities = full.probabilities(theta)
     if not grid.types:

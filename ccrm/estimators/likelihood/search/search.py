@@ -15,14 +15,20 @@ from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.options import MOST_NORMALS
 
-from .maxima import CLEARLY_HIGHER, climb, is_thin, ranked
+from .maxima import CLEARLY_HIGHER, ROUGH, are_close, climb, is_thin, ranked
 from .newton import NO_GOAL, Goal, maximise
 from .normals import merged, misfit, splits
-from .starts import Starts
+from .starts import Starts, with_a_rare_cell
 
 AIC = 3.0  # what a normal must gain in log-likelihood, for its three parameters
-_SETTLED = 1e-4  # in log-likelihood, for the fit that sets the penalty
+_AIC_ROWS = 60_000
+SETTLED = 1e-4  # in log-likelihood, for the fit that sets the penalty
 _FLOOR = 0.1  # no normal is narrower than this share of the standard deviation of u
+# Much of a climb goes on its last small gains, which the next split makes moot. So a split that has
+# paid rests when its pace falls to this share of its lead, and one that pays this many times over
+# spares the others.
+_REST = 0.01
+_AMPLE = 3.0
 _RUNNERS_UP = 3  # maxima that are tried again with more normals
 _ANOTHER_BASIN = 0.25  # in an effect: a start this far from the best maximum may lead elsewhere
 
@@ -39,31 +45,36 @@ class Search(NamedTuple):
 class Price(NamedTuple):
     """What one more normal must gain, and how hard that is tried."""
 
-    gain: float = AIC
+    gain: float
     ways: int = 2  # of splitting a normal
     far: float = AIC  # as in `Goal`
 
 
-BY_AIC = Price()
+def price_on(likelihood: Likelihood) -> Price:
+    """AIC, up to `_AIC_ROWS` observations. Beyond, the price rises as root n until it is BIC's:
+    there a smaller gain cannot move the slopes much, and every normal slows the passes.
+    """
+    n = likelihood.nobs
+    gain = AIC * min(max(math.sqrt(n / _AIC_ROWS), 1.0), max(math.log(n) / 2, 1.0))
+    return Price(gain, far=gain)
 
 
 def search(likelihood: Likelihood, starts: Starts) -> tuple[Likelihood, Search]:
     """The maxima; and the likelihood with the penalty and the floor that the first fit sets."""
     model = likelihood.model
+    starts = starts.of(model)
     maxima = ranked(likelihood, (climb(likelihood, model, theta) for theta in starts.first))
     if not likelihood.penalised:
         return likelihood, Search(maxima, maxima[:1])
     # Climbed further, so that the penalty does not depend on where the climb began.
-    maxima[0] = maximise(likelihood, maxima[0], _SETTLED).point
-    typical_scale = scale_of_one_normal(maxima[0])
-    floor = max(likelihood.floor, _FLOOR * typical_scale)
-    likelihood = replace(likelihood, typical_scale=typical_scale, floor=floor)
+    maxima[0] = maximise(likelihood, maxima[0], SETTLED).point
+    likelihood = with_penalty_from(maxima[0], likelihood)
     maxima = [likelihood.at(model, point.theta) for point in maxima[: 1 + _RUNNERS_UP]]
     if starts.earlier_fit is None:
         return likelihood, _from_one_normal(likelihood, maxima, starts.retried)
 
     point = climb(likelihood, *starts.earlier_fit)
-    found = _with_fitting_normals(likelihood, Search([point], [maxima[0], point]))
+    found = with_fitting_normals(likelihood, Search([point], [maxima[0], point]))
     if not starts.earlier_fit_alone:
         found = _better(likelihood, found, _from_one_normal(likelihood, maxima, starts.retried))
     return likelihood, found
@@ -73,13 +84,21 @@ def scale_of_one_normal(point: Point) -> float:
     return math.exp(point.theta[point.model.log_scales].item())
 
 
+def with_penalty_from(one_normal: Point, likelihood: Likelihood) -> Likelihood:
+    """The likelihood with the typical scale and the floor that the fit with one normal sets."""
+    if not likelihood.penalised:
+        return likelihood
+    scale = scale_of_one_normal(one_normal)
+    return replace(likelihood, typical_scale=scale, floor=max(likelihood.floor, _FLOOR * scale))
+
+
 def _from_one_normal(
     likelihood: Likelihood, maxima: list[Point], retried: Sequence[np.ndarray]
 ) -> Search:
     """The runners-up, and the `retried` starts that may lead elsewhere, are tried with two normals.
 
     While a category is thin, the first of those starts is tried with every number, and all of them
-    with the last.
+    with the last. So are starts with a rare cell, if the best point's cells are close.
     """
     best, model = maxima[0], maxima[0].model
     others = [point.theta for point in maxima[1:]]
@@ -87,27 +106,32 @@ def _from_one_normal(
         gaps = (model.outline(theta) - model.outline(best.theta))[model.coefficients]
         if is_thin(best) or np.abs(gaps).max() > _ANOTHER_BASIN:
             others.append(theta)
-    found = grow(likelihood, Search(maxima, maxima[:1]), others=others, if_thin=retried[:1])
+    found = grow(likelihood, Search(maxima, maxima[:1]), price_on(likelihood), others, retried[:1])
     found = found._replace(maxima=found.maxima[: 1 + _RUNNERS_UP])
-    return challenge(likelihood, found, retried if is_thin(found.best) else ())
+    challengers = list(retried) if is_thin(found.best) else []
+    if retried and are_close(found.best):
+        challengers += with_a_rare_cell(found.best.model, found.best.theta)
+    return challenge(likelihood, found, challengers)
 
 
-def with_one_more_normal(
-    likelihood: Likelihood, point: Point, price: Price = BY_AIC
-) -> list[Point]:
+def with_one_more_normal(likelihood: Likelihood, point: Point, price: Price) -> list[Point]:
     """The climbs from splitting a normal. Those that cannot pay the price are cut short."""
     # Splitting cannot cure a normal that is at the floor, so it must not hide another's misfit.
     promising = int(np.count_nonzero(misfit(point) > 2 * price.gain))
     model = point.model.with_normals(point.model.n_normals + 1)
-    goal = NO_GOAL if likelihood.normals else Goal(point.objective + price.gain, price.far)
-    starts = splits(point)[: max(price.ways, promising)]
-    return [climb(likelihood, model, theta, goal) for theta in starts]
+    goal = Goal(point.objective + price.gain, price.far, _REST)
+    climbs = []
+    for theta in splits(point)[: max(price.ways, promising)]:
+        climbs.append(climb(likelihood, model, theta, NO_GOAL if likelihood.normals else goal))
+        if climbs[-1].objective > point.objective + _AMPLE * price.gain and not likelihood.normals:
+            break
+    return climbs
 
 
 def grow(
     likelihood: Likelihood,
     found: Search,
-    price: Price = BY_AIC,
+    price: Price,
     others: Sequence[np.ndarray] = (),
     if_thin: Sequence[np.ndarray] = (),
 ) -> Search:
@@ -129,7 +153,14 @@ def grow(
         # Runners-up that were not tried with this normal wait for `challenge`.
         maxima = larger if others else [larger[0], *maxima[1:]]
         others = ()
-    return Search(maxima, path)
+    return _rested(likelihood, Search(maxima, path))
+
+
+def _rested(likelihood: Likelihood, found: Search) -> Search:
+    """With the climb to the best point finished, in case it had rested."""
+    best = maximise(likelihood, found.best, ROUGH).point
+    path = [best if point is found.best else point for point in found.path]
+    return Search([best, *found.maxima[1:]], path)
 
 
 def challenge(likelihood: Likelihood, found: Search, others: Sequence[np.ndarray] = ()) -> Search:
@@ -148,7 +179,7 @@ def challenge(likelihood: Likelihood, found: Search, others: Sequence[np.ndarray
     maxima = ranked(likelihood, [best, *up_to_date, *climbed])
     if maxima[0].objective < best.objective + AIC or likelihood.normals:
         return Search(maxima, found.path)
-    return _with_fitting_normals(likelihood, Search(maxima, [*found.path, maxima[0]]))
+    return with_fitting_normals(likelihood, Search(maxima, [*found.path, maxima[0]]))
 
 
 def _with_cells_of(other: np.ndarray, model: Model, theta: np.ndarray) -> np.ndarray:
@@ -162,17 +193,17 @@ def _with_cells_of(other: np.ndarray, model: Model, theta: np.ndarray) -> np.nda
     return mixed
 
 
-def _with_fitting_normals(likelihood: Likelihood, found: Search) -> Search:
+def with_fitting_normals(likelihood: Likelihood, found: Search) -> Search:
     """Give the best point the number of normals that it pays for, with fewer tried first."""
     maxima, path = found.maxima, list(found.path)
     while (best := maxima[0]).model.n_normals > 1 and not likelihood.normals:
         model = best.model.with_normals(best.model.n_normals - 1)
-        as_good = best.objective - AIC
+        as_good = best.objective - price_on(likelihood).gain
         path.append(climb(likelihood, model, merged(best), Goal(as_good)))
         if path[-1].objective < as_good:
             break
         maxima = [path[-1], *maxima[1:]]
-    return challenge(likelihood, grow(likelihood, Search(maxima, path)))
+    return challenge(likelihood, grow(likelihood, Search(maxima, path), price_on(likelihood)))
 
 
 def net_of_normals(point: Point) -> float:

@@ -1,7 +1,7 @@
 """Where the climbs begin: at a moment estimate, at the user's values, or spread about."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache, reduce
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -24,23 +24,39 @@ _RETRIED_WITH_INTERCEPTS = 3  # intercepts mimic the shape of u more easily than
 # The share of the residual's variance that the cells explain in the neutral start, and in others.
 _NEUTRAL_EXPLAINED = 0.2
 _LEAST_EXPLAINED, _MOST_EXPLAINED = 0.15, 0.9
+# A rare cell starts with this probability, this many standard deviations of the residual away.
+_RARE_SHARE, _RARE_EFFECT = 0.03, 2.0
 _SCORE_TAIL = 0.01  # no score lies further out than this quantile
 
 
 class Starts(NamedTuple):
-    """Values of theta for the model with one normal, and perhaps an earlier fit with its own."""
+    """Values of theta for a model with one normal, and perhaps an earlier fit with its own."""
 
+    model: Model
     first: Sequence[np.ndarray]
     retried: Sequence[np.ndarray]  # their cells get another chance with more normals
     earlier_fit: tuple[Model, np.ndarray] | None = None
     earlier_fit_alone: bool = False  # whether it stands for the whole search
+
+    def of(self, model: Model) -> "Starts":
+        """The same, for a model that lacks some of the blocks."""
+        earlier_fit = None
+        if self.earlier_fit is not None:
+            with_normals = model.with_normals(self.earlier_fit[0].n_normals)
+            earlier_fit = with_normals, with_normals.taking(*self.earlier_fit)
+        return self._replace(
+            model=model,
+            first=[model.taking(self.model, theta) for theta in self.first],
+            retried=[model.taking(self.model, theta) for theta in self.retried],
+            earlier_fit=earlier_fit,
+        )
 
 
 def starts_for(
     model: Model, frame: Frame, options: Options, optimal: Record | None, paper: Record | None
 ) -> Starts:
     """The user's start, the moment fits (the *pilots*) and starts that are spread about."""
-    users = Starts([], [])
+    users = Starts(model, [], [])
     if options.start is not None:
         users = _users_start(model, frame, options)
         if options.starts == 0:
@@ -105,6 +121,28 @@ def spread_start(model: Model, frame: Frame, number: int) -> np.ndarray:
     return theta
 
 
+def with_a_rare_cell(model: Model, theta: np.ndarray) -> Iterator[np.ndarray]:
+    """Starts where the thinnest cell is rare and far out: both ways in each of its coefficients.
+
+    There are none for a grid of several slopes, whose cells cannot move one by one.
+    """
+    if len(model.grid.K) > 1 and not model.grid.types:
+        return
+    cells, probabilities = model.grid.places.cells, model.probabilities(theta)
+    rare = probabilities.argmin()
+    mean = probabilities @ theta[cells]
+    pooled = theta.copy()
+    pooled[model.coefficients.stop : model.by_cell.stop] = 0.0
+    pooled[cells[rare] if model.n_cells > 2 else cells] = mean
+    probabilities[rare] = _RARE_SHARE
+    pooled[model.shares] = np.log(probabilities.clip(_RARE_SHARE))
+    for coefficient in cells[rare]:
+        for effect in (_RARE_EFFECT, -_RARE_EFFECT):
+            start = pooled.copy()
+            start[coefficient] += effect
+            yield start
+
+
 def _reporting(model: Model, frame: Frame, wanted: np.ndarray) -> np.ndarray:
     return theta_reporting(model, frame, wanted, near=spread_start(model, frame, 0))
 
@@ -134,9 +172,9 @@ def _users_start(model: Model, frame: Frame, options: Options) -> Starts:
     theta = _reporting(model, frame, np.array([values.get(name, math.nan) for name in labels]))
     mixture = record and record.mixture
     if mixture is None or options.normals not in (None, len(mixture.weights)):
-        return Starts([theta], [theta])
+        return Starts(model, [theta], [theta])
     return Starts(
-        [theta], [theta], _with_density(model, frame, theta, mixture), options.starts == 0
+        model, [theta], [theta], _with_density(model, frame, theta, mixture), options.starts == 0
     )
 
 

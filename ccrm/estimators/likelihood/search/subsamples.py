@@ -110,19 +110,36 @@ def _drawn(sample: Sample, frame: Frame, share: float) -> _Drawn:
     return draw(by_position=True)
 
 
-def ladder(sample: Sample, frame: Frame) -> tuple[list[Rows], Sample]:
-    """Growing subsamples, then the whole. Small data have no subsample, and are held in memory."""
-    n, width = frame.spread.rows, len(frame.loader.shift)
-    share = max(FIRST_ROWS / n, _FEWEST_UNITS / frame.n_units if frame.n_units else 0.0)
+def is_small(frame: Frame) -> bool:
+    """Whether the first subsample would take half of the rows, so that there is none."""
+    return _first_share(frame) >= 0.5
+
+
+def _first_share(frame: Frame) -> float:
+    of_rows = FIRST_ROWS / frame.spread.rows
+    return max(of_rows, _FEWEST_UNITS / frame.n_units) if frame.n_units else of_rows
+
+
+def some_rows(sample: Sample, frame: Frame) -> Rows:
+    """In memory: all the rows of small data, or else the first subsample."""
+    if not is_small(frame):
+        return _drawn(sample, frame, _first_share(frame)).rows
+    return sample if isinstance(sample, Rows) else _drawn(sample, frame, 1.0).rows
+
+
+def ladder(sample: Sample, frame: Frame) -> list[Rows]:
+    """Growing subsamples, each within the next. Small data have none."""
+    floats = frame.spread.rows * len(frame.loader.shift)
+    share = _first_share(frame)
     shares: list[float] = []
-    while share < 0.5 and not (shares and share * n * width > _MOST_FLOATS):
+    while share < 0.5 and not (shares and share * floats > _MOST_FLOATS):
         shares.append(share)
         share *= _GROWTH
     if not shares:
-        return [], sample if isinstance(sample, Rows) else _drawn(sample, frame, 1.0).rows
+        return []
     largest, ranks = _drawn(sample, frame, shares[-1])
     smaller = [_renumbered(largest.take(np.flatnonzero(ranks < share))) for share in shares[:-1]]
-    return [*smaller, largest], sample
+    return [*smaller, largest]
 
 
 def rare_columns(rows: Rows, frame: Frame) -> frozenset[int]:
