@@ -154,6 +154,7 @@ def _points(sums: np.ndarray, widths: dict[int, float], frame: Frame) -> Rows:
 
     A bin's points lie one standard deviation either side of its centroid, on every axis at once.
     That correlates the axes, so the signs alternate from bin to bin, and the errors cancel.
+    A narrow normal could still fit that pattern, so bins that are heavier than average get both.
     """
     weights = sums[:, 0]
     centroids, squares = np.split(sums[:, 1:].T / weights, 2)
@@ -162,6 +163,13 @@ def _points(sums: np.ndarray, widths: dict[int, float], frame: Frame) -> Rows:
     deviations = np.sqrt(np.where(variances > _NO_VARIANCE * sizes**2, variances, 0.0))
     positions = np.floor(centroids / sizes)
     deviations[1:] *= 1 - 2 * (positions.cumsum(axis=0)[:-1] % 2)
+    heavy = (weights > weights.mean()) & deviations[0].astype(bool) & deviations[1:].any(axis=0)
+    mirrored = deviations[:, heavy]
+    mirrored[0] *= -1
+    weights = np.concatenate([np.where(heavy, weights / 2, weights), weights[heavy] / 2])
+    centroids = np.hstack([centroids, centroids[:, heavy]])
+    deviations = np.hstack([deviations, mirrored])
+
     split = deviations.any(axis=0)  # a bin of equal rows needs just one point
     weights = np.concatenate([np.where(split, weights / 2, weights), weights[split] / 2])
     columns = np.zeros((frame.scale.numbers.stop, len(weights)))

@@ -18,7 +18,7 @@ ROUGH = 0.02  # in log-likelihood: how far the climbs of a search may stop short
 CLEARLY_HIGHER = 2 * ROUGH  # so that where a climb stopped never decides
 _DISTINCT = 0.1  # between two maxima, in a probability or an effect
 _THIN = 0.05  # a probability
-_CLOSE = 0.15  # of the residual's variance
+_CLOSE = 0.12  # of the residual's variance
 _VAGUE = 0.1  # the standard error of a probability or an effect
 
 
