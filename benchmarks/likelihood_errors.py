@@ -23,7 +23,7 @@ def rejections(design: ccrm.Design, n: int, replication: int) -> list:
     moments, truth = fit_pilots(rows, options), [design.probabilities[0], *design.support[0]]
     frame = frame_of(rows, options)
     ascent = find_maximum(rows, frame, model_for(frame, options), options, moments)
-    fits = [report(options, ascent, moments, kind).distribution.estimates for kind in Kind]
+    fits = [report(rows, options, ascent, moments, kind).distribution.estimates for kind in Kind]
     chosen = [0, 2, 3]
     return [(np.abs(f.values[chosen] - truth) > 1.959964 * f.errors[chosen]).tolist() for f in fits]
 

@@ -60,6 +60,7 @@ def _staged_and_full(design: ccrm.Design, replication: int) -> list:
     # The test of one slope plays no part in the estimates, and would double the time.
     with (
         mock.patch("ccrm.estimators.likelihood.search.subsamples.FIRST_ROWS", 10**9),
+        mock.patch("ccrm.estimators.likelihood.search.stages.binned", return_value=None),
         mock.patch(
             "ccrm.estimators.likelihood.reporting.homogeneity.gain_over", return_value=Gain(1e3, 2)
         ),

@@ -6,15 +6,15 @@ import sys
 import tempfile
 import time
 import tracemalloc
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import against_flexmix
 import cold_start
+import likelihood_speed
 import numpy as np
 import statsmodels_peer
-from cases import TWO_SLOPES, TYPES
+from cases import TWO_SLOPES
 from loky import get_reusable_executor
 from timing import arrays, heading, medians, report
 
@@ -33,29 +33,20 @@ def fit(y: np.ndarray, x: np.ndarray, z: np.ndarray, **options: object) -> tuple
 def against_lstsq(
     case: str, design: ccrm.Design, n: int, method: str = "gmm", formula: bool = False
 ) -> None:
-    """The likelihood's time depends on the sample, so it takes the median over several."""
-    options: dict = {"method": method, "K": len(design.support[0])}
-    ratios, times = [], []
-    for seed in range(1, 6 if method == "likelihood" and n < 10**7 else 2):
-        frame = ccrm.simulate(design, n, seed=seed)
-        y, x, z = arrays(frame)
-        if design.types:
-            options |= {"types": 2, "intercept": "random", "shares": frame["w1"].to_numpy()}
-        tasks = {
-            "ours": partial(fit, y, x, z, **options),
-            "lstsq": partial(np.linalg.lstsq, np.column_stack([np.ones(n), x, z]), y),
-        }
-        if formula:
-            tasks["ours"] = partial(ccrm.fit, "y ~ x + z1 + z2", frame, "x")
-        repeats = 1 if method == "likelihood" or n >= 10**7 else max(5, min(300, 10**7 // n))
-        times.append(medians(tasks, repeats))
-        ratios.append(times[-1]["ours"] / times[-1]["lstsq"])
-    ours, lstsq = (np.median([own[name] for own in times]) * 1e3 for name in ("ours", "lstsq"))
-    spread = f"; by sample {min(ratios):.3g} to {max(ratios):.3g}" * (len(ratios) > 1)
+    options = {"method": method, "K": len(design.support[0])}
+    frame = ccrm.simulate(design, n, seed=1)
+    y, x, z = arrays(frame)
+    tasks = {
+        "ours": partial(fit, y, x, z, **options),
+        "lstsq": partial(np.linalg.lstsq, np.column_stack([np.ones(n), x, z]), y),
+    }
+    if formula:
+        tasks["ours"] = partial(ccrm.fit, "y ~ x + z1 + z2", frame, "x")
+    times = medians(tasks, 1 if n >= 10**7 else max(5, min(300, 10**7 // n)))
     report(
         f"{method}, {case}, n = {n:,}: fit / lstsq",
-        np.median(ratios),
-        f"{ours:.3g} ms against {lstsq:.3g} ms{spread}",
+        times["ours"] / times["lstsq"],
+        f"{times['ours'] * 1e3:.3g} ms against {times['lstsq'] * 1e3:.3g} ms",
     )
 
 
@@ -152,16 +143,7 @@ if __name__ == "__main__":
     against_lstsq("p = 2, K = 2", TWO_SLOPES, 10**6)
     against_lstsq("formula", BASELINE, 10**6, formula=True)
     against_lstsq("K = 2", BASELINE, 10**6, "optimal")
-    against_lstsq("K = 2", BASELINE, 10**6, "likelihood")
-    against_lstsq("K = 3", three, 10**6, "likelihood")
-    against_lstsq("categorical u", ccrm.paper_design("categorical_u"), 10**6, "likelihood")
-    against_lstsq("K = 2", BASELINE, 10**7, "likelihood")
-    against_lstsq(
-        "two types with intercepts and shares",
-        replace(TYPES, shares=[[0], [1]]),
-        10**6,
-        "likelihood",
-    )
+    likelihood_speed.main()
     cold_start.first_command()
     command_line()
     memory()

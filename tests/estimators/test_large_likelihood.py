@@ -43,6 +43,11 @@ def assert_close(left, right, within=0.01):
     assert_allclose(left.std_errors, right.std_errors, rtol=within)
 
 
+def search_on_all_rows(monkeypatch):
+    monkeypatch.setattr("ccrm.estimators.likelihood.search.subsamples.FIRST_ROWS", 10**9)
+    monkeypatch.setattr("ccrm.estimators.likelihood.search.stages.binned", lambda *_: None)
+
+
 def test_any_row_order_and_any_source_give_one_answer():
     data = ccrm.simulate(ccrm.paper_design(), 70_000)
     data = data.assign(w=1.0 + data.index % 3, c=data.index % 1001)
@@ -67,7 +72,7 @@ def test_the_stages_end_where_the_full_search_does(monkeypatch):
         staged = fit(data, formula, method="likelihood", normals=2)
         assert abs(staged.params["b_2"] - 5) < 4 * staged.std_errors["b_2"] < 0.5
         with monkeypatch.context() as patch:
-            patch.setattr("ccrm.estimators.likelihood.search.subsamples.FIRST_ROWS", 10**9)
+            search_on_all_rows(patch)
             assert_close(staged, fit(data, formula, method="likelihood", normals=2))
 
 
@@ -138,6 +143,7 @@ def test_intervals_allow_for_the_bias_from_a_jump_in_the_density():
 
     # What is added is the square of the maximum's derivative in the log of the floor.
     likelihood, point, meat, _ = spy.call_args.args
+    point = maximise(likelihood, likelihood.at(point.model, point.theta), 1e-10).point
     higher, lower = (replace(likelihood, floor=likelihood.floor * np.exp(h)) for h in (1e-3, -1e-3))
     ends = []
     for moved in (higher, lower):

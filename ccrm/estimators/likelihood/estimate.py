@@ -22,7 +22,7 @@ def fit_likelihood(sample: Sample, options: Options) -> Record:
     model = model_for(frame, options)
     pilots = fit_pilots(sample, options)
     ascent = find_maximum(sample, frame, model, options, pilots)
-    return report(options, ascent, pilots)
+    return report(sample, options, ascent, pilots)
 
 
 def model_for(frame: Frame, options: Options) -> Model:

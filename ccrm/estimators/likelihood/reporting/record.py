@@ -1,10 +1,12 @@
 """From the maximum to the record, one call a step."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.data.sample import Sample
 from ccrm.estimators.assessment import assess
 from ccrm.estimators.hypotheses import unavailable
 from ccrm.estimators.likelihood.evaluation.last_pass import LastPass, last_pass
@@ -32,9 +34,13 @@ class Pilots(NamedTuple):
     reason: str = ""
 
 
-def report(options: Options, ascent: Ascent, pilots: Pilots, kind: Kind = Kind.ENVELOPE) -> Record:
+def report(
+    sample: Sample, options: Options, ascent: Ascent, pilots: Pilots, kind: Kind = Kind.ENVELOPE
+) -> Record:
     """The record of the fit at the best point, with standard errors of this kind."""
-    likelihood, point, spec = ascent.likelihood, ascent.best, options.spec
+    # The search may have run on a copy of the rows, which lacks their clusters.
+    likelihood = replace(ascent.likelihood, sample=sample)
+    point, spec = ascent.best, options.spec
     frame = likelihood.frame
     if pilots.optimal is None:
         ols = least_squares(likelihood)

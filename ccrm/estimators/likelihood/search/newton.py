@@ -169,4 +169,5 @@ def _next_radius(radius: float, length: float, share_of_promise: float) -> float
         return min(max(radius, 2 * length), _LARGEST_RADIUS)
     if share_of_promise > _POOR:
         return radius
-    return length / _SHRINK  # also if the objective was not a number
+    # This also serves if the objective was not a number, or if a dummy has moved far.
+    return min(length, 2 * radius) / _SHRINK

@@ -135,7 +135,6 @@ def _from_bins(whole: Likelihood, bins: Binned, found: Search, ties: Ties) -> As
     small = is_small(whole.frame)
     one_normal = found.path[0]
     if small and whole.penalised:  # so that the estimates do not depend on the bins at all
-        whole = replace(whole, typical_scale=bins.likelihood.typical_scale)
         one_normal = corrected_climb(whole, bins, one_normal, _FINE, SETTLED).point
     whole = with_penalty_from(one_normal, whole)
     bins = bins.penalised_as(whole)
