@@ -20,7 +20,9 @@ if _TYPE_CHECKING:
     from .records import Diagnostic, TestResult
     from .reports.data_plots import plot_fit, plot_types
     from .reports.plots import plot_distribution, plot_error_density, plot_groups, plot_joint
+    from .reports.profile_plots import plot_profile
     from .reports.tables import Table, table
+    from .results.nested import lr_test
     from .results.result import Result
     from .results.system import SystemResult
     from .studies.bootstrap import Bootstrap, bootstrap
@@ -38,8 +40,9 @@ __all__ = [
     "GroupResults", "IdentificationError", "MonteCarlo", "Result", "Selection",
     "SpecificationError", "SystemResult", "Table", "TestResult", "bootstrap", "compare", "fit",
     "fit_arrays", "fit_groups", "fit_system", "identify", "invert_moments", "joint_probabilities",
-    "load", "montecarlo", "paper_design", "plot_distribution", "plot_error_density", "plot_fit",
-    "plot_groups", "plot_joint", "plot_types", "read", "scan", "select_k", "simulate", "table",
+    "load", "lr_test", "montecarlo", "paper_design", "plot_distribution", "plot_error_density",
+    "plot_fit", "plot_groups", "plot_joint", "plot_profile", "plot_types", "read", "scan",
+    "select_k", "simulate", "table",
 ]  # fmt: skip
 
 
@@ -54,6 +57,8 @@ _HOMES = {
     ".reports.data_plots": "plot_fit plot_types",
     ".studies.comparison": "Comparison compare",
     ".reports.tables": "Table table",
+    ".reports.profile_plots": "plot_profile",
+    ".results.nested": "lr_test",
     ".results.result": "Result",
     ".results.system": "SystemResult",
     ".studies.bootstrap": "Bootstrap bootstrap",

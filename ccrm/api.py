@@ -43,6 +43,9 @@ def fit(
     normals: int | None = None,
     start: Any = None,
     starts: int | None = None,
+    constraints: str | Sequence[str] | None = None,
+    independent: bool = False,
+    intervals: str = "auto",
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
@@ -70,6 +73,10 @@ def fit(
             fit is plain maximum likelihood.
         start: A result, or values by label, to climb from as well.
         starts: The number of other starts. With 0, `start` is the only one.
+        constraints: Linear equations in the labels of `params`, such as ["b_1 = 0", "pi_1 = 0.3"].
+        independent: Whether the slopes, each with its K values, are independent of one another.
+        intervals: "auto" keeps Wald intervals where they are safe, and else traces profiles;
+            "profile" and "wald" choose one kind. The paper's GMM has only Wald intervals.
         weights: A column name, or one value for each row.
         weight_type: "survey" for sampling weights, or "frequency" for counts of identical rows.
         cluster: A column name, or one label for each row.
@@ -98,6 +105,9 @@ def fit_arrays(
     normals: int | None = None,
     start: Any = None,
     starts: int | None = None,
+    constraints: str | Sequence[str] | None = None,
+    independent: bool = False,
+    intervals: str = "auto",
     intercept: bool | str = True,
     weights: Any = None,
     weight_type: str = "survey",
@@ -154,20 +164,27 @@ class Job(NamedTuple):
     """A checked request, and how to get a result from a sample of it."""
 
     request: Request
-    run: Callable[[Sample], Any]
+    fit: Callable[[Sample, Options], Any]
 
     def sample(self, data: Any) -> Sample:
         from ccrm.data.partitions import sample_of
 
         return sample_of(self.request, data)
 
+    def run(self, sample: Sample) -> Any:
+        return self.fit(sample, self.request.options)
 
-def _run(options: Options, sample: Sample) -> Result:
+    def run_in_bulk(self, sample: Sample) -> Any:
+        """For one of many fits, whose intervals nobody reads."""
+        return self.fit(sample, self.request.options.in_bulk())
+
+
+def _fit_model(sample: Sample, options: Options) -> Result:
     return Result(estimate(sample, options))
 
 
-def _run_system(
-    system: MomentSystem, options: Options, steps: int | None, sample: Sample
+def _fit_system(
+    system: MomentSystem, steps: int | None, sample: Sample, options: Options
 ) -> SystemResult:
     return SystemResult(*estimate_system(system, sample, options, steps))
 
@@ -184,7 +201,7 @@ def job_for(arguments: Mapping[str, Any]) -> Job:
     terms = term_list(random)
     slopes = [term for term in terms if term != INTERCEPT or arguments.get("types") is None]
     options = checked(arguments, len(slopes), len(slopes) < len(terms))
-    return Job(Request(arguments["formula"], slopes, options), partial(_run, options))
+    return Job(Request(arguments["formula"], slopes, options), _fit_model)
 
 
 def _system_job(system: Any, formula: Any, random: Any, arguments: Mapping[str, Any]) -> Job:
@@ -215,5 +232,5 @@ def _system_job(system: Any, formula: Any, random: Any, arguments: Mapping[str, 
     steps = None if steps is None else whole_number("steps", steps)
     return Job(
         Request(formula, slopes, options, [s.name for s in system._implied]),
-        partial(_run_system, system, options, steps),
+        partial(_fit_system, system, steps),
     )

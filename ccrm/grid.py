@@ -84,6 +84,11 @@ class Grid(NamedTuple):
         """The matrix that gives the flattened table over `axes` from the stored tables."""
         return _matrix(self, axes)
 
+    @property
+    def to_reported(self) -> np.ndarray:
+        """The matrix that gives the `reported` tables from the stored ones."""
+        return np.vstack([self.matrix(axes) for axes in self.reported])
+
     def table_labels(self, axes: Axes) -> list[str]:
         """pi_1_2 for a cell of the joint table, lambda_j_k for a marginal, pi_1_x_2 for a pair."""
         if self.types:
@@ -116,14 +121,32 @@ class Grid(NamedTuple):
             labels += [label("a", k + 1) for k in range(self.types)]
         return labels
 
-    def ascending(self, theta: np.ndarray) -> np.ndarray | None:
-        """The reordering that sorts the categories of a vector laid out as in `Places`; None if
-        they are sorted. Types go by their first slope, or if they have none by their intercept.
+    def summary_label(self, stem: str, j: int) -> str:
+        """Of slope j's "mean" or "sd", which is numbered only if there are several slopes."""
+        return stem if len(self.K) == 1 else label(stem, j + 1)
+
+    def ratio_label(self, j: int) -> str:
+        """Of slope j's last value over its first, as in "b_2 / b_1"."""
+        points = self.point_labels[sum(self.K[:j]) :]
+        return f"{points[self.K[j] - 1]} / {points[0]}"
+
+    @property
+    def sorted_by(self) -> list[slice]:
+        """The runs of coefficients that ascend. Types go by their first slope, or if they have none
+        by their intercept.
         """
         places = self.places
-        keys = places.support
-        if self.types:
-            keys = places.support[:1] or [places.intercepts]
+        return (places.support[:1] or [places.intercepts]) if self.types else places.support
+
+    def gaps(self, size: int) -> np.ndarray:
+        """(gaps, size): the matrix that gives each of those coefficients less the one before."""
+        return _gaps(self, size)
+
+    def ascending(self, theta: np.ndarray) -> np.ndarray | None:
+        """The reordering that sorts the categories of a vector laid out as in `Places`; None if
+        they are sorted.
+        """
+        places, keys = self.places, self.sorted_by
         values = theta.tolist()
         if all(values[key] == sorted(values[key]) for key in keys):
             return None
@@ -134,6 +157,12 @@ class Grid(NamedTuple):
             parts = [np.arange(self.n_cells).reshape(self.K)[np.ix_(*orders)].ravel()]
             parts += [key.start + order for key, order in zip(keys, orders, strict=True)]
         return np.concatenate([*parts, np.arange(places.size, len(theta))])
+
+
+@lru_cache(maxsize=64)
+def _gaps(grid: Grid, size: int) -> np.ndarray:
+    identity = np.eye(grid.places.size, size)
+    return np.vstack([np.diff(identity[run], axis=0) for run in grid.sorted_by])
 
 
 @lru_cache(maxsize=512)

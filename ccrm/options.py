@@ -27,6 +27,9 @@ class Options:
     normals: int | None = None
     start: Any = None
     starts: int | None = None
+    constraints: str | Sequence[str] | None = None
+    independent: bool = False
+    intervals: str = "auto"
     weights: Any = None
     weight_type: str = "survey"
     cluster: Any = None
@@ -37,6 +40,7 @@ class Options:
 
     def __post_init__(self) -> None:
         choose("weight_type", self.weight_type, WEIGHT_TYPES)
+        choose("intervals", self.intervals, INTERVALS)
         p, intercept, types = self.p, self.random_intercept, self.types
         if types is not None:
             types = whole_number("types", types)
@@ -52,6 +56,40 @@ class Options:
             spec = _specify(*sizes)
         threads = cores() if self.threads is None else whole_number("threads", self.threads)
         vars(self).update(spec=spec, has_moments=has_moments, n_threads=threads)
+        if self.constraints is not None or self.independent is not False:
+            self._require_usable_constraints()
+
+    def _require_usable_constraints(self) -> None:
+        is_listed = isinstance(self.constraints, str | list | tuple | None)
+        if not (is_listed and all(isinstance(text, str) for text in self.equations)):
+            raise SpecificationError(
+                'constraints must be equations as text, as in constraints=["b_1 = 0"].'
+            )
+        if len(self.equations) > _MOST_CONSTRAINTS:
+            raise SpecificationError(
+                f"The limit on constraints is {_MOST_CONSTRAINTS}. Give fewer."
+            )
+        if not isinstance(self.independent, bool):
+            raise SpecificationError("independent must be True or False.")
+        if self.independent and (self.types or sum(K > 1 for K in self.spec.K) < 2):
+            raise SpecificationError(
+                "independent needs two or more slopes that each take K values; types move their "
+                "slopes together. Give K in place of types, or leave independent out."
+            )
+
+    @property
+    def equations(self) -> tuple[str, ...]:
+        """The `constraints`, one by one."""
+        given = self.constraints
+        return (given,) if isinstance(given, str) else tuple(given or ())
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.independent or bool(self.equations)
+
+    def in_bulk(self) -> "Options":
+        """For one of many fits, whose intervals nobody reads."""
+        return replace(self, intervals=WALD)
 
     def given(self, names: Iterable[str]) -> list[str]:
         """Those of these options, whose defaults are None or False, that are in use."""
@@ -85,6 +123,8 @@ class Options:
 
 
 MOST_NORMALS = 10
+_MOST_CONSTRAINTS = 200
+AUTO, PROFILE, WALD = INTERVALS = ("auto", "profile", "wald")
 WEIGHT_TYPES = ("survey", "frequency")
 KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[2:]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -12,6 +12,7 @@ import numpy as np
 
 from ccrm.data.sample import Layout
 from ccrm.grid import INTERCEPT, Axes, Grid, Places, label
+from ccrm.profiles import NO_PROFILES, Profile
 from momentgen.runtime import Specification
 
 EMPTY = 1e-6  # a probability below this has no standard error
@@ -229,6 +230,23 @@ class Mixture(NamedTuple):
         return float(np.sqrt(self.weights @ (self.means**2 + self.scales**2)))
 
 
+class Imposed(NamedTuple):
+    """The constraints on a fit, and how it compares with the *free* fit that has none."""
+
+    equations: tuple[str, ...]
+    independent: bool  # whether the slopes were made so
+    df: int  # the restrictions that do not follow from others
+    statistic: float  # chi-square(df) if they hold
+    least_statistic: float  # the same, but where types are close the null has one more normal
+    on_boundary: bool  # whether they empty a cell, or merge two
+    free_values: np.ndarray  # the free fit's `Distribution.estimates.values`
+
+    @property
+    def texts(self) -> tuple[str, ...]:
+        """All of them, for people."""
+        return (*self.equations, "independent slopes") if self.independent else self.equations
+
+
 class LaterPlaces(NamedTuple):
     """Where the parameters that follow the cells' stand in `Distribution.estimates`."""
 
@@ -261,6 +279,22 @@ class Record(NamedTuple):
     gmm: Record | None = None
     borrowed: bool = False  # a likelihood fit of version 0.1 has the moments and tests of `gmm`
     types_test: TestResult | None = None  # the likelihood's, of one type against these
+    imposed: Imposed | None = None
+    # By label, for the parameters and ratios whose intervals are not Wald's.
+    profiles: Mapping[str, Profile] = NO_PROFILES
+    clips_probabilities: bool = False  # whether their Wald intervals are cut to [0, 1]
+
+    @property
+    def labels(self) -> list[str]:
+        """Of `params`: tables and marginals, supports, intercepts, gamma, then the extras."""
+        grid, extras = self.distribution.grid, self.extra_labels
+        labels = [name for axes in grid.reported for name in grid.table_labels(axes)]
+        labels += grid.point_labels
+        taken = {*labels, *extras}
+        for name in self.gamma_labels:
+            labels.append(f"gamma[{name}]" if name in taken else name)
+            taken.add(name)
+        return labels + extras
 
     @property
     def gamma_labels(self) -> list[str]:

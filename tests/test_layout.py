@@ -21,8 +21,17 @@ LEFT_OUT = {
     "fit_arrays": set(),
     "fit_groups": set(),
     "bootstrap": set(),
-    "select_k": {"K", "order", "start"},
-    "montecarlo": {"weights", "weight_type", "cluster", "threads", "shares", "scale", "unit"},
+    "select_k": {"K", "order", "start", "constraints", "independent"},
+    "montecarlo": {
+        "weights",
+        "weight_type",
+        "cluster",
+        "threads",
+        "shares",
+        "scale",
+        "unit",
+        "intervals",
+    },
 }
 
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from ccrm import __version__
 from ccrm.estimators.methods import METHODS
-from ccrm.options import WEIGHT_TYPES
+from ccrm.options import AUTO, INTERVALS, WEIGHT_TYPES
 from momentgen.runtime import INTERRUPTED, add_specification_flags, run_command
 
 from . import commands
@@ -41,6 +41,27 @@ def _add_likelihood_flags(parser: argparse.ArgumentParser) -> None:
     add("--scale-by-type", action="store_true", help="give each type its own scale of u")
     add("--normals", type=int, help="normals in the density of u (default: chosen by AIC)")
     add("--starts", type=int, help="starting points, for a longer search")
+
+
+def _add_constraint_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("constraints").add_argument
+    add(
+        "--constraints",
+        action="extend",
+        nargs="+",
+        metavar="EQUATION",
+        help='linear equations in the parameters, in quotes: "b_1 = 0"',
+    )
+    add("--independent", action="store_true", help="make the slopes independent of one another")
+
+
+def _add_interval_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--intervals",
+        choices=INTERVALS,
+        default=AUTO,
+        help="default: auto, which traces profiles where Wald intervals are unsafe",
+    )
 
 
 def _add_data_flags(parser: argparse.ArgumentParser) -> None:
@@ -132,6 +153,8 @@ def _parser() -> argparse.ArgumentParser:
         _add_data_flags,
         add_specification_flags,
         _add_likelihood_flags,
+        _add_constraint_flags,
+        _add_interval_flag,
         **raw,
     )
     add("--start", metavar="FILE", help="a saved likelihood or GMM fit to climb from as well")
@@ -144,7 +167,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", metavar="FILE", help="write a figure (.png .pdf .svg)")
 
     add = command(
-        "select", "choose the number of categories", _add_data_flags, _add_likelihood_flags
+        "select",
+        "choose the number of categories",
+        _add_data_flags,
+        _add_likelihood_flags,
+        _add_interval_flag,
     )
     add("--K-max", "--k-max", type=int, default=3, help="default: 3")
     add("-S", type=int, help="highest total degree of a condition")
@@ -152,7 +179,9 @@ def _parser() -> argparse.ArgumentParser:
     add("-R", "--replications", type=int, help="also test each K against K + 1 by the bootstrap")
     add("--seed", type=int, default=0, help="default: 0")
 
-    add = command("compare", "say whether the data support types", _add_data_flags)
+    add = command(
+        "compare", "say whether the data support types", _add_data_flags, _add_interval_flag
+    )
     add("-K", type=int, default=2, help="the number of types (default: 2)")
     add("--output", metavar="FILE", help="the best fit (.json) or the table (.csv)")
     add("--plot", metavar="FILE", help="write a figure (.png .pdf .svg)")
@@ -169,7 +198,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--output", metavar="FILE", help="a .csv or .parquet file (default: standard output)")
 
     flags = _add_design_flags, partial(add_specification_flags, default_K=None), _add_run_flags
-    add = command("montecarlo", "measure bias, RMSE and size on a design", *flags)
+    add = command(
+        "montecarlo", "measure bias, RMSE and size on a design", *flags, _add_constraint_flags
+    )
     add("--normals", type=int, help="normals in the density of u (default: chosen by AIC)")
     add("--plot", metavar="FILE", help="write the power curves (.png .pdf .svg)")
 

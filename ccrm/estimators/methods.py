@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ccrm.errors import IdentificationError, SpecificationError, choose
-from ccrm.options import MOST_NORMALS, Options, keywords_in
+from ccrm.options import MOST_NORMALS, PROFILE, Options, keywords_in
 from momentgen.runtime import helpers, whole_number
 
 if TYPE_CHECKING:
@@ -25,16 +25,18 @@ class Method(NamedTuple):
 
 
 def _gmm(sample: Sample, options: Options) -> Record:
+    from .moments.constrained import record_for
     from .moments.paper import fit_gmm
 
-    return fit_gmm(sample, options).record()
+    return record_for(fit_gmm(sample, options), options)
 
 
 def _optimal(sample: Sample, options: Options) -> Record:
+    from .moments.constrained import record_for
     from .moments.optimal import fit_optimal
     from .moments.paper import fit_gmm
 
-    return fit_optimal(sample, fit_gmm(sample, options), options.n_threads).record()
+    return record_for(fit_optimal(sample, fit_gmm(sample, options), options.n_threads), options)
 
 
 def _likelihood(sample: Sample, options: Options) -> Record:
@@ -43,7 +45,7 @@ def _likelihood(sample: Sample, options: Options) -> Record:
     return fit_likelihood(sample, options)
 
 
-def _check_gmm(options: Options) -> None:
+def _check_moments(options: Options) -> None:
     if given := options.of_likelihood:
         other = " To allow only for dependence within units, use cluster." * ("unit" in given)
         raise SpecificationError(
@@ -52,8 +54,17 @@ def _check_gmm(options: Options) -> None:
         )
 
 
+def _check_gmm(options: Options) -> None:
+    _check_moments(options)
+    if options.intervals == PROFILE:
+        raise SpecificationError(
+            'The paper\'s GMM has only its Wald intervals. For profiles use method="optimal" or '
+            'method="likelihood".'
+        )
+
+
 def _check_optimal(options: Options) -> None:
-    _check_gmm(options)
+    _check_moments(options)
     if options.S is not None:
         raise SpecificationError(
             'The optimal method makes its own instruments. Leave S out, or use method="gmm".'

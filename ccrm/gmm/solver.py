@@ -3,6 +3,9 @@
 `limits` has one column for each parameter and the rows LOWER, UPPER, GROUP and SHARE. Members of
 a group keep sum(share * parameter) at its starting value: the largest member, the pivot, absorbs
 the others' moves. Matrices with a row for each parameter are transposed Jacobians.
+
+A whitener may have further columns, for theta and then for a constant. Its rows can so hold linear
+equations in theta, as conditions with a very large weight.
 """
 
 import numpy as np
@@ -47,6 +50,11 @@ def _evaluate(
                 out[size, a] += weight * g[i]
                 for j in range(size):
                     out[j, a] += weight * jacobian[i, j]
+        if whitener.shape[1] > len(g):
+            out[size, a] += whitener[a, len(g) + size]
+            for j in range(size):
+                out[size, a] += whitener[a, len(g) + j] * theta[j]
+                out[j, a] += whitener[a, len(g) + j]
     return _dot(out, size, out, size)
 
 

@@ -1,6 +1,7 @@
 """Figures. Each function returns a matplotlib Figure; call `savefig` on it, or show it."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,25 +9,56 @@ import numpy as np
 from ccrm.errors import SpecificationError, choose
 from ccrm.estimators.methods import METHODS
 from ccrm.records import record_of
+from ccrm.results.intervals import Quantity
+from ccrm.results.parameters import quantities_of
 from ccrm.results.prediction import mixture_of
+from ccrm.results.quantities import slope_summaries
 from ccrm.results.result import Result
+from ccrm.results.summary import set_text
 
-from .figures import BLUE, GREY, ORANGE, SMALL, Z95, caption, new_figure, slopes_shown
+from .figures import BLUE, GREY, ORANGE, SMALL, caption, new_figure, slopes_shown
 from .markup import plot_text
 from .rows import has_categories
 from .tables import named_results
 
 
+def _categories(result: Result, j: int) -> tuple[list[Quantity], list[Quantity]]:
+    """Slope j's values, and their probabilities."""
+    grid, known = record_of(result).distribution.grid, quantities_of(result)
+    points = grid.point_labels[sum(grid.K[:j]) :][: grid.K[j]]
+    return [known[name] for name in points], [known[name] for name in grid.table_labels((j,))]
+
+
+def _bars(ax: Any, quantity: Quantity, at: float, colour: str, vertical: bool = False) -> None:
+    """Each piece of its 95% set. An infinite end is an arrow to the edge of the panel."""
+    for lower, upper in quantity.confidence_set():
+        ends = [end for end in (lower, upper) if math.isfinite(end)]
+        span = ends if len(ends) == 2 else [*ends, quantity.estimate][:1]
+        across, up = ([at] * len(span), span) if vertical else (span, [at] * len(span))
+        marker = ("_" if vertical else "|") if ends else ""
+        ax.plot(across, up, marker=marker, color=colour, linewidth=1.2)
+        for edge, end in enumerate((lower, upper)):
+            if math.isinf(end):
+                arrow = {"arrowstyle": "->", "color": colour, "shrinkA": 0, "shrinkB": 0}
+                ax.annotate("", (edge, at), (span[0], at), ax.get_yaxis_transform(), "data", arrow)
+
+
+def _about_bars(results: Iterable[Result]) -> str:
+    if any(record_of(result).profiles for result in results):
+        return "Bars are 95% sets, from profiles where the fit has them. An arrow has no end."
+    return "Bars are 95% Wald intervals, where standard errors exist."
+
+
 def plot_distribution(result: Result) -> Any:
-    """Each slope's values and probabilities, with 95% intervals, by each method in the result."""
+    """Each slope's values and probabilities, with their 95% sets."""
     figure, axes = new_figure(len(slopes_shown(result, None)))
-    fits = [(result, BLUE)] + ([(result.gmm, ORANGE)] if result.gmm else [])
     for j, ax in enumerate(axes):
-        for fit, colour in fits:
-            points, shares, label = fit.support[j], fit.marginals[j], METHODS[fit.method].label
-            ax.vlines(points, 0, shares, colour, linewidth=7, alpha=0.2)
-            margins = Z95 * fit.marginals_se[j], Z95 * fit.support_se[j]
-            ax.errorbar(points, shares, *margins, "o", color=colour, capsize=3, label=label)
+        points, shares = result.support[j], result.marginals[j]
+        ax.vlines(points, 0, shares, BLUE, linewidth=7, alpha=0.2)
+        ax.plot(points, shares, "o", color=BLUE, label=METHODS[result.method].label)
+        for point, share in zip(*_categories(result, j), strict=True):
+            _bars(ax, point, share.estimate, BLUE)
+            _bars(ax, share, point.estimate, BLUE, vertical=True)
         ax.axvline(result.mean[j], color=GREY, linestyle=":", label="mean")
         ax.set(
             xlabel=f"slope on {plot_text(result.random[j])}",
@@ -34,20 +66,20 @@ def plot_distribution(result: Result) -> Any:
             ylim=(-0.02, 1.03),
         )
     axes[0].legend(frameon=False)
-    caption(figure, "Bars are 95% intervals, where standard errors exist.", result)
+    caption(figure, _about_bars([result]), result)
     return figure
 
 
 def _draw_group(ax: Any, row: int, result: Result, j: int) -> None:
-    ax.errorbar(
-        result.mean[j], row + 0.2, None, Z95 * result.mean_se[j], "D", color=GREY, markersize=4
-    )
+    ax.plot(result.mean[j], row + 0.2, "D", color=GREY, markersize=4)
+    _bars(ax, slope_summaries(result, j).mean, row + 0.2, GREY)
     if not has_categories(result, j):
         ax.text(result.mean[j], row, "categories not identified", color=GREY, **SMALL)
         return
     points, shares = result.support[j], result.marginals[j]
     heights = row - 0.1 * (np.arange(len(points)) % 2)
-    ax.errorbar(points, heights, None, Z95 * result.support_se[j], "none", color=BLUE, capsize=3)
+    for point, height in zip(_categories(result, j)[0], heights, strict=True):
+        _bars(ax, point, height, BLUE)
     ax.scatter(points, heights, 12 + 150 * shares, BLUE)
     for point, height, share in zip(points, heights, shares, strict=True):
         ax.annotate(f"{share:.2g}", (point, height), (0, 8), "data", "offset points", **SMALL)
@@ -74,10 +106,21 @@ def plot_groups(results: Any, random: str | None = None) -> Any:
     axes[0].set_ylabel(plot_text(", ".join(getattr(results, "by", ()))))
     caption(
         figure,
-        "Circles are categories, labelled by probability; diamonds are means. Bars are 95% "
-        "intervals.",
+        "Circles are categories, labelled by probability; diamonds are means. "
+        + _about_bars(named.values()),
     )
     return figure
+
+
+def _set_of_cell(result: Result, j: int, k: int, row: int, column: int) -> str:
+    """That of a cell in the table of slopes j and k; nothing if it is no parameter of the fit."""
+    grid = record_of(result).distribution.grid
+    if grid.types:
+        name = grid.table_labels(())[row] if row == column else ""
+    else:
+        name = grid.table_labels((j, k))[row * grid.K[k] + column]
+    quantity = quantities_of(result).get(name)
+    return "" if quantity is None else set_text(quantity.confidence_set(), 3)
 
 
 def plot_joint(result: Result, pair: tuple[str, str] | None = None) -> Any:
@@ -87,17 +130,21 @@ def plot_joint(result: Result, pair: tuple[str, str] | None = None) -> Any:
     j, k = sorted(slopes_shown(result, name)[0] for name in pair or result.random[:2])
     key = result.random[j], result.random[k]
     cells, errors = result.pairwise[key], result.pairwise_se[key]
+    profiles = record_of(result).profiles
     figure, (ax,) = new_figure(1, height=4.2)
     image = ax.imshow(cells, cmap="Blues", vmin=0, origin="lower")
     for (row, column), share in np.ndenumerate(cells):
-        error = f"{errors[row, column]:.3f}".replace("nan", "n/a")
+        beneath = f"({errors[row, column]:.3f})".replace("nan", "n/a")
+        if profiles:
+            beneath = _set_of_cell(result, j, k, row, column)
         colour = "white" if share > 0.6 * cells.max() else "black"
-        ax.text(column, row, f"{share:.3f}\n({error})", ha="center", va="center", color=colour)
+        ax.text(column, row, f"{share:.3f}\n{beneath}", ha="center", va="center", color=colour)
     for axis, slope in ((ax.yaxis, j), (ax.xaxis, k)):
         axis.set_ticks(range(result.K[slope]), [f"{b:.3g}" for b in result.support[slope]])
         axis.set_label_text(f"slope on {plot_text(result.random[slope])}")
     figure.colorbar(image, label="probability")
-    caption(figure, "Standard errors are in parentheses.", result)
+    about = "Brackets hold 95% sets." if profiles else "Standard errors are in parentheses."
+    caption(figure, about, result)
     return figure
 
 

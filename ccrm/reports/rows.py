@@ -7,7 +7,9 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from ccrm.records import record_of
-from ccrm.results.parameters import parameters_of
+from ccrm.results.intervals import Quantity
+from ccrm.results.parameters import quantities_of
+from ccrm.results.quantities import slope_summaries
 from ccrm.results.result import Result
 
 from .markup import latex_text
@@ -59,7 +61,7 @@ class Label(NamedTuple):
 
 
 _Label = Label  # as pickled tables name it
-Entry = tuple[tuple, Label, float, float]  # a sort key, and the estimate with its standard error
+Entry = tuple[tuple, Label, Quantity]  # first comes a sort key
 
 
 def has_categories(result: Result, j: int) -> bool:
@@ -78,41 +80,39 @@ def _label(name: str, of: str = "") -> Label:
     return Label(name, f"{symbol}_{{{indices.replace('_', ',')}}}", of)
 
 
-def _slope_entries(
-    result: Result, j: int, known: dict[str, tuple[float, float]]
-) -> Iterator[Entry]:
+def _shown(quantity: Quantity, is_usable: bool) -> Quantity:
+    """An estimate that is not fit to print keeps only its profile."""
+    return quantity if is_usable else quantity._replace(estimate=math.nan)
+
+
+def _slope_entries(result: Result, j: int, known: dict[str, Quantity]) -> Iterator[Entry]:
     grid, K = record_of(result).distribution.grid, result.K[j]
-    of, shown = (
-        result.random[j] * (len(result.K) > 1),
-        1.0 if has_categories(result, j) else math.nan,
-    )
+    of = result.random[j] if len(result.K) > 1 else ""
+    mean, sd, ratio = slope_summaries(result, j)
+    yield (j, 3), Label("mean", r"\mathrm{E}(\beta)", of), mean
+    if K == 1:
+        return
+    is_usable = has_categories(result, j)
     points = grid.point_labels[sum(result.K[:j]) :][:K]
     shares = [] if grid.types else grid.table_labels((j,))
-    for kind, names in enumerate([shares, points] if K > 1 else ()):
+    for kind, names in enumerate([shares, points]):
         for k, name in enumerate(names):
-            yield (j, kind, k), _label(name, of), known[name][0] * shown, known[name][1]
-    yield (j, 3), Label("mean", r"\mathrm{E}(\beta)", of), result.mean[j], result.mean_se[j]
-    if K > 1:
-        ends = _label(points[-1]), _label(points[0])
-        ratio = Label(
-            " / ".join(end.plain for end in ends), " / ".join(end.math for end in ends), of
-        )
-        yield (j, 2, K), ratio, result.ratio[j] * shown, result.ratio_se[j]
-        spread = Label("standard deviation", r"\mathrm{s.d.}(\beta)", of)
-        yield (j, 4), spread, result.sd[j] * shown, result.sd_se[j]
+            yield (j, kind, k), _label(name, of), _shown(known[name], is_usable)
+    in_math = f"{_label(points[-1]).math} / {_label(points[0]).math}"
+    yield (j, 2, K), Label(grid.ratio_label(j), in_math, of), _shown(ratio, is_usable)
+    yield (j, 4), Label("standard deviation", r"\mathrm{s.d.}(\beta)", of), _shown(sd, is_usable)
 
 
 def entries(result: Any, controls: bool) -> Iterator[Entry]:
-    labels, estimates = parameters_of(result)
-    known = dict(zip(labels, zip(estimates.values, estimates.errors, strict=True), strict=True))
+    known = quantities_of(result)
     if not isinstance(result, Result):
-        yield from (((200,), Label("", "", name), b, se) for name, (b, se) in known.items())
+        yield from (((200,), Label("", "", name), quantity) for name, quantity in known.items())
         return
     record = record_of(result)
     grid, slopes = record.distribution.grid, range(len(result.K))
 
-    def usable(*axes: int) -> float:
-        return 1.0 if all(has_categories(result, j) for j in axes) else math.nan
+    def usable(*axes: int) -> bool:
+        return all(has_categories(result, j) for j in axes)
 
     for j in slopes:
         yield from _slope_entries(result, j, known)
@@ -121,17 +121,17 @@ def entries(result: Any, controls: bool) -> Iterator[Entry]:
         own[50, 1] = record.type_sd_labels
         for key, names in own.items():
             for k, name in enumerate(names):
-                yield (*key, k), _label(name), known[name][0] * usable(0), known[name][1]
+                yield (*key, k), _label(name), _shown(known[name], usable(0))
     for axes in grid.stored if sum(K > 1 for K in grid.K) > 1 else ():
         for name in grid.table_labels(axes) if len(axes) > 1 else ():
-            yield (99, name), _label(name), known[name][0] * usable(*axes), known[name][1]
+            yield (99, name), _label(name), _shown(known[name], usable(*axes))
     value, error = result.correlation.to_numpy(), result.correlation_se.to_numpy()
     for j, k in combinations([j for j in slopes if grid.K[j] > 1 and grid.types != 2], 2):
         label = Label("correlation of slopes", "", f"{result.random[j]}, {result.random[k]}")
-        yield (100,), label, value[j, k] * usable(j, k), error[j, k]
-    for names, shown in [(record.odds_labels, usable(0)), (record.scale_labels, 1.0)]:
+        yield (100,), label, _shown(Quantity(value[j, k], error[j, k]), usable(j, k))
+    for names, is_usable in [(record.odds_labels, usable(0)), (record.scale_labels, True)]:
         for name in names:
-            yield (101,), Label("", "", name), known[name][0] * shown, known[name][1]
+            yield (101,), Label("", "", name), _shown(known[name], is_usable)
     if controls:
         for (name, estimate), se in zip(result.gamma.items(), result.gamma_se, strict=True):
-            yield (102,), Label("", "", str(name)), estimate, se
+            yield (102,), Label("", "", str(name)), Quantity(estimate, se)

@@ -7,22 +7,30 @@ import math
 import os
 import re
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ccrm.errors import SpecificationError
 from ccrm.estimators.methods import METHODS
+from ccrm.profiles import Pieces
 from ccrm.results.exported import Exported
 from ccrm.results.storage import write_file
-from ccrm.results.summary import number
+from ccrm.results.summary import number, set_text
 from momentgen.runtime import whole_number
 
 from .markup import csv_text, latex_text, markdown_text, one_line
 from .rows import Label, entries, in_words
 
 FORMATS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
+_CSV_ROWS = ("estimate", "std_error", "profile_lower", "profile_upper")
+
+
+def _latex_cell(cell: str) -> str:
+    """With true minus signs, and the symbol for an infinite end."""
+    text = re.sub(r"((?<![\w ])|(?<=, ))-(?=\d)", "$-$", latex_text(cell))
+    return text.replace("(-inf,", r"($-\infty$,").replace(", inf)", r", $\infty$)")
 
 
 def named_results(results: Any, kind: type = Exported) -> dict[str, Any]:
@@ -55,15 +63,25 @@ class Table:
     _footer: tuple[tuple[Label, tuple[str, ...]], ...]
     _notes: tuple[str, ...]
     _digits: int
+    # The 95% sets from profiles, by row and column. Older pickles have none.
+    _sets: tuple[tuple[Label, int, Pieces], ...] = ()
+
+    def _sets_of(self, label: Label) -> dict[int, Pieces]:
+        return {column: pieces for row, column, pieces in self._sets if row == label}
+
+    def _beneath(self, pair: tuple[float, float] | None, pieces: Pieces | None) -> str:
+        """What stands under an estimate: the set from its profile, or else its standard error."""
+        if pieces is not None:
+            return set_text(pieces, self._digits)
+        if pair is None or not math.isfinite(pair[0]):
+            return ""
+        return "(imposed)" if pair[1] == 0 else f"({number(pair[1], self._digits)})"
 
     def _body(self) -> Iterator[tuple[Label, list[str]]]:
         for label, pairs in self._rows:
+            sets = self._sets_of(label)
             yield label, ["" if p is None else number(p[0], self._digits) for p in pairs]
-            shown = [p[1] if p is not None and math.isfinite(p[0]) else None for p in pairs]
-            yield (
-                Label(""),
-                ["" if se is None else f"({number(se, self._digits)})" for se in shown],
-            )
+            yield Label(""), [self._beneath(pair, sets.get(k)) for k, pair in enumerate(pairs)]
 
     def _grid(self) -> list[list[str]]:
         rows = [[label.text(), *cells] for label, cells in [*self._body(), *self._footer]]
@@ -92,8 +110,7 @@ class Table:
         """A tabular and its notes, to go inside a table environment. It needs no package."""
 
         def line(label: Label, cells: Any) -> str:
-            signed = (re.sub(r"(?<![\w ])-(?=\d)", "$-$", latex_text(cell)) for cell in cells)
-            return " & ".join([label.latex(), *signed]) + r" \\"
+            return " & ".join([label.latex(), *map(_latex_cell, cells)]) + r" \\"
 
         lines = [rf"\begin{{tabular}}{{l{'c' * len(self._headings)}}}", r"\hline"]
         lines += [line(Label(""), self._headings), r"\hline"]
@@ -115,17 +132,34 @@ class Table:
         lines += [f"<p><small>{html.escape(note)}</small></p>" for note in self._notes]
         return "\n".join(lines).encode("ascii", "xmlcharrefreplace").decode() + "\n"
 
+    def _csv_rows(
+        self, label: Label, pairs: Sequence[tuple[float, float] | None]
+    ) -> dict[str, list[str]]:
+        sets = self._sets_of(label)
+        rows = {name: [""] * len(pairs) for name in _CSV_ROWS[: 4 if sets else 2]}
+        for k, pair in enumerate(pairs):
+            if pair is None:
+                continue
+            is_whole = math.isfinite(sum(pair))
+            has_estimate = is_whole or (k in sets and math.isfinite(pair[0]))
+            rows["estimate"][k] = repr(pair[0]) if has_estimate else "n/a"
+            rows["std_error"][k] = repr(pair[1]) if is_whole else "n/a"
+            if k in sets:
+                rows["profile_lower"][k] = repr(sets[k][0][0])
+                rows["profile_upper"][k] = repr(sets[k][-1][1])
+        return rows
+
     def to_csv(self) -> str:
-        """Full precision, with each standard error in a row of its own."""
+        """Full precision, with each standard error in a row of its own.
+
+        The outer ends of a 95% set from a profile are in the rows `profile_lower` and
+        `profile_upper`. A standard error that it contradicts is n/a.
+        """
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         writer.writerow(["term", "statistic", *map(csv_text, self._headings)])
         for label, pairs in self._rows:
-            for i, statistic in enumerate(("estimate", "std_error")):
-                cells = (
-                    "" if p is None else repr(p[i]) if math.isfinite(p[0] + p[i]) else "n/a"
-                    for p in pairs
-                )
+            for statistic, cells in self._csv_rows(label, pairs).items():
                 writer.writerow([csv_text(label.text()), statistic, *cells])
         for label, texts in self._footer:
             writer.writerow([label.text(), "", *(text.replace(",", "") for text in texts)])
@@ -152,16 +186,21 @@ def table(results: Any, *, digits: int = 4, controls: bool = False) -> Table:
     """Put a result, a list of results or a dict of named results side by side.
 
     Categories that are not identified show as n/a, and each column's diagnostics are noted.
-    With `controls`, the common coefficients are included.
+    A 95% set from a profile stands in place of its standard error. With `controls`, the common
+    coefficients are included.
     """
     named = named_results(results)
     keys: dict[Label, tuple] = {}
     columns: list[dict[Label, tuple[float, float]]] = []
-    for result in named.values():
+    sets = []
+    for k, result in enumerate(named.values()):
         columns.append({})
-        for key, label, estimate, error in entries(result, controls):
+        for key, label, quantity in entries(result, controls):
             keys.setdefault(label, key)
-            columns[-1][label] = float(estimate), float(error)
+            error = math.nan if quantity.error_misleads else quantity.error
+            columns[-1][label] = float(quantity.estimate), float(error)
+            if quantity.profile is not None:
+                sets.append((label, k, quantity.confidence_set()))
     rows = tuple(
         (label, tuple(c.get(label) for c in columns))
         for label in sorted(keys, key=keys.__getitem__)
@@ -181,7 +220,11 @@ def table(results: Any, *, digits: int = 4, controls: bool = False) -> Table:
             (Label("log-likelihood"), tuple("" if v is None else f"{v:,.1f}" for v in logliks)),
         )
     notes = ["Standard errors are in parentheses; n/a means not identified, or too thin to report."]
+    if sets:
+        notes.append("Brackets hold 95% sets from profiles, in place of standard errors.")
     for name, result in named.items():
+        if imposed := getattr(result, "constraints", ()):
+            notes.append(f"{name} imposes {'; '.join(imposed)}.")
         notes += [f"{name}: {in_words(result)}."] * bool(result.diagnostics)
     if by := getattr(results, "by", ()):
         notes.insert(0, f"Columns are the groups of {', '.join(by)}.")
@@ -189,4 +232,5 @@ def table(results: Any, *, digits: int = 4, controls: bool = False) -> Table:
         notes.append(f"{group} could not be fitted: {reason}")
     if ungrouped := getattr(results, "n_ungrouped", 0):
         notes.append(f"{ungrouped:,} rows have no group and were left out.")
-    return Table(tuple(named), rows, footer, tuple(notes), whole_number("digits", digits, most=100))
+    digits = whole_number("digits", digits, most=100)
+    return Table(tuple(named), rows, footer, tuple(notes), digits, tuple(sets))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -39,7 +40,10 @@ class Exported(Parameters):
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "z": "t", "pvalue": "p"}
         names |= {"lower": "ci95l", "upper": "ci95u"}
-        return self.tidy().rename(columns=names).rename_axis("Coefficient")
+        table = self.tidy()
+        misleading = [quantity.error_misleads for quantity in self._quantities().values()]
+        table.loc[misleading, ["std_error", "z"]] = math.nan
+        return table.rename(columns=names).rename_axis("Coefficient")
 
     @property
     def __maketables_depvar__(self) -> str:

@@ -22,7 +22,7 @@ def matched(record: Record, target: Mapping[str, float]) -> Record:
     """
     from scipy.optimize import linear_sum_assignment
 
-    if record.spec.types < 2:
+    if record.spec.types < 2 or record.imposed is not None:  # constraints name types by number
         return record
     labels = list(parameters(record).labels)
     places = _coefficient_places(record)

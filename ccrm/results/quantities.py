@@ -6,15 +6,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ccrm.estimators.hypotheses import bonferroni, unavailable, wald
 from ccrm.grid import INTERCEPT
-from ccrm.records import Distribution, Estimates, HoldsRecord, TestResult
+from ccrm.records import Distribution, Estimates, HoldsRecord, TestResult, record_of
 
 from . import vectors
+from .intervals import Intervals, Quantity
 from .parameters import Labelled, Parameters
 
 if TYPE_CHECKING:
@@ -257,6 +258,8 @@ class Quantities(HoldsRecord, Parameters):
             return unavailable(
                 null, "types move their slopes together; fit a grid with K to test it"
             )
+        if self._record.imposed is not None and self._record.imposed.independent:
+            return unavailable(null, "it was imposed; lr_test tests it")
         if any(d.collapsed):
             return unavailable(null, "a slope's distribution is degenerate")
         return wald(null, *d.delta(d.dependence))
@@ -268,3 +271,24 @@ class Quantities(HoldsRecord, Parameters):
     @cached_property
     def _vocabulary(self) -> Labelled:
         return vectors.vocabulary(self._record, self._parameters)
+
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return Intervals.of(self._record)
+
+
+class SlopeSummaries(NamedTuple):
+    mean: Quantity
+    sd: Quantity
+    ratio: Quantity
+
+
+def slope_summaries(fit: Quantities, j: int) -> SlopeSummaries:
+    """Those of slope j, each with any profile."""
+    record = record_of(fit)
+    grid, intervals = record.distribution.grid, Intervals.of(record)
+    return SlopeSummaries(
+        intervals.quantity(grid.summary_label("mean", j), fit.mean[j], fit.mean_se[j]),
+        intervals.quantity(grid.summary_label("sd", j), fit.sd[j], fit.sd_se[j]),
+        intervals.quantity(grid.ratio_label(j), fit.ratio[j], fit.ratio_se[j]),
+    )

@@ -79,6 +79,11 @@ class Result(Quantities, Exported):
         return self._record.clusters
 
     @property
+    def constraints(self) -> tuple[str, ...]:
+        """What was imposed, as text."""
+        return () if self._record.imposed is None else self._record.imposed.texts
+
+    @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """Reasons for care; empty when all is well."""
         return self._record.diagnostics

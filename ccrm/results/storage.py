@@ -14,10 +14,12 @@ import numpy as np
 from ccrm.data.sample import Layout, Reading
 from ccrm.errors import CCRMError, DataError
 from ccrm.grid import Grid
+from ccrm.profiles import Profile
 from ccrm.records import (
     Diagnostic,
     Distribution,
     Estimates,
+    Imposed,
     Mixture,
     Record,
     SystemRecord,
@@ -113,6 +115,9 @@ def _document(record: Record) -> dict[str, Any]:
         "mixture": mixture and _saved_mixture(mixture._asdict()),
         "types_test": record.types_test and asdict(record.types_test),
         "borrowed": record.borrowed,
+        "imposed": record.imposed and record.imposed._asdict(),
+        "profiles": {label: profile._asdict() for label, profile in record.profiles.items()},
+        "clips_probabilities": record.clips_probabilities,
         "gmm": record.gmm and _document(record.gmm),
     }
 
@@ -132,14 +137,22 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
-    """It kept no name of the weights and no missing codes. Its levels show the columns of text."""
+    """It had Wald intervals alone, and no constraints. It kept no name of the weights and no
+    missing codes. Its levels show the columns of text.
+    """
     text = []
     for part in (saved, saved["shares"], saved["scale"]):
         encoding = (part or {}).get("encoding") or {}
         for name, levels in encoding.get("levels", {}).items():
             if any(isinstance(level, str) for level in levels):
                 text += [c for c in encoding["kinds"] if _codes_column(name, c)]
-    return saved | {"weights_name": None, "reading": plain(Reading(tuple(text))._asdict())}
+    return saved | {
+        "weights_name": None,
+        "reading": plain(Reading(tuple(text))._asdict()),
+        "imposed": None,
+        "profiles": {},
+        "clips_probabilities": False,
+    }
 
 
 def _codes_column(factor: str, column: str) -> bool:
@@ -174,6 +187,10 @@ def _layout(saved: dict[str, Any], p: int, trusted: bool) -> Layout:
         saved["cluster_name"], shares, scale, saved["unit"], saved["weights_name"],
         Reading(*(tuple(saved["reading"][field]) for field in Reading._fields)),
     )  # fmt: skip
+
+
+def _imposed(fields: dict[str, Any]) -> Imposed:
+    return Imposed(**fields)._replace(equations=tuple(fields["equations"]))
 
 
 def restored(saved: dict[str, Any], trusted: bool) -> Record:
@@ -213,6 +230,9 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
         gmm=None if saved["gmm"] is None else restored(saved["gmm"], trusted),
         borrowed=saved["borrowed"],
         types_test=saved["types_test"] and TestResult(**saved["types_test"]),
+        imposed=saved["imposed"] and _imposed(saved["imposed"]),
+        profiles={label: Profile(**fields) for label, fields in saved["profiles"].items()},
+        clips_probabilities=saved["clips_probabilities"],
     )
     return require_agreement(record)
 

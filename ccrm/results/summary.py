@@ -3,19 +3,24 @@
 import html
 import math
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ccrm.estimators.methods import METHODS
+from ccrm.profiles import SCALES, USUAL_ALPHA, Pieces, Profile
 from ccrm.records import Diagnostic, Record, record_of
 
-from .parameters import parameters_of
-from .quantities import Quantities
+from .intervals import Quantity
+from .nested import constraints_test
+from .parameters import quantities_of
+from .quantities import Quantities, slope_summaries
 from .vectors import has_own_moments
 
 WIDTH = 88
+_CELL = 11  # its width
 _MOST_CONTROLS = 20
+_PROFILE_MARK = "p"  # not a star, which would read as significance
 
 Row = tuple[str, Sequence[str]]
 
@@ -39,11 +44,28 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{max(1, digits - 2)}e}"
 
 
-def estimate_cells(value: float, error: float) -> list[str]:
-    if error == 0:
-        return [number(value), "(imposed)"]
-    ends = (value - 1.959964 * error, value + 1.959964 * error)
-    return [number(v) for v in (value, error, *ends)]
+def _end(value: float) -> str:
+    return str(value) if math.isinf(value) else number(value)
+
+
+def set_text(pieces: Pieces, digits: int = 4) -> str:
+    """As in "[0.1000, 0.2000] or [0.6000, inf)"."""
+
+    def text(lower: float, upper: float) -> str:
+        left = "(-inf" if math.isinf(lower) else f"[{number(lower, digits)}"
+        right = "inf)" if math.isinf(upper) else f"{number(upper, digits)}]"
+        return f"{left}, {right}"
+
+    return " or ".join(text(*piece) for piece in pieces)
+
+
+def estimate_cells(quantity: Quantity) -> list[str]:
+    if quantity.error == 0 and quantity.profile is None:
+        return [number(quantity.estimate), "(imposed)"]
+    lower, upper = map(_end, quantity.ends())
+    if quantity.profile is not None:
+        upper = f"{upper:>{_CELL}} {_PROFILE_MARK}"
+    return [number(quantity.estimate), number(quantity.error), lower, upper]
 
 
 HEADINGS = ("Estimate", "Std. err.", "[95%", "interval]")
@@ -53,7 +75,36 @@ def block(title: str, headings: Sequence[str], rows: Sequence[Row]) -> Iterator[
     width = max(32, len(title), *(len(name) + 2 for name, _ in rows))
     yield ""
     for name, cells in [(title, headings), *((f"  {name}", cells) for name, cells in rows)]:
-        yield (name.ljust(width) + "".join(f" {cell:>11}" for cell in cells)).rstrip()
+        yield (name.ljust(width) + "".join(f" {cell:>{_CELL}}" for cell in cells)).rstrip()
+
+
+def _indented(text: str) -> list[str]:
+    return textwrap.wrap(text, WIDTH, initial_indent="  ", subsequent_indent="    ")
+
+
+def _shape(label: str, pieces: Pieces, profile: Profile) -> str | None:
+    """In words, a set that is not one bounded interval."""
+    if pieces == [SCALES[profile.scale].ends]:
+        return f"The data rule out no value of {label}."
+    if len(pieces) > 1:
+        return f"The set for {label} is in pieces: {set_text(pieces)}."
+    if math.isinf(pieces[0][1] - pieces[0][0]):
+        return f"The set for {label} is unbounded: {set_text(pieces)}."
+    return None
+
+
+def kinds_of_interval(profiles: Mapping[str, Profile]) -> Iterator[str]:
+    """The lines that say which intervals are from profiles; none if all are Wald's."""
+    if not profiles:
+        return
+    yield from ("", "Intervals")
+    yield from _indented(
+        f"Those marked {_PROFILE_MARK} are from profiles: the values that a test does not reject. "
+        "Report them in place of their standard errors. The others are Wald intervals."
+    )
+    for label, profile in profiles.items():
+        if shape := _shape(label, profile.confidence_set(USUAL_ALPHA), profile):
+            yield from _indented(shape)
 
 
 def findings(diagnostics: Sequence[Diagnostic]) -> Iterator[str]:
@@ -64,39 +115,33 @@ def findings(diagnostics: Sequence[Diagnostic]) -> Iterator[str]:
         )
 
 
-Blocks = dict[str, dict[str, tuple[float, float]]]  # labelled estimates and errors, by title
-
-
-def _known(fit: Quantities) -> dict[str, tuple[float, float]]:
-    labels, estimates = parameters_of(fit)
-    return dict(zip(labels, zip(estimates.values, estimates.errors, strict=True), strict=True))
+Blocks = dict[str, dict[str, Quantity]]  # by title, then by the name of the row
 
 
 def _grid_blocks(fit: Quantities) -> Blocks:
-    known, grid, blocks = _known(fit), record_of(fit).distribution.grid, {}
+    known, grid, blocks = quantities_of(fit), record_of(fit).distribution.grid, {}
     points = iter(grid.point_labels)
     for j, (name, K) in enumerate(zip(record_of(fit).layout.random, grid.K, strict=True)):
         own = [next(points) for _ in range(K)]
         rows = blocks[f"Slope on {name}"] = {f"slope {label}": known[label] for label in own}
         if K > 1:
             rows |= {f"probability {label}": known[label] for label in grid.table_labels((j,))}
-            rows["mean"] = fit.mean[j], fit.mean_se[j]
-            rows["standard deviation"] = fit.sd[j], fit.sd_se[j]
-            rows[f"ratio {own[-1]} / {own[0]}"] = fit.ratio[j], fit.ratio_se[j]
+            rows["mean"], rows["standard deviation"], ratio = slope_summaries(fit, j)
+            rows[f"ratio {grid.ratio_label(j)}"] = ratio
     if sum(K > 1 for K in grid.K) > 1:
         tables = [axes for axes in grid.stored if len(axes) > 1]
         cells = {label: known[label] for axes in tables for label in grid.table_labels(axes)}
         blocks["Joint probabilities" if grid.joint else "Pairwise probabilities"] = cells
         value, error = fit.correlation, fit.correlation_se
         blocks["Correlation of slopes"] = {
-            f"{a}, {b}": (value.loc[a, b], error.loc[a, b]) for a, b in fit.pairwise
+            f"{a}, {b}": Quantity(value.loc[a, b], error.loc[a, b]) for a, b in fit.pairwise
         }
     return blocks
 
 
 def _type_blocks(fit: Quantities) -> Blocks:
     known, grid, names, blocks = (
-        _known(fit),
+        quantities_of(fit),
         record_of(fit).distribution.grid,
         record_of(fit).layout.random,
         {},
@@ -114,15 +159,15 @@ def _type_blocks(fit: Quantities) -> Blocks:
             rows[f"s.d. of u, u_sd_{k}"] = known[f"u_sd_{k}"]
         blocks[f"Type {k}"] = rows
     if grid.types > 1:
-        means, sds = zip(fit.mean, fit.mean_se, strict=True), zip(fit.sd, fit.sd_se, strict=True)
         rows = blocks["Slopes over all types"] = {}
-        for name, mean, sd in zip(names, means, sds, strict=True):
+        for j, name in enumerate(names):
+            mean, sd, _ = slope_summaries(fit, j)
             rows |= {f"mean, {name}": mean, f"standard deviation, {name}": sd}
     return blocks
 
 
 def _term_blocks(fit: Quantities) -> Blocks:
-    known, record = _known(fit), record_of(fit)
+    known, record = quantities_of(fit), record_of(fit)
     blocks = {
         "Log odds against type 1": {name: known[name] for name in record.odds_labels},
         "Log scale of u": {name: known[name] for name in record.scale_labels},
@@ -130,7 +175,7 @@ def _term_blocks(fit: Quantities) -> Blocks:
     effects, errors = fit.share_effects, fit.share_effects_se
     if effects is not None and errors is not None:
         blocks["Average effects on the shares"] = {
-            f"{term}, on type {k}": (effects.loc[k, term], errors.loc[k, term])
+            f"{term}, on type {k}": Quantity(effects.loc[k, term], errors.loc[k, term])
             for term in effects
             for k in effects.index
         }
@@ -149,6 +194,9 @@ def _header(record: Record) -> Iterator[str]:
     yield f"Observations:  {record.nobs:,}{dropped}"
     units = "" if layout.unit is None else f", one type for each {layout.unit or 'unit'}"
     yield f"Specification: {record.spec.model if record.mixture else record.spec}{units}"
+    if record.imposed is not None:
+        imposed = "; ".join(record.imposed.texts)
+        yield from textwrap.wrap(f"Imposed:       {imposed}", WIDTH, subsequent_indent=" " * 15)
     errors = "robust" if clusters is None else f"clustered ({clusters:,} clusters)"
     yield f"Errors:        {errors}" + f", {layout.weight_type} weights" * bool(layout.weight_type)
     if mixture := record.mixture:
@@ -166,12 +214,13 @@ def _slopes(fit: Quantities) -> Iterator[str]:
         fit
     ) | _term_blocks(fit)
     for title, rows in blocks.items():
-        cells = [(name, estimate_cells(*pair)) for name, pair in rows.items()]
+        cells = [(name, estimate_cells(quantity)) for name, quantity in rows.items()]
         yield from block(title, HEADINGS, cells) if rows else ()
 
 
 def rows_of(names: Iterable[str], values: Iterable[float], errors: Iterable[float]) -> list[Row]:
-    return [(n, estimate_cells(v, e)) for n, v, e in zip(names, values, errors, strict=True)]
+    quantities = map(Quantity, values, errors)
+    return list(zip(names, map(estimate_cells, quantities), strict=True))
 
 
 def _controls(fit: Quantities) -> Iterator[str]:
@@ -216,15 +265,19 @@ def _tests(fit: Quantities) -> Iterator[str]:
         record.layout.random, record.homogeneity_tests, record.spec.K, strict=True
     ):
         tests += [(f"Constant slope on {name}{kind}", test)] * (K > 1 or not own)
-    tests += [("Independent slopes", fit.independence_test)] * (record.spec.p > 1)
-    yield from ("", "Tests")
+    if record.spec.p > 1 and record.imposed is None:
+        tests.append(("Independent slopes", fit.independence_test))
+    if record.imposed is None:
+        yield from ("", "Tests")
+    else:
+        yield from ("", "Tests, of the fit without constraints")
+        tests.insert(0, ("The constraints", constraints_test(record.imposed)))
     for name, test in [*tests, (f"J test of the moment conditions{source}", record.j_test)]:
-        yield from textwrap.wrap(
-            f"{name}: {test}", WIDTH, initial_indent="  ", subsequent_indent="    "
-        )
+        yield from _indented(f"{name}: {test}")
 
 
 def summary_of(record: Record) -> Summary:
     fit = Quantities(record)
-    lines = [*_header(record), *_slopes(fit), *_controls(fit), *_moments(fit), *_tests(fit)]
+    lines = [*_header(record), *_slopes(fit), *_controls(fit), *_moments(fit)]
+    lines += [*kinds_of_interval(record.profiles), *_tests(fit)]
     return Summary("\n".join([*lines, *findings(record.diagnostics)]))

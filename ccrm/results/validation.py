@@ -6,6 +6,7 @@ import numpy as np
 
 from ccrm.data.sample import Reading
 from ccrm.estimators.methods import METHODS
+from ccrm.profiles import SCALES, Profile
 from ccrm.records import Record
 
 _NUMBER, _NOTHING = (int, float), type(None)
@@ -25,6 +26,14 @@ _MIXTURE = {
     "scale_by_type": bool,
     "share_effects": _ESTIMATES,
 }
+_IMPOSED = {
+    **dict.fromkeys(["independent", "on_boundary"], bool),
+    **dict.fromkeys(["statistic", "least_statistic"], _NUMBER),
+    "equations": [str],
+    "df": int,
+    "free_values": np.ndarray,
+}
+_PROFILES = {str: {"scale": str, "knots": np.ndarray, "statistics": np.ndarray}}
 _ENCODING = (
     _NOTHING,
     {"kinds": {str: str}, "levels": {str: [(str, bool, *_NUMBER)]}, "state": {str: dict}},
@@ -57,6 +66,9 @@ SCHEMA = {
     "types_test": (_NOTHING, _TEST),
     "mixture": (_NOTHING, _MIXTURE),
     "gmm": (_NOTHING, dict),
+    "imposed": (_NOTHING, _IMPOSED),
+    "profiles": _PROFILES,
+    "clips_probabilities": bool,
 }
 
 
@@ -69,6 +81,14 @@ def require_types(value: Any, kind: Any, where: str) -> None:
         require_types(item, kind[0], where)
     for key in (value if str in kind else kind) if isinstance(kind, dict) else ():
         require_types(value[key], kind.get(key) or kind[str], f"{where}.{key}")
+
+
+def _is_profile(profile: Profile) -> bool:
+    scale, knots, statistics = profile
+    if scale not in SCALES or not knots.shape == statistics.shape == (knots.size or 1,):
+        return False
+    is_ascending = (np.diff(knots) >= 0).all()
+    return bool(np.isfinite(knots + statistics).all() and is_ascending and statistics.min() >= 0)
 
 
 def require_agreement(record: Record) -> Record:
@@ -93,6 +113,9 @@ def require_agreement(record: Record) -> Record:
         ),
         "distribution": np.isfinite(record.distribution.estimates.values).all(),
         "mixture.scales": mixture is None or np.isfinite(np.concatenate(mixture[:3])).all(),
+        "profiles": all(map(_is_profile, record.profiles.values())),
+        "imposed": record.imposed is None
+        or record.imposed.free_values.shape == record.distribution.estimates.values.shape,
         "nobs": record.nobs > 0 <= record.dropped,
         "mixture.weights": mixture is None
         or {part.shape for part in mixture[:3]} == {(mixture.weights.size or 1,)},

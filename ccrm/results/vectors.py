@@ -62,25 +62,18 @@ def undefined(record: Record) -> np.ndarray:
 
 def _expanded(grid: Grid, rows: np.ndarray) -> np.ndarray:
     """From the distribution's entries to the parameters, which include the marginals."""
-    sums = np.vstack(list(map(grid.matrix, grid.reported)))
+    sums = grid.to_reported
     return np.concatenate([sums @ rows[: sums.shape[1]], rows[sums.shape[1] :]])
 
 
 def parameters(record: Record) -> Labelled:
     """Tables, supports, intercepts, gamma, then those of shares and scales."""
-    d, grid, extras = record.distribution, record.distribution.grid, record.extra_labels
-    labels = [
-        name for axes in grid.reported for name in grid.table_labels(axes)
-    ] + grid.point_labels
-    taken = {*labels, *extras}
-    for name in gamma(record).labels:
-        labels.append(f"gamma[{name}]" if name in taken else name)
-        taken.add(name)
+    d, grid = record.distribution, record.distribution.grid
     cov = _expanded(grid, _expanded(grid, d.estimates.cov).T)
     tables = [np.isnan(d.table_errors(axes).ravel()) for axes in grid.reported]
     lost = np.concatenate([*tables, undefined(record)[d.places.points.start :]])
     cov[lost] = cov[:, lost] = np.nan
-    return Labelled(labels + extras, Estimates(_expanded(grid, d.estimates.values), cov))
+    return Labelled(record.labels, Estimates(_expanded(grid, d.estimates.values), cov))
 
 
 def vocabulary(record: Record, known: Labelled) -> Labelled:

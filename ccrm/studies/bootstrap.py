@@ -104,6 +104,9 @@ def bootstrap(
     normals: int | None = None,
     start: Any = None,
     starts: int | None = None,
+    constraints: str | Sequence[str] | None = None,
+    independent: bool = False,
+    intervals: str = "auto",
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
@@ -127,7 +130,7 @@ def bootstrap(
         for i in range(replications):
             sample = _resample(rows, generator(seed, i))
             try:
-                refit = job.run(sample)
+                refit = job.run_in_bulk(sample)
             except CCRMError as error:
                 failures[i] = str(error)
             else:

@@ -13,11 +13,12 @@ from ccrm.data.files import as_table, opened
 from ccrm.data.frames import is_partitioned
 from ccrm.data.partitions import sample_of
 from ccrm.data.request import Request
-from ccrm.data.sample import Rows
+from ccrm.data.sample import Rows, Sample
 from ccrm.errors import CCRMError, DataError
 from ccrm.estimators.diagnostics import LEVEL
 from ccrm.estimators.methods import estimate
 from ccrm.grid import INTERCEPT
+from ccrm.options import Options
 from ccrm.progress import progress_bar
 from ccrm.records import DEGENERATE, record_of
 from ccrm.reports.plots import plot_comparison
@@ -29,7 +30,7 @@ from momentgen.runtime import whole_number
 
 from .rival_terms import RivalTerms, terms_of
 from .rivals import ONE_SLOPE, Kinds, Rival, rivals_of
-from .selection import criterion
+from .selection import criterion, with_its_intervals
 from .verdict import CLEAR, Standing, best_in, supports_types, verdict_of
 
 _MOST_SIDE_BY_SIDE = 200_000  # rows
@@ -105,20 +106,26 @@ class _Contest:
         self.results: dict[Rival, Result] = {}
         self.failures: dict[str, str] = {}
 
+    def _posed(self, rival: Rival, threads: int) -> tuple[Sample, Options]:
+        request = rival.request(self.base, self.terms, self.K)
+        options = replace(request.options, threads=threads)
+        if parents := [self.results[p] for p in rival.parents if p in self.results]:
+            options = replace(options, start=min(parents, key=lambda fit: fit.aic or 0), starts=0)
+        return sample_of(request, self.data), options
+
     def _fit(self, rival: Rival, threads: int) -> Result | str:
         """The rival's fit, or the reason why there is none."""
         try:
-            request = rival.request(self.base, self.terms, self.K)
-            options = replace(request.options, threads=threads)
-            if parents := [self.results[p] for p in rival.parents if p in self.results]:
-                options = replace(
-                    options, start=min(parents, key=lambda fit: fit.aic or 0), starts=0
-                )
-            return Result(estimate(sample_of(request, self.data), options))
+            sample, options = self._posed(rival, threads)
+            return Result(estimate(sample, options.in_bulk()))
         except CCRMError as error:
             return str(error)
         finally:
             self.bar.update()
+
+    def add_intervals(self, rival: Rival) -> None:
+        posed = self._posed(rival, self.base.options.n_threads)
+        self.results[rival] = with_its_intervals(self.results[rival], *posed)
 
     def run(self, rivals: list[Rival]) -> None:
         """Fit each after its parents."""
@@ -174,6 +181,7 @@ def compare(
     *,
     K: int = 2,
     unit: Any = None,
+    intervals: str = "auto",
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
@@ -184,6 +192,7 @@ def compare(
 
     All fits are by likelihood, and are ranked by BIC. Under survey weights, clusters or units the
     log-likelihood and n are first divided by the design effect. The arguments are those of `fit`.
+    Only a best fit with types gets the `intervals`. The others have Wald intervals.
     """
     arguments = dict(locals(), method="likelihood")
     whole_number("K", K, 2)
@@ -212,6 +221,8 @@ def compare(
         if terms.curve:
             contest.try_curves()
     table = contest.table()
+    if (winner := contest.rivals[best_in(table)]).has_types:
+        contest.add_intervals(winner)
     results = {name: contest.results[contest.rivals[name]] for name in table.index}
     standing = Standing(
         table,

@@ -166,6 +166,8 @@ def montecarlo(
     normals: int | None = None,
     start: Any = None,
     starts: int | None = None,
+    constraints: str | Sequence[str] | None = None,
+    independent: bool = False,
     system: Any = None,
     formula: str | None = None,
     random: str | Sequence[str] | None = None,

@@ -9,9 +9,11 @@ import pandas as pd
 
 from ccrm.api import job_for
 from ccrm.data.request import from_table
+from ccrm.data.sample import Sample
 from ccrm.errors import IdentificationError, SpecificationError
+from ccrm.estimators.intervals.choice import without_tracing
 from ccrm.estimators.methods import estimate
-from ccrm.options import Options
+from ccrm.options import WALD, Options
 from ccrm.records import DEGENERATE, TestResult, record_of
 from ccrm.results.result import Result
 from momentgen.runtime import whole_number
@@ -81,6 +83,14 @@ def _row(result: Result, smallest: Result) -> dict[str, Any]:
     return row | {"degenerate": any(d.code in DEGENERATE for d in result.diagnostics)}
 
 
+def with_its_intervals(chosen: Result, sample: Sample, options: Options) -> Result:
+    """The one of many fits that users read, which is made again if it needs profiles."""
+    if options.method == "gmm" or options.intervals == WALD:
+        return chosen
+    record = without_tracing(record_of(chosen), options.intervals)
+    return Result(estimate(sample, options) if record is None else record)
+
+
 def _sized(largest: Options, K: Choice) -> Options:
     order = (
         None
@@ -121,6 +131,7 @@ def select_k(
     unit: Any = None,
     normals: int | None = None,
     starts: int | None = None,
+    intervals: str = "auto",
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
@@ -134,6 +145,8 @@ def select_k(
     Moment fits all share the conditions of the largest, and are ranked by J + parameters * log(n).
     Likelihood fits are ranked by BIC, each at its best number of normals. With `replications`,
     such as 199, each K is also tested against K + 1 by a bootstrap of the likelihood ratio.
+
+    Only the chosen fit gets the `intervals` of `fit`. The others have Wald intervals.
     """
     arguments = dict(locals())
     if types is True:
@@ -155,7 +168,7 @@ def select_k(
     def judge(K: Choice) -> float:
         if K not in results:
             try:
-                results[K] = Result(estimate(sample, _sized(largest, K)))
+                results[K] = Result(estimate(sample, _sized(largest, K).in_bulk()))
             except IdentificationError as error:
                 raise IdentificationError(
                     f"K_max = {K_max} asks too much of these data. {error}"
@@ -163,6 +176,7 @@ def select_k(
         return _row(results[K], results[1])["criterion"]
 
     best = _descend(judge, K_max, 0 if largest.types else largest.p)
+    results[best] = with_its_intervals(results[best], sample, _sized(largest, best))
     table = pd.DataFrame(
         [_row(fit, results[1]) for fit in results.values()],
         pd.Index(list(results), name="K", tupleize_cols=False),

@@ -12,7 +12,7 @@ from ccrm.data.arrays import from_arrays
 from ccrm.errors import CCRMError
 from ccrm.estimators.methods import checked, estimate
 from ccrm.grid import INTERCEPT, Grid, label
-from ccrm.options import Options
+from ccrm.options import WALD, Options
 from ccrm.records import Distribution, Estimates, record_of
 from ccrm.results import vectors
 from ccrm.results.matching import matched
@@ -33,7 +33,8 @@ class DesignTrial(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, n: int, arguments: Mapping[str, Any]) -> "DesignTrial":
-        given, count = dict(arguments, threads=1), design.probabilities.size
+        given: dict[str, Any] = dict(arguments, threads=1, intervals=WALD)
+        count = design.probabilities.size
         if given["K"] is None and given["types"] is None:
             given |= {"types": count} if design.types else {"K": design.probabilities.shape}
         given["K"] = 2 if given["K"] is None else given["K"]
@@ -150,7 +151,7 @@ class FunctionTrial(NamedTuple):
         return self.function(rng, self.n)
 
     def fit(self, draw: Any) -> Any:
-        fit = self.job.run(self.job.sample(draw))
+        fit = self.job.run_in_bulk(self.job.sample(draw))
         return Result(matched(record_of(fit), self.truth())) if isinstance(fit, Result) else fit
 
     def truth(self) -> dict[str, float]:

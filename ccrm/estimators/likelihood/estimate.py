@@ -1,7 +1,12 @@
 """The likelihood method, one call a step."""
 
+import math
+from functools import partial
+
 from ccrm.data.sample import Sample
 from ccrm.errors import DataError, IdentificationError
+from ccrm.estimators.constraints import Equations, equations_for, imposed_on
+from ccrm.estimators.intervals.choice import is_well_separated, with_intervals
 from ccrm.estimators.moments.optimal import fit_optimal
 from ccrm.estimators.moments.paper import fit_gmm
 from ccrm.options import Options
@@ -12,7 +17,9 @@ from .evaluation.objective import Likelihood
 from .model.common_blocks import Dummies
 from .model.frame import Frame, frame_of
 from .model.model import Model, blocks_for, model_of
+from .reporting.criterion import LikelihoodCriterion
 from .reporting.record import Pilots, report
+from .search.constrained import constrained_ascent
 from .search.stages import Ascent, ascend
 from .search.starts import starts_for
 
@@ -22,7 +29,17 @@ def fit_likelihood(sample: Sample, options: Options) -> Record:
     model = model_for(frame, options)
     pilots = fit_pilots(sample, options)
     ascent = find_maximum(sample, frame, model, options, pilots)
-    return report(sample, options, ascent, pilots)
+    record = report(sample, options, ascent, pilots)
+    equations = Equations.none(record)
+    if options.is_constrained:
+        equations = equations_for(record, options.equations, options.independent)
+        free = LikelihoodCriterion(ascent, record, Equations.none(record))
+        ascent = constrained_ascent(ascent, equations)
+        record = report(sample, options, ascent, pilots, free=record, equations=equations)
+        record = _tested(LikelihoodCriterion(ascent, record, equations), free, options)
+    means = frame.spread.mean[1 : 1 + options.p]
+    criterion = partial(LikelihoodCriterion, ascent, record, equations)
+    return with_intervals(record, options.intervals, equations, means, criterion)
 
 
 def model_for(frame: Frame, options: Options) -> Model:
@@ -59,3 +76,24 @@ def find_maximum(
     """The whole search, from its starts to the last Newton step on all rows."""
     starts = starts_for(model.without(Dummies), frame, options, pilots.optimal, pilots.paper)
     return ascend(Likelihood(sample, frame, model, options.n_threads, options.normals), starts)
+
+
+def _tested(
+    constrained: LikelihoodCriterion, free: LikelihoodCriterion, options: Options
+) -> Record:
+    """The constrained record, with what was imposed and the statistics against the free fit."""
+    record, equations = constrained.record, constrained.equations
+    rise = least_rise = 2 * (free.ascent.best.loglik - constrained.ascent.best.loglik)
+    if equations.concern_cells and not is_well_separated(free.record):
+        least_rise += min([0.0, *(peak.rise for peak in constrained.peaks())])
+    values = free.record.distribution.estimates.values
+    excess = free.excess_variance_of(equations.tangent(values)[0], equations.gaps(values))
+    imposed = imposed_on(
+        free.record, equations, options.equations, rise / excess, least_rise / excess
+    )
+    assert record.mixture is not None
+    mixture = record.mixture._replace(
+        n_parameters=record.mixture.n_parameters - imposed.df,
+        lowest_bic=record.mixture.lowest_bic - imposed.df * math.log(record.nobs),
+    )
+    return record._replace(imposed=imposed, mixture=mixture, gmm=None)

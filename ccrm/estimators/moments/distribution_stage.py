@@ -43,7 +43,8 @@ def _invert(moments: np.ndarray, spec: Specification) -> list[Marginal]:
     ]
 
 
-def _limits(statistics: Statistics, spec: Specification) -> np.ndarray:
+def distribution_problem(statistics: Statistics, spec: Specification) -> Problem:
+    """In the tables, the supports, any intercepts and the sigmas, each within its limits."""
     where = Grid.of(spec).places
     free_mean = statistics.layout.intercept and not spec.intercept
     limits = sigma_limits(where.size + spec.order, spec, free_mean)
@@ -51,7 +52,7 @@ def _limits(statistics: Statistics, spec: Specification) -> np.ndarray:
     limits[UPPER, where.points] = (BOUND / statistics.rms).repeat(spec.K)
     limits[UPPER, where.intercepts] = BOUND
     limits[LOWER, where.points.start : where.size] = -limits[UPPER, where.points.start : where.size]
-    return limits
+    return statistics.problem("distribution_moments_entry", limits)
 
 
 def _starts(
@@ -83,8 +84,8 @@ def estimate_distribution(
         invertible = [any(invertible) or spec.intercept] * spec.p
 
     rms, where, whitener = statistics.rms, grid.places, stage.solution.whitener
-    limits = _limits(statistics, spec)
-    problem = statistics.problem("distribution_moments_entry", limits)
+    problem = distribution_problem(statistics, spec)
+    limits = problem.limits
     heads = _starts(marginals, moments, spec, rms)
     starts = [np.concatenate([head, moments[-spec.order :]]) for head in heads]
     starts = [

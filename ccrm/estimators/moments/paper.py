@@ -40,9 +40,10 @@ class Fit(NamedTuple):
     moments: MomentStage
     stage: DistributionStage
     paper: Statistics  # the power sums, which other methods replace in `statistics`
+    constrained: Estimates | None = None  # under constraints, what stands for `in_user_units`
 
     def record(self) -> Record:
-        method, spec, statistics, moments, stage, _ = self
+        method, spec, statistics, moments, stage, *_ = self
         first, (distribution, findings) = statistics.first, self.distribution()
         test, sigmas = self.j_test(distribution), slice(-spec.order, None)
         errors = Estimates(stage.theta, stage.inference.cov).part(sigmas)
@@ -73,26 +74,38 @@ class Fit(NamedTuple):
 
     def in_user_units(self) -> Estimates:
         """The tables, the supports, any random intercepts and gamma."""
-        _, spec, statistics, _, (theta, inference, *_), _ = self
-        where, first = Grid.of(spec).places, statistics.first
-        own, ols = slice(where.size), first.coefficients
-        values = np.concatenate([theta[own], ols[statistics.layout.gamma_positions]])
-        units = np.ones(len(values))
-        units[where.points] = statistics.slope_units.repeat(spec.K)
-        units[where.intercepts] = first.scale[0]
-        values *= units
-        cov = statistics.with_gamma(inference.influence[own], inference.cov[own, own])
-        cov *= units * units[:, None]
+        if self.constrained is not None:
+            return self.constrained
+        statistics, inference = self.statistics, self.stage.inference
+        cells = slice(Grid.of(self.spec).places.size)
+        cov = statistics.with_gamma(inference.influence[cells], inference.cov[cells, cells])
+        return Estimates(self.reported(self.stage.theta), self.to_user(self.to_user(cov).T))
+
+    def reported(self, theta: np.ndarray, gamma_moved: np.ndarray | float = 0.0) -> np.ndarray:
+        """The values of `in_user_units` at theta, with gamma this far from least squares."""
+        spec, first, where = self.spec, self.statistics.first, Grid.of(self.spec).places
+        ols = first.coefficients
+        gamma = ols[self.statistics.layout.gamma_positions] + gamma_moved
+        values = self.to_user(np.concatenate([theta[: where.size], gamma])[:, None])[:, 0]
         if spec.intercept:
-            # So far they are at the means of x and z, and the common intercept gives way to them.
-            means = first.shift[1:]
-            move = np.delete(np.eye(len(values)), where.size, axis=0)
-            move[where.cells[:, :1], where.cells[:, 1:]] = -means[: spec.p]
-            move[where.intercepts, where.size + 1 :] = -means[spec.p :]
-            values, cov = move @ values, move @ cov @ move.T
-            values[where.intercepts] += ols[0] + ols[1 + spec.p :] @ means[spec.p :]
+            values[where.intercepts] += ols[0] + ols[1 + spec.p :] @ first.shift[1 + spec.p :]
         values[where.points] += ols[1 : 1 + spec.p].repeat(spec.K)
-        return Estimates(values, cov)
+        return values
+
+    def to_user(self, changes: np.ndarray) -> np.ndarray:
+        """What each column's change in the cells' parameters and in gamma does to `reported`."""
+        spec, first, where = self.spec, self.statistics.first, Grid.of(self.spec).places
+        units = np.ones(len(changes))
+        units[where.points] = self.statistics.slope_units.repeat(spec.K)
+        units[where.intercepts] = first.scale[0]
+        changes = changes * units[:, None]
+        if not spec.intercept:
+            return changes
+        # So far they are at the means of x and z, and the common intercept gives way to them.
+        of_x, of_z = np.split(first.shift[1:], [spec.p])
+        changes[where.intercepts] -= of_x @ changes[where.cells[:, 1:]]
+        changes[where.intercepts] -= of_z @ changes[where.size + 1 :]
+        return np.delete(changes, where.size, axis=0)
 
     def effects(self, theta: np.ndarray) -> np.ndarray:
         """With each slope as its effect on the outcome, in standard deviations of the residual."""
@@ -101,7 +114,7 @@ class Fit(NamedTuple):
         return effects
 
     def distribution(self) -> tuple[Distribution, list[Diagnostic]]:
-        _, spec, statistics, _, stage, _ = self
+        _, spec, statistics, _, stage, *_ = self
         grid, names, restrained = Grid.of(spec), statistics.layout.random, []
         if stage.runaway:
             share, floor = stage.runaway[0], stage.theta[grid.places.tables].min()
@@ -120,7 +133,7 @@ class Fit(NamedTuple):
         return j_test(tested.j_stat, tested.j_df)
 
     def stage_findings(self, distribution: Distribution) -> Iterator[Diagnostic]:
-        _, spec, statistics, moments, stage, _ = self
+        _, spec, statistics, moments, stage, *_ = self
         at_optimum = stage.converged or (stage.stationary and any(distribution.collapsed))
         if not (at_optimum and moments.solution.converged):
             yield diagnostics.NOT_CONVERGED
@@ -136,7 +149,7 @@ class Fit(NamedTuple):
     def model_findings(
         self, test: TestResult, sigma: np.ndarray, distribution: Distribution
     ) -> Iterator[Diagnostic]:
-        method, spec, statistics, moments, stage, _ = self
+        method, spec, statistics, moments, stage, *_ = self
         yield from diagnostics.misspecification(
             test, statistics.first.n, spec.order * (method == "gmm")
         )

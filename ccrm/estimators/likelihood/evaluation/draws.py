@@ -49,6 +49,15 @@ def sums_over(rows: Rows, evaluation: Evaluation) -> Sums:
     return sums._replace(value=sums.value - normaliser.value, scores=None)
 
 
+def prior_totals(rows: Rows, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's prior probability, summed over the draws; and its derivatives in theta."""
+    model = evaluation.model
+    normaliser = evaluation.normaliser(rows if rows.units is None else _units_and_repeats(rows)[0])
+    derivatives = np.zeros((model.n_cells, model.size))
+    derivatives[:, normaliser_of(model)[1]] = normaliser.hessian[model.shares]
+    return normaliser.gradient[model.shares], derivatives
+
+
 def draws_of(rows: Rows, evaluation: Evaluation) -> Draws:
     """The draws in these rows, each with its scores and its posterior."""
     if rows.units is not None:

@@ -8,19 +8,31 @@ from typing import NamedTuple
 import numpy as np
 
 from ccrm.data.sample import Rows, Sample
+from ccrm.errors import SpecificationError
+from ccrm.estimators.constraints import Equations
 from ccrm.estimators.likelihood.model.block import softmax
+from ccrm.estimators.likelihood.model.common_blocks import Dummies, Normals
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.free import FreeParameters
 from ccrm.estimators.likelihood.model.model import Model
+from ccrm.estimators.likelihood.model.restriction import Restriction
+from ccrm.estimators.likelihood.model.user_units import Linear, places_reported
 from ccrm.estimators.likelihood.pieces import total
 from ccrm.sums.mixture import ColumnTable
 from ccrm.sums.parameter_terms import Terms, add_terms, through_centring
 
 from .bordered import Bordered
-from .draws import sums_over
+from .draws import prior_totals, sums_over
 from .passes import Evaluation, PlainScores
 
 LEAST_FLOOR = 1e-3
+
+
+class Position(NamedTuple):
+    """A model at one theta, where nothing has been evaluated yet."""
+
+    model: Model
+    theta: np.ndarray
 
 
 class Point(NamedTuple):
@@ -91,6 +103,7 @@ class Likelihood:
     typical_scale: float = 1.0  # what the penalty draws the normals' scales towards
     floor: float = LEAST_FLOOR  # of those scales
     rare_columns: frozenset[int] = frozenset()  # too thin in this sample to estimate by
+    restriction: Restriction | None = None
     _tables: dict[Model, _Tables] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -112,9 +125,33 @@ class Likelihood:
         """The same, with the other's penalty and floor."""
         return replace(self, typical_scale=other.typical_scale, floor=other.floor)
 
+    def under(self, equations: Equations) -> "Likelihood":
+        """The same, but its climbs keep to these equations."""
+        if self.model.has(Dummies):
+            equations = equations._replace(rows=self._without_dummies(equations.rows))
+        restriction = Restriction(equations, self.frame, self.average_shares)
+        restricted = replace(self, restriction=restriction)
+        vars(restricted).update(_tables=self._tables, _known_rows=self._known_rows)  # the same
+        return restricted
+
+    def _without_dummies(self, rows: np.ndarray) -> np.ndarray:
+        of_dummies = places_reported(self.model, self.frame)[self.model.block(Dummies)]
+        if rows[:, of_dummies].any():
+            raise SpecificationError(
+                "The likelihood cannot constrain one of very many dummies. Give that level a "
+                "column of its own, or use wald_test."
+            )
+        return np.delete(rows, of_dummies, axis=1)
+
+    def average_shares(self, model: Model, theta: np.ndarray) -> Linear:
+        """The cells' probabilities, averaged over the draws, with their derivatives in theta."""
+        evaluation = Evaluation(self.frame, model, theta, self.threads, self._known_rows)
+        totals, derivatives = total(self.sample, prior_totals, evaluation)
+        return Linear(totals / totals.sum(), derivatives / totals.sum())
+
     def model_like(self, other: Model) -> Model:
         """Its model with the other's normals and cells. The other may lack blocks, or have more."""
-        model = self.model.with_normals(other.n_normals)
+        model = self.model.with_density(other.block(Normals))
         return model if model.grid == other.grid else model.on_grid(other.grid)
 
     @cached_property
@@ -135,9 +172,12 @@ class Likelihood:
         return self._tables[model]
 
     def within_bounds(self, model: Model, theta: np.ndarray) -> np.ndarray:
-        """The nearest theta that keeps to the blocks' limits."""
+        """The nearest theta that keeps to the blocks' limits, and to any restriction."""
         tables = self._tables_for(model)
-        return np.minimum(np.maximum(theta, tables.lower), tables.upper)
+        theta = np.minimum(np.maximum(theta, tables.lower), tables.upper)
+        if self.restriction is None:
+            return theta
+        return self.restriction.nearest(model, theta, tables.lower, tables.upper)
 
     def at_floor(self, point: Point) -> np.ndarray:
         """Which normals are as narrow as is allowed."""
@@ -151,7 +191,10 @@ class Likelihood:
         penalised = self.penalised and not by_data_alone
         for parameter in (*model.normalised(theta, penalised), *tables.held):
             moving[parameter] = False
-        return FreeParameters.around(theta[model.dense], moving[model.dense])
+        dense = model.dense
+        if self.restriction is None:
+            return FreeParameters.around(theta[dense], moving[dense])
+        return self.restriction.free(model, theta[dense], moving[dense], point.gradient[dense])
 
     def at(self, model: Model, theta: np.ndarray) -> Point:
         """The point at theta, after one pass over the sample."""

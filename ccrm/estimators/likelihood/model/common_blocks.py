@@ -128,6 +128,7 @@ class Normals(Block):
     """
 
     count: int
+    centred: bool = False  # whether u is held at mean zero even if an intercept could take its mean
 
     @property
     def size(self) -> int:

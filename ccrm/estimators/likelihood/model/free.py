@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_NEGLIGIBLE = 1e-10  # in rows of length one
+
 
 @lru_cache(maxsize=256)
 def _axes(marks: bytes) -> np.ndarray:
@@ -15,8 +17,9 @@ def _axes(marks: bytes) -> np.ndarray:
 class FreeParameters(NamedTuple):
     """theta = offset + basis @ free, for all parameters but the sparse dummies, which always move.
 
-    It takes away normalisations, parameters that are pressed against a bound, and those that a
-    stage holds. Whatever optimises theta, or inverts its Hessian, does so through this map.
+    It takes away normalisations, parameters that are pressed against a bound, those that a
+    stage holds, and what constraints forbid. Whatever optimises theta, or inverts its Hessian, does
+    so through this map.
     """
 
     offset: np.ndarray  # (parameters,)
@@ -26,6 +29,22 @@ class FreeParameters(NamedTuple):
     def around(cls, theta: np.ndarray, moving: np.ndarray) -> "FreeParameters":
         """With the parameters that are marked as `moving` free, and the others as in theta."""
         return cls(theta, _axes(moving.tobytes()))
+
+    @classmethod
+    def along(
+        cls, theta: np.ndarray, moving: np.ndarray, rows: np.ndarray, n_of_cells: int
+    ) -> "FreeParameters":
+        """As `around`, but so that rows @ theta stays as it is. The free parameters that move any
+        of the first `n_of_cells` still come first.
+        """
+        bound = moving & (np.abs(rows) > _NEGLIGIBLE).any(axis=0)
+        if not bound.any():
+            return cls.around(theta, moving)
+        _, sizes, directions = np.linalg.svd(rows[:, bound])
+        along = _axes(bound.tobytes()) @ directions[np.count_nonzero(sizes > _NEGLIGIBLE) :].T
+        others = _axes((moving & ~bound).tobytes())
+        first = np.count_nonzero((moving & ~bound)[:n_of_cells])
+        return cls(theta, np.hstack([others[:, :first], along, others[:, first:]]))
 
     def theta(self, free: np.ndarray) -> np.ndarray:
         return self.offset + self.basis.dot(free)

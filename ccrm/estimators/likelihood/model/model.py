@@ -99,7 +99,19 @@ class Model:
     # Related models.
 
     def with_normals(self, count: int) -> "Model":
-        return model_of(Normals(count) if isinstance(b, Normals) else b for b in self.blocks)
+        return self.with_density(Normals(count, self.block(Normals).centred))
+
+    def with_density(self, normals: Normals) -> "Model":
+        return model_of(normals if isinstance(b, Normals) else b for b in self.blocks)
+
+    def centred(self, theta: np.ndarray) -> tuple["Model", np.ndarray]:
+        """The same fit with u held at mean zero, so that its intercepts are linear in theta."""
+        if self.is_centred:
+            return self, theta
+        mean, theta = mean_of_u(theta[self.normals]), theta.copy()
+        theta[self.grid.places.intercepts if self.grid.intercept else self.place(Intercept)] += mean
+        theta[self.means] -= mean
+        return self.with_density(Normals(self.n_normals, centred=True)), theta
 
     def without(self, *kinds: type[Block]) -> "Model":
         return model_of(block for block in self.blocks if not isinstance(block, kinds))
@@ -156,7 +168,8 @@ class Model:
         is cheaper, but possible only if there is one and u has the same scale in every row.
         """
         has_intercept = self.grid.intercept or Intercept(free=True) in self.places
-        return not has_intercept or any(entry.index == SCALE for entry in self.entries)
+        scale_varies = any(entry.index == SCALE for entry in self.entries)
+        return scale_varies or not has_intercept or self.block(Normals).centred
 
     def terms(self, typical_scale: float | None) -> Terms:
         """The normalisers that are the same in all rows; and given a typical scale, the penalty."""

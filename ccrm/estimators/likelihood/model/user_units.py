@@ -5,11 +5,12 @@ exact to rounding.
 """
 
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from .block import Fitted, softmax
+from .block import Block, Fitted, softmax
 from .common_blocks import Normals, mean_of_u
 from .frame import Frame
 from .model import Model
@@ -31,6 +32,12 @@ class Linear(NamedTuple):
 def labels_of(model: Model, frame: Frame) -> list[str]:
     """The names of all that the model reports."""
     return [label for block in model.blocks for label in block.labels(frame)]
+
+
+def places_reported(model: Model, frame: Frame) -> dict[Block, slice]:
+    """Where each block's labels stand among those."""
+    edges = accumulate((len(block.labels(frame)) for block in model.blocks), initial=0)
+    return {block: slice(*ends) for block, ends in zip(model.blocks, pairwise(edges), strict=True)}
 
 
 def linearised(
@@ -61,10 +68,7 @@ def theta_reporting(model: Model, frame: Frame, wanted: np.ndarray, near: np.nda
     """The theta nearest to `near` that reports the `wanted` values. NaN leaves a value open."""
     solved_for = ~np.isnan(wanted)
     given = {}
-    first = 0
-    for block in model.blocks:
-        own = slice(first, first + len(block.labels(frame)))
-        first = own.stop
+    for block, own in places_reported(model, frame).items():
         if (values := block.start_from(wanted[own], frame)) is not None:
             given[block] = values
             solved_for[own] = False

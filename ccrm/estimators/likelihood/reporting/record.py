@@ -8,6 +8,7 @@ import numpy as np
 
 from ccrm.data.sample import Sample
 from ccrm.estimators.assessment import assess
+from ccrm.estimators.constraints import Equations
 from ccrm.estimators.hypotheses import unavailable
 from ccrm.estimators.likelihood.evaluation.last_pass import LastPass, last_pass
 from ccrm.estimators.likelihood.evaluation.objective import Point
@@ -22,7 +23,7 @@ from ccrm.records import Diagnostic, Distribution, Estimates, Mixture, Record
 from .covariance import Kind, covariance, design_effect
 from .estimates import Maximum
 from .findings import COLLAPSED_TYPE, findings_of
-from .homogeneity import homogeneity_tests
+from .homogeneity import Homogeneity, homogeneity_tests
 from .least_squares import LeastSquares, least_squares
 
 
@@ -35,9 +36,18 @@ class Pilots(NamedTuple):
 
 
 def report(
-    sample: Sample, options: Options, ascent: Ascent, pilots: Pilots, kind: Kind = Kind.ENVELOPE
+    sample: Sample,
+    options: Options,
+    ascent: Ascent,
+    pilots: Pilots,
+    kind: Kind = Kind.ENVELOPE,
+    free: Record | None = None,
+    equations: Equations | None = None,
 ) -> Record:
-    """The record of the fit at the best point, with standard errors of this kind."""
+    """The record of the fit at the best point, with standard errors of this kind.
+
+    A fit under `equations` takes its tests of homogeneity from the `free` fit.
+    """
     # The search may have run on a copy of the rows, which lacks their clusters.
     likelihood = replace(ascent.likelihood, sample=sample)
     point, spec = ascent.best, options.spec
@@ -52,9 +62,13 @@ def report(
     last = last_pass(likelihood, point)
     cov = covariance(likelihood, point, last.meat, kind)
     maximum = Maximum(point.model, frame, point.theta, cov.matrix, last.average)
-    fitted, findings = _assessed(point, frame, maximum.estimates(), cov.is_singular)
+    estimates = maximum.estimates() if equations is None else equations.exactly(maximum.estimates())
+    fitted, findings = _assessed(point, frame, estimates, cov.is_singular)
     mixture = _mixture(ascent, maximum, fitted, last)
-    tests = homogeneity_tests(ascent, fitted, mixture.design_effect)
+    if free is None:
+        tests = homogeneity_tests(ascent, fitted, mixture.design_effect)
+    else:
+        tests = Homogeneity(free.homogeneity_tests, free.types_test)
 
     mean_slopes = frame.least_squares.coefficients[1 : 1 + spec.p]
     slope_units = frame.sd / frame.least_squares.scale[1 : 1 + spec.p]

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ccrm.data.sample import Rows
-from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point, Position
 from ccrm.estimators.likelihood.model.cell_blocks import TypeScales
 from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies
 from ccrm.estimators.likelihood.model.frame import Frame
@@ -50,14 +50,14 @@ class Binned:
     def penalised_as(self, other: Likelihood) -> "Binned":
         return replace(self, likelihood=self.likelihood.penalised_as(other))
 
-    def on_rows(self, exact: Likelihood, point: Point) -> tuple[Model, np.ndarray]:
+    def on_rows(self, exact: Likelihood, point: Point | Position) -> Position:
         """The point as a start on the rows. What it lacks is as the bins hold it."""
         model = exact.model_like(point.model)
         theta = model.taking(point.model, point.theta)
         for kind in _HELD:
             if self.held is not None and not point.model.has(kind):
                 theta[model.place(kind)] = self.held.theta[self.held.model.place(kind)]
-        return model, theta
+        return Position(model, theta)
 
     def cost_of_holding(self, point: Point) -> float:
         """About what this maximum on the rows would lose with its controls as the bins hold them,

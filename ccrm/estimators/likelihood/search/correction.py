@@ -6,10 +6,12 @@ nearly quadratic. So one pass measures that gap, and the climb is made on the bi
 This is defect correction (Stetter, 1978). Its fixed point is the exact maximum.
 """
 
+import math
+
 import numpy as np
 
 from ccrm.estimators.likelihood.evaluation.bordered import Bordered
-from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point, Position
 from ccrm.estimators.likelihood.model.model import Model
 
 from .bins import Binned
@@ -61,7 +63,11 @@ class _Corrected:
 
 
 def corrected_climb(
-    exact: Likelihood, bins: Binned, start: Point, tolerance: float, unchecked: float = 0.0
+    exact: Likelihood,
+    bins: Binned,
+    start: Point | Position,
+    tolerance: float,
+    unchecked: float = 0.0,
 ) -> Climb:
     """The maximum on the rows that lies near this point, to a `tolerance` as in `maximise`.
 
@@ -69,6 +75,8 @@ def corrected_climb(
     """
     model, theta = bins.on_rows(exact, start)
     point = exact.at(model, exact.within_bounds(model, theta))
+    if not math.isfinite(point.objective):
+        return Climb(point, False)
     steps = _MOST_STEPS
     for _ in range(_MOST_PASSES):
         corrected = _Corrected(exact, bins.likelihood, point)

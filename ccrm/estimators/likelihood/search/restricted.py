@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point, Position
 from ccrm.estimators.likelihood.model.cell_blocks import TypeScales
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.grid import Grid
@@ -57,7 +57,7 @@ def _is_least_squares(model: Model) -> bool:
 
 def _restricted(likelihood: Likelihood, point: Point, grid: Grid) -> Point:
     """It may take one normal more, which a category could otherwise stand in for."""
-    model, theta = _pooled(point, grid)
+    model, theta = pooled(point, grid)
     # Far below the point, the climb may rest when it gains only a small share of that gap.
     null = likelihood.at(model, likelihood.within_bounds(model, theta))
     for _ in range(2):  # the gap is better known the second time
@@ -80,7 +80,7 @@ def _tolerance(gap: float) -> float:
     return _SHARE_OF_GAIN * gap if gap > _DECISIVE else ROUGH
 
 
-def _pooled(point: Point, grid: Grid) -> tuple[Model, np.ndarray]:
+def pooled(point: Point | Position, grid: Grid) -> tuple[Model, np.ndarray]:
     """The point as a start on a smaller grid, where what no longer varies takes its mean."""
     full, theta = point.model, point.theta
     model = full.on_grid(grid)

@@ -145,7 +145,7 @@ def grow(
         larger = with_one_more_normal(likelihood, best, price)
         model = larger[0].model
         for other in others or (if_thin if is_thin(best) else ()):
-            larger.append(climb(likelihood, model, _with_cells_of(other, model, splits(best)[0])))
+            larger.append(climb(likelihood, model, with_cells_of(other, model, splits(best)[0])))
         larger = ranked(likelihood, larger)
         path.append(larger[0])
         if larger[0].objective <= best.objective + price.gain and not likelihood.normals:
@@ -173,7 +173,7 @@ def challenge(likelihood: Likelihood, found: Search, others: Sequence[np.ndarray
     up_to_date = [point for point in runners_up if point.model.blocks == model.blocks]
     waiting = [point.theta for point in runners_up if point.model.blocks != model.blocks]
     climbed = [
-        climb(likelihood, model, _with_cells_of(other, model, best.theta))
+        climb(likelihood, model, with_cells_of(other, model, best.theta))
         for other in (*waiting, *others)
     ]
     maxima = ranked(likelihood, [best, *up_to_date, *climbed])
@@ -182,7 +182,7 @@ def challenge(likelihood: Likelihood, found: Search, others: Sequence[np.ndarray
     return with_fitting_normals(likelihood, Search(maxima, [*found.path, maxima[0]]))
 
 
-def _with_cells_of(other: np.ndarray, model: Model, theta: np.ndarray) -> np.ndarray:
+def with_cells_of(other: np.ndarray, model: Model, theta: np.ndarray) -> np.ndarray:
     """theta with the other's cells, whose intercepts are shifted to keep theta's mean."""
     mixed = theta.copy()
     mixed[model.by_cell] = other[model.by_cell]

@@ -127,7 +127,7 @@ def _running_and_beaten(found: Search) -> tuple[list[Point], list[OtherMaximum]]
     return running, [other for other in gaps if other.gap > _IN_THE_RUNNING]
 
 
-def _below(best: Point, maxima: list[Point]) -> list[OtherMaximum]:
+def gaps_below(best: Point, maxima: list[Point]) -> list[OtherMaximum]:
     return [OtherMaximum(best.objective - point.objective, point) for point in maxima]
 
 
@@ -153,8 +153,8 @@ def _from_bins(whole: Likelihood, bins: Binned, found: Search, ties: Ties) -> As
     if whole.model.has(Dummies):  # once they move, the residuals may ask for more normals
         grown = _grown(whole, Search(maxima, path), is_last=True)
         if grown.best is not best.point:
-            best = _last_climb(whole, grown.best)
-    others += _below(best.point, maxima[1:])
+            best = last_climb(whole, grown.best)
+    others += gaps_below(best.point, maxima[1:])
     return Ascent(
         whole, bins.likelihood, bins, best.point.sorted(), best.converged, others, path, ties
     )
@@ -195,12 +195,12 @@ def _through_subsamples(whole: Likelihood, starts: Starts, ties: Ties) -> Ascent
         retried = starts.retried if _is_in_doubt(below, found.best, is_last) else ()
         maxima = ranked(above, (climb(above, *on_stage(above, point)) for point in running))
         found = challenge(above, _grown(above, Search(maxima, maxima[:1]), is_last), retried)
-    best, converged = _last_climb(stages[-1], found.best)
-    others += _below(best, found.maxima[1:])
+    best, converged = last_climb(stages[-1], found.best)
+    others += gaps_below(best, found.maxima[1:])
     return Ascent(stages[-1], stages[0], None, best.sorted(), converged, others, found.path, ties)
 
 
-def _last_climb(whole: Likelihood, point: Point) -> Climb:
+def last_climb(whole: Likelihood, point: Point) -> Climb:
     return maximise(whole, point, _FINE if is_small(whole.frame) else _FINE_WHEN_LARGE)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ccrm.data.names import in_backticks
 from ccrm.errors import SpecificationError, suggestion
-from ccrm.records import Estimates
+from ccrm.records import Estimates, with_jacobian
 
 _OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,
@@ -24,6 +24,7 @@ _OPERATORS: dict[type, Callable] = {
 }
 _FUNCTIONS: dict[str, Callable] = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt}
 _LONGEST = 2000
+_LINEAR = 1e-9  # the relative change in a derivative that is put down to rounding
 _QUOTED = r"`(?:[^`]|``)*`"
 
 
@@ -52,6 +53,35 @@ def evaluate(texts: Sequence[str], labels: Sequence[str], estimates: Estimates) 
     touched |= ~np.isfinite(result.values)
     result.cov[touched] = result.cov[:, touched] = np.nan
     return result
+
+
+def labels_in(texts: Sequence[str], labels: Sequence[str]) -> list[str]:
+    """Those that the expressions name."""
+    used: list[int] = []
+    for text in texts:
+        _parse(text, list(labels), used)
+    return [labels[position] for position in used]
+
+
+def linear_equation(text: str, labels: Sequence[str]) -> tuple[np.ndarray, float]:
+    """The row and the value of the equation row @ parameters = value. It must be linear."""
+    used: list[int] = []
+    function = _parse(text, list(labels), used)
+    if not used:
+        raise SpecificationError(f"{text!r} holds no parameter. {suggestion('', labels)}")
+    anywhere = np.sqrt(np.arange(2.0, 2 + len(used)))
+    (at_zero,), (slopes,) = with_jacobian(function, np.zeros(len(used)))
+    for point in (anywhere, -anywhere[::-1] / 3):
+        _, (there,) = with_jacobian(function, point)
+        is_finite = np.isfinite([at_zero, *slopes, *there]).all()
+        if not (is_finite and np.allclose(slopes, there, rtol=_LINEAR, atol=0)):
+            raise SpecificationError(
+                f"The constraint {text!r} is not a linear equation with finite numbers. Write a "
+                'ratio as in "b_2 = 2 * b_1", or test it with wald_test.'
+            )
+    row = np.zeros(len(labels))
+    row[used] = slopes
+    return row, -float(at_zero)
 
 
 def _is_plain(label: str) -> bool:

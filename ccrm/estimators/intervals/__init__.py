@@ -1,0 +1,1 @@
+"""Intervals by inverting a test, for fits whose Wald intervals cannot be trusted."""

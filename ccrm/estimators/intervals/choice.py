@@ -1,0 +1,167 @@
+"""Which kind of interval each of a fit's parameters gets."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import combinations
+
+import numpy as np
+
+from ccrm.estimators.constraints import Equations
+from ccrm.estimators.hypotheses import bonferroni
+from ccrm.options import PROFILE, WALD
+from ccrm.profiles import ANGLE, LOGIT, SMALLEST_ALPHA, Profile, critical_value
+from ccrm.records import DEGENERATE, Record
+
+from .targets import Target, ratios_of, targets_of
+from .tracing import HIGHEST, Branch, Criterion, Tracer, lowest
+
+_DOUBTFUL = DEGENERATE | {
+    "no_heterogeneity", "weak_identification", "nearly_empty_category", "empty_cells",
+    "invalid_moments", "rival_maximum",
+}  # fmt: skip
+# Wald intervals are safe beyond these. They were tuned on designs built from the `card` data.
+_CLEAR_SHARE = 6.0  # standard errors between a probability and zero
+_CLEAR_GAP = 8.0  # standard errors between two categories
+_CLEAR_RATIO = 100.0  # the likelihood-ratio statistic against a constant slope, or one type
+_CLEAR_DENOMINATOR = 15.0  # standard errors between a ratio's denominator and zero
+_FIELLER_ANGLES = 41
+
+
+def with_intervals(
+    record: Record,
+    intervals: str,
+    equations: Equations,
+    means: np.ndarray,
+    criterion: Callable[[], Criterion],
+) -> Record:
+    """The record with the profiles that the option `intervals` asks for.
+
+    The `equations` are those that it is under, and `means` are those of its random regressors.
+    """
+    if (untraced := without_tracing(record, intervals, equations)) is not None:
+        return untraced
+    profiles = dict(_traced(record, equations, means, criterion()))
+    return record._replace(profiles=profiles, clips_probabilities=True)
+
+
+def without_tracing(
+    record: Record, intervals: str, equations: Equations | None = None
+) -> Record | None:
+    """What `with_intervals` gives, if that needs no rows; else None."""
+    grid = record.distribution.grid
+    if intervals == WALD:
+        return record
+    if grid.n_cells == 1 or not grid.joint:
+        return record._replace(clips_probabilities=True)
+    if intervals == PROFILE or not is_well_separated(record):
+        return None
+    profiles = dict(_ratios_by_fieller(record, equations or Equations.none(record)))
+    return record._replace(profiles=profiles, clips_probabilities=True)
+
+
+def is_well_separated(record: Record) -> bool:
+    """Whether the fit's own numbers show that Wald intervals hold for its cells."""
+    fitted, mixture = record.distribution, record.mixture
+    if any(fitted.collapsed) or any(finding.code in _DOUBTFUL for finding in record.diagnostics):
+        return False
+    if mixture is not None:
+        # The standard errors of a type that stands in for a normal are small all the same.
+        tests = [record.types_test] if record.types_test else record.homogeneity_tests
+        if any(test.stat < _CLEAR_RATIO for test in tests):
+            return False
+        if mixture.has_type_scales and fitted.grid.intercept and len(mixture.weights) > 1:
+            return False  # an intercept, a scale and the skew of u can stand in for one another
+    values, cov = fitted.estimates
+    if any(
+        values.item(cell) ** 2 < _CLEAR_SHARE**2 * cov.item(cell, cell)
+        for cell in range(fitted.grid.n_cells)
+    ):
+        return False
+    for run in fitted.grid.sorted_by:  # they decide which category has which number
+        for a, b in combinations(range(run.start, run.stop), 2):
+            variance = cov.item(a, a) + cov.item(b, b) - 2 * cov.item(a, b)
+            if (values.item(a) - values.item(b)) ** 2 < _CLEAR_GAP**2 * variance:
+                return False
+    return True
+
+
+def _is_imposed(target: Target, values: np.ndarray, equations: Equations) -> bool:
+    if not len(equations.rows):
+        return False
+    row, _ = target.equation(target.coordinate(values))
+    return not math.isnan(equations.implied(row[None]).item())
+
+
+def _traced(
+    record: Record, equations: Equations, means: np.ndarray, criterion: Criterion
+) -> Iterator[tuple[str, Profile]]:
+    values, cov = record.distribution.estimates
+    peaks, tables = criterion.peaks(), record.distribution.places.tables
+    of_shares: dict[bytes, Profile] = {}
+    for target in targets_of(record, means):
+        if _is_imposed(target, values, equations):
+            continue
+        if target.scale == LOGIT and (rest := of_shares.get((1 - target.row[tables]).tobytes())):
+            yield target.label, Profile(LOGIT, -rest.knots[::-1], rest.statistics[::-1])
+            continue
+        estimate, error = target.coordinate(values), target.standard_error(values, cov)
+        is_usable = 0 < error < target.step and not any(record.distribution.collapsed)
+        excess_variance = criterion.excess_variance(target.equation(estimate)[0])
+        tracer = Tracer(
+            criterion, target, estimate, error if is_usable else target.step, excess_variance
+        )
+        known = [] if len(equations.rows) else _under_homogeneity(target, record, estimate)
+        profile = tracer.profile(peaks, known)
+        if target.scale == LOGIT:
+            of_shares[target.row[tables].tobytes()] = profile
+        yield target.label, profile
+
+
+def _under_homogeneity(target: Target, record: Record, estimate: float) -> list[Branch]:
+    """With one slope for all, a category may be empty, or two may split the rows in any way.
+
+    So the values that this leaves open are no less plausible than homogeneity is by its own test.
+    """
+    fitted = record.distribution
+    if target.slope is None:
+        return []
+    if fitted.grid.types:
+        pvalue = (record.types_test or bonferroni(record.homogeneity_tests)).pvalue
+    else:
+        pvalue = record.homogeneity_tests[target.slope].pvalue
+    if not pvalue > SMALLEST_ALPHA:
+        return []
+    statistic = critical_value(pvalue)
+    if not target.side:
+        return [Branch(np.array([estimate]), np.array([statistic]), (True, True))]
+    # Past the mean, even the lowest or the highest category takes the common slope with it.
+    mean = fitted.mean(target.slope, fitted.estimates.values)
+    rise = 1.1 * HIGHEST
+    past = mean - target.side * math.sqrt(rise) * record.least_squares.errors[1 + target.slope]
+    knots, statistics = np.array(sorted([(mean, statistic), (past, statistic + rise)])).T
+    return [Branch(knots, statistics, (target.side < 0, target.side > 0))]
+
+
+def _ratios_by_fieller(record: Record, equations: Equations) -> Iterator[tuple[str, Profile]]:
+    """Even of normal estimates, a ratio is not normal if its denominator is near zero.
+
+    Its profile is then that of the Wald tests of numerator = ratio * denominator (Fieller, 1954).
+    """
+    values, cov = record.distribution.estimates
+    firsts = [points.start for points in record.distribution.places.support]
+    if all(values.item(k) ** 2 >= _CLEAR_DENOMINATOR**2 * cov.item(k, k) for k in firsts):
+        return
+    for target in ratios_of(record):
+        assert target.denominator is not None
+        rows = np.array([target.row, target.denominator])
+        pair, pair_cov = rows @ values, rows @ cov @ rows.T
+        is_clear = pair[1] ** 2 >= _CLEAR_DENOMINATOR**2 * pair_cov[1, 1]
+        if is_clear or _is_imposed(target, values, equations):
+            continue
+        estimate = target.coordinate(values)
+        reach = min(math.pi / 2, 3 * math.sqrt(HIGHEST) * target.standard_error(values, cov))
+        angles = estimate + np.linspace(-reach, reach, _FIELLER_ANGLES)
+        contrasts = np.column_stack([np.cos(angles), -np.sin(angles)])
+        variances = ((contrasts @ pair_cov) * contrasts).sum(axis=1)
+        statistics = (contrasts @ pair) ** 2 / variances.clip(1e-300)
+        yield target.label, lowest([Branch(angles, statistics)], ANGLE)
