@@ -29,11 +29,12 @@ def _logistic(logit: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.exp(-logit))
 
 
-LINEAR, LOGIT, LOG, ANGLE = "linear", "logit", "log", "angle"
+LINEAR, LOGIT, LOG, SQUARE, ANGLE = "linear", "logit", "log", "square", "angle"
 SCALES = {
     LINEAR: Scale(np.asarray, np.asarray, (-math.inf, math.inf)),
     LOGIT: Scale(_logit, _logistic, (0.0, 1.0)),
     LOG: Scale(np.log, np.exp, (0.0, math.inf)),
+    SQUARE: Scale(np.square, np.sqrt, (0.0, math.inf)),
     ANGLE: Scale(np.arctan, np.tan, (-math.inf, math.inf)),  # a ratio may pass through infinity
 }
 

@@ -7,13 +7,13 @@ from itertools import combinations
 import numpy as np
 
 from ccrm.estimators.constraints import Equations
-from ccrm.estimators.hypotheses import bonferroni
 from ccrm.options import PROFILE, WALD
-from ccrm.profiles import ANGLE, LOGIT, SMALLEST_ALPHA, Profile, critical_value
+from ccrm.profiles import LOGIT, Profile
 from ccrm.records import DEGENERATE, Record
 
-from .targets import Target, ratios_of, targets_of
-from .tracing import HIGHEST, Branch, Criterion, Tracer, lowest
+from .derived import homogeneity_statistic, ratios_by_fieller, sd_profile
+from .targets import Target, targets_of
+from .tracing import HIGHEST, Branch, Criterion, Tracer
 
 _DOUBTFUL = DEGENERATE | {
     "no_heterogeneity", "weak_identification", "nearly_empty_category", "empty_cells",
@@ -23,8 +23,6 @@ _DOUBTFUL = DEGENERATE | {
 _CLEAR_SHARE = 6.0  # standard errors between a probability and zero
 _CLEAR_GAP = 8.0  # standard errors between two categories
 _CLEAR_RATIO = 100.0  # the likelihood-ratio statistic against a constant slope, or one type
-_CLEAR_DENOMINATOR = 15.0  # standard errors between a ratio's denominator and zero
-_FIELLER_ANGLES = 41
 
 
 def with_intervals(
@@ -55,7 +53,7 @@ def without_tracing(
         return record._replace(clips_probabilities=True)
     if intervals == PROFILE or not is_well_separated(record):
         return None
-    profiles = dict(_ratios_by_fieller(record, equations or Equations.none(record)))
+    profiles = dict(ratios_by_fieller(record, equations or Equations.none(record)))
     return record._replace(profiles=profiles, clips_probabilities=True)
 
 
@@ -85,13 +83,6 @@ def is_well_separated(record: Record) -> bool:
     return True
 
 
-def _is_imposed(target: Target, values: np.ndarray, equations: Equations) -> bool:
-    if not len(equations.rows):
-        return False
-    row, _ = target.equation(target.coordinate(values))
-    return not math.isnan(equations.implied(row[None]).item())
-
-
 def _traced(
     record: Record, equations: Equations, means: np.ndarray, criterion: Criterion
 ) -> Iterator[tuple[str, Profile]]:
@@ -99,7 +90,7 @@ def _traced(
     peaks, tables = criterion.peaks(), record.distribution.places.tables
     of_shares: dict[bytes, Profile] = {}
     for target in targets_of(record, means):
-        if _is_imposed(target, values, equations):
+        if target.is_imposed(values, equations):
             continue
         if target.scale == LOGIT and (rest := of_shares.get((1 - target.row[tables]).tobytes())):
             yield target.label, Profile(LOGIT, -rest.knots[::-1], rest.statistics[::-1])
@@ -115,6 +106,9 @@ def _traced(
         if target.scale == LOGIT:
             of_shares[target.row[tables].tobytes()] = profile
         yield target.label, profile
+    for j, K in enumerate(record.distribution.grid.K):
+        if K > 1 and (of_sd := sd_profile(record, j, peaks, criterion)) is not None:
+            yield record.distribution.grid.summary_label("sd", j), of_sd
 
 
 def _under_homogeneity(target: Target, record: Record, estimate: float) -> list[Branch]:
@@ -123,15 +117,9 @@ def _under_homogeneity(target: Target, record: Record, estimate: float) -> list[
     So the values that this leaves open are no less plausible than homogeneity is by its own test.
     """
     fitted = record.distribution
-    if target.slope is None:
+    statistic = None if target.slope is None else homogeneity_statistic(record, target.slope)
+    if statistic is None or target.slope is None:
         return []
-    if fitted.grid.types:
-        pvalue = (record.types_test or bonferroni(record.homogeneity_tests)).pvalue
-    else:
-        pvalue = record.homogeneity_tests[target.slope].pvalue
-    if not pvalue > SMALLEST_ALPHA:
-        return []
-    statistic = critical_value(pvalue)
     if not target.side:
         return [Branch(np.array([estimate]), np.array([statistic]), (True, True))]
     # Past the mean, even the lowest or the highest category takes the common slope with it.
@@ -140,28 +128,3 @@ def _under_homogeneity(target: Target, record: Record, estimate: float) -> list[
     past = mean - target.side * math.sqrt(rise) * record.least_squares.errors[1 + target.slope]
     knots, statistics = np.array(sorted([(mean, statistic), (past, statistic + rise)])).T
     return [Branch(knots, statistics, (target.side < 0, target.side > 0))]
-
-
-def _ratios_by_fieller(record: Record, equations: Equations) -> Iterator[tuple[str, Profile]]:
-    """Even of normal estimates, a ratio is not normal if its denominator is near zero.
-
-    Its profile is then that of the Wald tests of numerator = ratio * denominator (Fieller, 1954).
-    """
-    values, cov = record.distribution.estimates
-    firsts = [points.start for points in record.distribution.places.support]
-    if all(values.item(k) ** 2 >= _CLEAR_DENOMINATOR**2 * cov.item(k, k) for k in firsts):
-        return
-    for target in ratios_of(record):
-        assert target.denominator is not None
-        rows = np.array([target.row, target.denominator])
-        pair, pair_cov = rows @ values, rows @ cov @ rows.T
-        is_clear = pair[1] ** 2 >= _CLEAR_DENOMINATOR**2 * pair_cov[1, 1]
-        if is_clear or _is_imposed(target, values, equations):
-            continue
-        estimate = target.coordinate(values)
-        reach = min(math.pi / 2, 3 * math.sqrt(HIGHEST) * target.standard_error(values, cov))
-        angles = estimate + np.linspace(-reach, reach, _FIELLER_ANGLES)
-        contrasts = np.column_stack([np.cos(angles), -np.sin(angles)])
-        variances = ((contrasts @ pair_cov) * contrasts).sum(axis=1)
-        statistics = (contrasts @ pair) ** 2 / variances.clip(1e-300)
-        yield target.label, lowest([Branch(angles, statistics)], ANGLE)

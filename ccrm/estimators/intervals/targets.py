@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.estimators.constraints import Equations
 from ccrm.profiles import ANGLE, LINEAR, LOG, LOGIT, SCALES
 from ccrm.records import Record
 
@@ -27,6 +28,13 @@ class Target(NamedTuple):
     slope: int | None = 0  # whose homogeneity leaves it open; None for a cell of a joint table
     side: int = 0  # -1 or 1 if it must then lie below or above the mean slope
     denominator: np.ndarray | None = None
+    ends_at_one: bool = False  # as a ratio of sorted slopes does, where they meet
+
+    def room(self, coordinate: float, way: int) -> float:
+        """How far its coordinate can move from here, up (1) or down (-1)."""
+        if not self.ends_at_one:
+            return math.inf
+        return (way * (math.pi / 4 - coordinate)) % math.pi
 
     def coordinate(self, values: np.ndarray) -> float:
         """Where these values put it, in its scale."""
@@ -43,6 +51,13 @@ class Target(NamedTuple):
         if self.denominator is not None:
             return math.cos(coordinate) * self.row - math.sin(coordinate) * self.denominator, 0.0
         return self.row, float(SCALES[self.scale].to_value(np.array(coordinate)))
+
+    def is_imposed(self, values: np.ndarray, equations: Equations) -> bool:
+        """Whether the equations, which these values meet, fix it."""
+        if not len(equations.rows):
+            return False
+        row, _ = self.equation(self.coordinate(values))
+        return not math.isnan(equations.implied(row[None]).item())
 
     def standard_error(self, values: np.ndarray, cov: np.ndarray) -> float:
         """That of its coordinate, by the delta method."""
@@ -87,7 +102,8 @@ def ratios_of(record: Record) -> Iterator[Target]:
     for j, points in enumerate(grid.places.support):
         if grid.K[j] > 1:
             last, first = _unit_row(points.stop - 1, size), _unit_row(points.start, size)
-            yield Target(grid.ratio_label(j), ANGLE, last, _STEPS[ANGLE], j, denominator=first)
+            target = Target(grid.ratio_label(j), ANGLE, last, _STEPS[ANGLE], j, denominator=first)
+            yield target._replace(ends_at_one=points in grid.sorted_by)
 
 
 def _unit_row(place: int, size: int) -> np.ndarray:

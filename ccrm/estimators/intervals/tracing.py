@@ -16,6 +16,7 @@ from ccrm.profiles import ANGLE, LINEAR, LOG, LOGIT, SMALLEST_ALPHA, Profile, cr
 from .targets import Target
 
 HIGHEST = critical_value(SMALLEST_ALPHA)
+_CEILING = 4 * HIGHEST  # stands for any larger statistic
 # The statistics that steps aim at. The second gives the end of a 95% interval.
 _AIMS = (1.2, 3.9, 7.5, 1.15 * HIGHEST)
 _LEAST_RISE = 0.3  # in the statistic's root: an aim that is nearer is passed over
@@ -24,6 +25,7 @@ _MOST_GROWTH = 2.0  # of a step over the one before
 _LONGEST_STEP = 4.0  # in usual steps
 _SHORTEST_STEP = 0.05  # of the first
 _MOST_STEPS = 30
+_AT_THE_END = 1e-6  # of the room that a target has
 _FURTHEST = {LOGIT: 9.0, LOG: 4.0, ANGLE: math.pi}  # from zero for a share, and else from the peak
 _FURTHEST_STEPS = 32  # usual steps from the peak, for a coefficient
 _SUBDIVISIONS = 3  # of each step, for the stored profile
@@ -95,6 +97,10 @@ class Tracer(NamedTuple):
             before, statistic_before = found[-1]
             if self._is_far(before, origin, way):
                 break
+            room = self.target.room(origin, way) - abs(before - origin)
+            if room < _AT_THE_END:
+                return [*found, (before + way * _AT_THE_END, _CEILING)], False
+            step = min(step, room)
             coordinate = before + way * step
             optimum = self.criterion.holding(*self.target.equation(coordinate), start)
             statistic = optimum.rise / self.excess_variance
@@ -104,7 +110,7 @@ class Tracer(NamedTuple):
             if root - root_before > _MOST_RISE and step > _SHORTEST_STEP * self.first_step:
                 step /= min(root - root_before, 2 * _MOST_RISE)
                 continue
-            found.append((coordinate, min(statistic, 4 * HIGHEST)))
+            found.append((coordinate, min(statistic, _CEILING)))
             if statistic > HIGHEST or self._is_beaten(coordinate, statistic, way, others):
                 return found, False
             start = optimum
@@ -145,7 +151,7 @@ def lowest(branches: Sequence[Branch], scale: str) -> Profile:
     if scale == ANGLE:
         knots = np.r_[-math.pi / 2, knots[np.abs(knots) < math.pi / 2], math.pi / 2]
     statistics = np.min([branch.at(knots) for branch in branches], axis=0)
-    return Profile(scale, knots, statistics.clip(0, 4 * HIGHEST))
+    return Profile(scale, knots, statistics.clip(0, _CEILING))
 
 
 def _subdivided(knots: np.ndarray) -> np.ndarray:

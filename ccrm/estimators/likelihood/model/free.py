@@ -24,6 +24,7 @@ class FreeParameters(NamedTuple):
 
     offset: np.ndarray  # (parameters,)
     basis: np.ndarray  # (parameters, free parameters), with orthonormal columns
+    bending: np.ndarray | None = None  # what keeping to a curved surface adds to the Hessian
 
     @classmethod
     def around(cls, theta: np.ndarray, moving: np.ndarray) -> "FreeParameters":
@@ -53,8 +54,10 @@ class FreeParameters(NamedTuple):
         return in_theta.dot(self.basis)
 
     def hessian(self, in_theta: np.ndarray) -> np.ndarray:
+        if self.bending is not None:
+            in_theta = in_theta + self.bending
         return self.basis.T.dot(in_theta).dot(self.basis)
 
     def reversed(self) -> "FreeParameters":
         """The same, with the last free parameter first."""
-        return FreeParameters(self.offset, self.basis[:, ::-1])
+        return self._replace(basis=self.basis[:, ::-1])

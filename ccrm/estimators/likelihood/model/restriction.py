@@ -5,6 +5,7 @@ Equations name categories by their numbers, so on that surface the categories st
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,13 @@ _MET = 1e-10  # the distance from the surface, in working units
 _LONGEST_STEP = 2.0  # towards it
 _MOST_STEPS = 60
 _NEGLIGIBLE = 1e-9  # a change in the unit vector across the surface
+_STEP = 1e-5  # of the differences that give a surface's curvature
+_NEARBY = 0.2  # in working units: a curvature that was measured this near still serves
+
+
+class _Curvature(NamedTuple):
+    theta: np.ndarray  # where it was measured
+    matrices: np.ndarray  # (equations, parameters, parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +37,7 @@ class Restriction:
     frame: Frame
     average_shares: Callable[[Model, np.ndarray], Linear]  # for models whose shares vary
     _planes: dict[Model, Linear | None] = field(default_factory=dict, init=False, repr=False)
+    _curved: dict[Model, _Curvature] = field(default_factory=dict, init=False, repr=False)
 
     def _exact(self, model: Model, theta: np.ndarray) -> Linear:
         dense, equations = model.without(Dummies), self.equations
@@ -89,10 +98,32 @@ class Restriction:
         gradient would have them cross.
         """
         rows = self.distances(model, theta).jacobian
+        bending = self._bending(model, theta, rows * moving, gradient)
         free = FreeParameters.along(theta, moving, rows, model.by_cell.stop)
         gaps = model.grid.gaps(len(theta))
         crossing = (gaps @ theta < 2 * _MET) & (gaps @ free.basis @ free.gradient(gradient) < 0)
-        if not crossing.any():
-            return free
-        rows = np.vstack([rows, gaps[crossing]])
-        return FreeParameters.along(theta, moving, rows, model.by_cell.stop)
+        if crossing.any():
+            rows = np.vstack([rows, gaps[crossing]])
+            free = FreeParameters.along(theta, moving, rows, model.by_cell.stop)
+        return free._replace(bending=bending)
+
+    def _bending(
+        self, model: Model, theta: np.ndarray, rows: np.ndarray, gradient: np.ndarray
+    ) -> np.ndarray | None:
+        """The Lagrangian's Hessian less the objective's; None on a plane."""
+        if self._planes[model] is not None:
+            return None
+        known = self._curved.get(model)
+        if known is None or np.abs(known.theta - theta).max() > _NEARBY:
+            known = self._curved[model] = self._curvature(model, theta)
+        multipliers = np.linalg.lstsq(rows.T, gradient)[0]
+        return -np.tensordot(multipliers, known.matrices, 1)
+
+    def _curvature(self, model: Model, theta: np.ndarray) -> _Curvature:
+        rows = self._exact(model, theta).jacobian
+        matrices = np.zeros((*rows.shape, len(theta)))
+        for parameter in np.flatnonzero(rows.any(axis=0)):
+            moved = theta.copy()
+            moved[parameter] += _STEP
+            matrices[:, parameter] = (self._exact(model, moved).jacobian - rows) / _STEP
+        return _Curvature(theta, np.nan_to_num(matrices + matrices.transpose(0, 2, 1)) / 2)

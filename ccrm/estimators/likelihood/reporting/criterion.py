@@ -74,7 +74,8 @@ class LikelihoodCriterion:
     def holding(self, row: np.ndarray, target: float, start: Optimum) -> Optimum:
         """Its `values` are left empty, since a profile reads those of the peaks alone."""
         likelihood = self.ascent.likelihood.under(self.equations.plus(row, target))
-        point = climb_on_rows(likelihood, self.ascent, self._guess(likelihood, start.state))
+        guess = self._guess(likelihood, start.state)
+        point = climb_on_rows(likelihood, self.ascent, guess, enough=self.ascent.best.loglik)
         return Optimum(self.rise(point), _NO_VALUES, point)
 
     def _guess(self, likelihood: Likelihood, point: Point) -> Position:

@@ -16,7 +16,7 @@ from ccrm.options import MOST_NORMALS
 
 from .correction import corrected_climb
 from .maxima import ROUGH, ranked
-from .newton import maximise
+from .newton import NO_GOAL, Goal, maximise
 from .normals import splits
 from .restricted import pooled
 from .search import Search, grow, price_on, with_cells_of
@@ -25,17 +25,24 @@ from .starts import spread_start, with_a_rare_cell
 
 _WORTH_BINS = 20_000  # rows, from which a climb on the corrected bins saves time
 _UNCHECKED = 0.3  # as in `corrected_climb`
+_FAR, _REST = 0.5, 2.0  # as in `Goal`: so a statistic is at most about 0.1 too high
 _MOST_OTHERS = 2  # of the free fit's other maxima, that are tried again
 _SPREAD_STARTS = 2
 _SHRINKAGE = 0.5  # of their coefficients, so that the cells begin nearly merged
 
 
-def climb_on_rows(likelihood: Likelihood, ascent: Ascent, start: Position) -> Point:
-    """The rough maximum above this start, under the likelihood's restriction."""
+def climb_on_rows(
+    likelihood: Likelihood, ascent: Ascent, start: Position, enough: float | None = None
+) -> Point:
+    """The rough maximum above this start, under the likelihood's restriction.
+
+    The climb may rest once its log-likelihood is above `enough`.
+    """
     if ascent.bins is not None and likelihood.frame.spread.rows >= _WORTH_BINS:
         return corrected_climb(likelihood, ascent.bins, start, ROUGH, _UNCHECKED).point
     first = likelihood.at(start.model, likelihood.within_bounds(*start))
-    return maximise(likelihood, first, ROUGH).point
+    goal = NO_GOAL if enough is None else Goal(enough + first.penalty, _FAR, _REST)
+    return maximise(likelihood, first, ROUGH, goal).point
 
 
 def constrained_ascent(free: Ascent, equations: Equations) -> Ascent:
