@@ -14,6 +14,7 @@ nav:
   - Guides:
       - choosing.md
       - types.md
+      - intervals.md
       - comparing.md
       - using-a-fit.md
       - several-slopes.md

@@ -131,6 +131,6 @@ def _fragility(
     if reason:
         yield Diagnostic(
             "weak_identification",
-            f"The {subject} are weakly identified: {reason}. Normal intervals for "
+            f"The {subject} are weakly identified: {reason}. Wald intervals for "
             "them are unreliable; the mean and standard deviation are better determined.",
         )

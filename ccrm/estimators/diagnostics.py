@@ -153,7 +153,7 @@ def sample_size(n: int, spec: Specification) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "small_sample",
             f"With {n:,} observations, tests on the categories may reject more often than their "
-            "level says. Read the intervals as too narrow.",
+            "level says. Read Wald intervals as too narrow.",
         )
 
 

@@ -32,7 +32,7 @@ _WORDS = {
     "rival_maximum": "another maximum fits almost as well",
     "scale_at_floor": "a normal is as narrow as is allowed",
     "joint_not_identified": "the joint table is not identified",
-    "loose_intercepts": "the intervals of intercepts and scales are too narrow",
+    "loose_intercepts": "the errors of intercepts and scales are too small",
     "heaped_outcome": "the outcome may be top-coded",
     "separated_shares": "a term all but decides the type",
     "ill_conditioned": "some conditions were dropped",

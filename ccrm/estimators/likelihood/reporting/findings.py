@@ -86,7 +86,7 @@ def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "loose_intercepts",
             "Each type has its own intercept and scale, and u is far from normal. These can stand "
-            "in for one another, so read the intervals of the intercepts and scales as too narrow.",
+            "in for one another, so the standard errors of the intercepts and scales are too small.",
         )
     odds = ascent.best.theta[model.place(ShareTerms)]
     if odds.size and model.block(ShareTerms).steepest(odds) > _SEPARATED:
@@ -108,8 +108,8 @@ def _rival_maximum(record: Record) -> Iterator[Diagnostic]:
             yield Diagnostic(
                 "rival_maximum",
                 f"Another maximum, with clearly different estimates, is only {max(gap, 0):.1f} "
-                "lower in log-likelihood. The data cannot choose between them, and the intervals "
-                "cover only this one. See maxima.",
+                "lower in log-likelihood. The data cannot choose between them, and standard "
+                "errors describe only this one. See maxima.",
             )
             return
 
