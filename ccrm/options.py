@@ -3,10 +3,23 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from ccrm.errors import SpecificationError, choose
 from momentgen.runtime import Specification, specify, specify_types, whole_number
+
+
+class Quadrature(NamedTuple):
+    """A continuous law of the random coefficients, on a few points that stand as types.
+
+    Each coefficient is linear in a point's coordinates. The first slope follows the first alone.
+    """
+
+    name: str
+    weights: tuple[float, ...]
+    points: tuple[
+        tuple[float, ...], ...
+    ]  # of mean zero and variance one, by their first coordinate
 
 
 @dataclass(frozen=True)
@@ -15,6 +28,8 @@ class Options:
 
     p: int = 1
     random_intercept: bool = False
+    quadrature: Quadrature | None = None  # for the rivals of `compare`
+    is_rival: bool = False  # those choose normals by BIC, and may stop 0.05 standard errors short
     K: int | Sequence[int] = 2
     types: int | None = None
     S: int | None = None
@@ -126,7 +141,7 @@ MOST_NORMALS = 10
 _MOST_CONSTRAINTS = 200
 AUTO, PROFILE, WALD = INTERVALS = ("auto", "profile", "wald")
 WEIGHT_TYPES = ("survey", "frequency")
-KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[2:]
+KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[4:]
 
 
 def keywords_in(arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -102,7 +102,7 @@ def compare(arguments: Namespace) -> None:
         _write(found.table.reset_index(), arguments.output)
     if arguments.plot:
         _write_figure(found.plot(), arguments.plot)
-    print(found)
+    print(found.summary(arguments.full))
 
 
 def predict(arguments: Namespace) -> None:

@@ -183,6 +183,7 @@ def _parser() -> argparse.ArgumentParser:
         "compare", "say whether the data support types", _add_data_flags, _add_interval_flag
     )
     add("-K", type=int, default=2, help="the number of types (default: 2)")
+    add("--full", action="store_true", help="list every rival, not only the best")
     add("--output", metavar="FILE", help="the best fit (.json) or the table (.csv)")
     add("--plot", metavar="FILE", help="write a figure (.png .pdf .svg)")
 

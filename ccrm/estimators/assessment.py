@@ -18,6 +18,8 @@ from .hypotheses import wald
 BOUND = 10.0
 _TYPES = "the model"
 _MERGED = 0.01  # as an effect
+_FEWEST_DRAWS = 10  # rows or units in a category,
+_SMALL_PART = 0.5  # unless it has this part of an equal share
 _VAGUE = 0.125  # a probability's 95% interval is then about half the unit interval
 
 
@@ -110,8 +112,9 @@ def _fragility(
     variances: list[float], n: int,
 ) -> Iterator[Diagnostic]:  # fmt: skip
     """Whether an interior estimate is too thin or too imprecise to report."""
-    for own, share in zip(members, shares, strict=True):
-        if share < NEARLY_EMPTY or share * n < 10:
+    for own, share, variance in zip(members, shares, variances, strict=True):
+        has_few_draws = share * n < _FEWEST_DRAWS and share < _SMALL_PART / len(shares)
+        if (share < NEARLY_EMPTY or has_few_draws) and variance != 0:  # unless it was imposed
             points = ", ".join(f"{point:.4g}" for point in estimates.values[own])
             yield Diagnostic(
                 "nearly_empty_category",

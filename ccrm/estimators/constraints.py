@@ -10,6 +10,7 @@ import numpy as np
 from ccrm.errors import SpecificationError
 from ccrm.expressions import linear_equation
 from ccrm.grid import Grid
+from ccrm.options import Quadrature
 from ccrm.records import EMPTY, Estimates, Imposed, Record, with_jacobian
 
 _ROUNDING = 1e-9  # in an equation whose largest coefficient is one
@@ -65,11 +66,12 @@ class Equations(NamedTuple):
         cells' log weights: a share's is in its log odds, and independence is in log odds ratios.
         """
         tables = self.grid.places.tables
+        values = values[: self.rows.shape[1]]
         gaps = list(self.rows @ values - self.targets[:, None])
         for k, (row, target) in enumerate(zip(self.rows, self.targets, strict=True)):
-            if not row[tables.stop :].any() and set(row[tables]) <= {0.0, 1.0}:
-                odds = (row[tables] @ values[tables]) / ((1 - row[tables]) @ values[tables])
-                gaps[k] = np.log(odds * max(1 - target, _LEAST_SHARE) / max(target, _LEAST_SHARE))
+            if not row[tables.stop :].any():
+                above, below = (_positive(sign * (row[tables] - target)) for sign in (1, -1))
+                gaps[k] = np.log(above @ values[tables] / (below @ values[tables]))
         for cell in self._dependent_cells():
             logs = np.log(values[tables]).reshape(*self.grid.K, -1)
             corner = logs[(0,) * len(cell)]
@@ -94,7 +96,7 @@ class Equations(NamedTuple):
         """The estimates, with what the equations fix at just its value, and with no variance."""
         values, cov = estimates.values.copy(), estimates.cov.copy()
         named = np.flatnonzero(self.with_total()[0].any(axis=0))
-        implied = self.implied(1.0 * (named[:, None] == np.arange(len(values))))
+        implied = self.implied(1.0 * (named[:, None] == np.arange(self.rows.shape[1])))
         fixed = named[~np.isnan(implied)]
         values[fixed] = [_rounded(value, self.targets) for value in implied[~np.isnan(implied)]]
         cov[fixed] = cov[:, fixed] = 0.0
@@ -104,6 +106,11 @@ class Equations(NamedTuple):
     def concern_cells(self) -> bool:
         """Whether they restrict a probability, a random coefficient, or how types differ in u."""
         return self.independent or bool(self.rows[:, : self.grid.places.size].any())
+
+
+def _positive(weights: np.ndarray) -> np.ndarray:
+    """Their positive part. If there is none, a trace of those that are zero stands for it."""
+    return weights.clip(0) if weights.max() > 0 else _LEAST_SHARE * (weights == 0)
 
 
 def _rounded(value: float, targets: np.ndarray) -> float:
@@ -138,6 +145,21 @@ def equations_for(record: Record, texts: Sequence[str], independent: bool) -> Eq
             )
     _require_feasible(equations, record)
     return equations
+
+
+def equations_on(quadrature: Quadrature, grid: Grid) -> Equations:
+    """Those that make a grid's types the quadrature's points. They name only the cells' values."""
+    from scipy.linalg import null_space
+
+    identity, weights = np.eye(grid.places.size), np.array(quadrature.weights)
+    commonest = weights.argmax()
+    shares = identity[grid.places.tables] - np.outer(weights / weights.max(), identity[commonest])
+    rows = [np.delete(shares, commonest, axis=0)]
+    terms = np.column_stack([np.ones(len(weights)), quadrature.points])
+    for places in grid.places.cells.T:
+        is_first_slope = places[0] == grid.places.points.start
+        rows.append(null_space((terms[:, :2] if is_first_slope else terms).T).T @ identity[places])
+    return Equations(grid, np.vstack(rows), np.zeros(sum(map(len, rows))))
 
 
 def _require_feasible(equations: Equations, record: Record) -> None:

@@ -27,6 +27,7 @@ _WARNED = DEGENERATE | {
     "few_clusters",
     "small_groups",
     "rival_maximum",
+    "shares_follow_x",
 }
 
 

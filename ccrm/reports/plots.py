@@ -202,7 +202,7 @@ def plot_comparison(table: Any, clear: float) -> Any:
             "o",
             color=colour,
             clip_on=False,
-            label="slopes differ by type" if has_types else "one slope",
+            label="slopes differ by type" if has_types else "no types",
         )
     ax.plot(
         behind[~table["sound"]],

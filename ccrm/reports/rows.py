@@ -30,6 +30,7 @@ _WORDS = {
     "probability_at_floor": "a probability is held at its floor",
     "support_at_bound": "a slope ran to its bound",
     "rival_maximum": "another maximum fits almost as well",
+    "shares_follow_x": "constant shares are rejected",
     "scale_at_floor": "a normal is as narrow as is allowed",
     "joint_not_identified": "the joint table is not identified",
     "loose_intercepts": "the errors of intercepts and scales are too small",

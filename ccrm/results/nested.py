@@ -50,6 +50,8 @@ def constraints_test(imposed: Imposed, fewer: Imposed | None = None) -> TestResu
     statistic, df = imposed.least_statistic, imposed.df
     if fewer is not None:
         statistic, df = statistic - fewer.statistic, df - fewer.df
+    if np.isnan(statistic):
+        return unavailable(null, "the fit without them was not made")
     if df < 1:
         return unavailable(null, "they restrict nothing further")
     if imposed.on_boundary and not (fewer is not None and fewer.on_boundary):

@@ -125,20 +125,26 @@ def error_density(record: Record, u: Any) -> np.ndarray:
 
 def posterior(record: Record, data: Any, arrays: Mapping[str, Any]) -> pd.DataFrame:
     """Each row's probability of each cell by Bayes' rule, given its outcome or its unit's."""
-    mixture = mixture_of(record, "posterior probabilities")
+    mixture_of(record, "posterior probabilities")
     needs = Needs(outcome=True, shares=True, scale=True, units=True)
     applied = apply(record.layout, data, arrays, needs)
     rows = applied.rows
-    cells = cells_of(record, rows)
-    logs = _log_density(mixture, rows.columns[0], cells.means, cells.scales)
     if rows.units is not None:
         require_constant_within_units(rows)
-        if rows.weights is not None:  # they are frequencies
-            logs *= rows.weights
+    probabilities = cell_posteriors(record, rows, rows.weights)  # only frequencies are read
+    return applied.table(probabilities, record.distribution.grid.cell_labels)
+
+
+def cell_posteriors(record: Record, rows: Rows, frequencies: np.ndarray | None) -> np.ndarray:
+    """(cells, rows). `frequencies` say how often each row occurs in its unit."""
+    cells = cells_of(record, rows)
+    logs = _log_density(mixture_of(record, "a density"), rows.columns[0], cells.means, cells.scales)
+    if rows.units is not None:
+        if frequencies is not None:
+            logs *= frequencies
         logs = np.array([np.bincount(rows.units, of_cell)[rows.units] for of_cell in logs])
     logs += np.log(np.maximum(cells.priors, _TINY))
-    probabilities = np.exp(logs - np.logaddexp.reduce(logs))
-    return applied.table(probabilities, record.distribution.grid.cell_labels)
+    return np.exp(logs - np.logaddexp.reduce(logs))
 
 
 def simulated(record: Record, rows: Rows, rng: np.random.Generator) -> Rows:

@@ -9,12 +9,14 @@ from ccrm.data.formula import ParsedFormula, Term
 from ccrm.data.frequencies import quantiles
 from ccrm.data.request import Request
 from ccrm.data.sample import Layout, Rows, Sample, first_rows
-from ccrm.estimators.likelihood.model.frame import frame_of
+from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.pieces import total
-from ccrm.estimators.likelihood.search.subsamples import some_rows
+from ccrm.sums.mixture import OUTCOME
 
 _KNOTS = np.array([0.25, 0.65, 0.93])  # quantiles; further out, a few rows would set the scale
 _FEWEST_BEYOND_KNOT = 30  # rows on each side
+_POSSIBLE_KNOTS = np.linspace(0.05, 0.95, 37)  # quantiles, for a kink in the mean
+_LEAST_GAIN_OF_KINK = 6.0  # its squared t statistic, below which it cannot pay for itself
 _KNOT_DIGITS = 3  # after the first of the regressor's standard deviation
 _FAN = 3.0  # the variance of u over that of slope times x, at which the fan has its exact shape
 _CURVE_POWERS = (2, 3)
@@ -25,28 +27,34 @@ _MOST_COLUMNS = 12
 
 @dataclass
 class RivalTerms:
+    has_intercept: bool
+    has_units: bool
     random: list[Term] = field(default_factory=list)
+    fixed_random: list[Term] = field(default_factory=list)  # those constant within units
     kinks: list[Term] = field(default_factory=list)  # with `random`, a linear spline in each
     fans: list[Term] = field(default_factory=list)  # the log spread that a smooth slope gives
     curve: list[Term] = field(default_factory=list)  # powers of the random regressors
+    best_kinks: list[Term] = field(default_factory=list)  # where least squares shows one
     controls: list[Term] = field(default_factory=list)
     fixed_controls: list[Term] = field(default_factory=list)  # those constant within units
     left_out: list[str] = field(default_factory=list)  # controls with too many columns
 
 
-def terms_of(request: Request, sample: Sample) -> RivalTerms:
-    """The terms for the rivals of this request, whose rows are the `sample`."""
+def terms_of(request: Request, sample: Sample, rows: Rows, frame: Frame) -> RivalTerms:
+    """The terms for the rivals of this request. The `rows` are some of its `sample`, or all."""
     layout, formula = sample.layout, request.formulas[""]
-    rows = some_rows(sample, frame_of(sample, request.options))
     varying = total(sample, _varying_within_units)
-    found = RivalTerms()
+    found = RivalTerms(formula.constant is not None, request.options.unit is not None)
+    residuals = frame.loader.apply(frame.columns(rows))[OUTCOME]
     control_columns = 0
     for term in formula.terms:
         columns = _columns_of(term, layout)
         if set(columns) & set(layout.random):
             found.random.append(term)
             if term.name in layout.random:  # it is a number, not one of a term's dummies
-                _add_shapes(found, term, rows)
+                _add_shapes(found, term, rows, residuals)
+            if varying.isdisjoint(columns):
+                found.fixed_random.append(term)
         elif len(columns) > _WIDEST_TERM or control_columns + len(columns) > _MOST_COLUMNS:
             found.left_out.append(term.name)
         elif columns:
@@ -56,6 +64,7 @@ def terms_of(request: Request, sample: Sample) -> RivalTerms:
                 found.fixed_controls.append(term)
     if _is_curved(formula, layout):
         found.curve = []
+        found.best_kinks = []
     return found
 
 
@@ -86,22 +95,42 @@ def _less(value: float) -> str:
     return f"X + {-value!r}" if value < 0 else f"X - {abs(value)!r}"
 
 
-def _add_shapes(found: RivalTerms, term: Term, rows: Rows) -> None:
+def _add_shapes(found: RivalTerms, term: Term, rows: Rows, residuals: np.ndarray) -> None:
     """Add a random regressor's kinks, fan and powers."""
     x = rows.columns[rows.layout.names.index(term.name)]
     counts = np.ones(len(rows)) if rows.frequencies is None else rows.frequencies
     if rows.weights is not None:
-        x, counts = x[rows.weights > 0], counts[rows.weights > 0]
+        x, counts, residuals = (values[rows.weights > 0] for values in (x, counts, residuals))
     mean = float(np.average(x, weights=counts))
     variance = float(np.average((x - mean) ** 2, weights=counts))
     digits = _KNOT_DIGITS - int(np.floor(np.log10(np.sqrt(variance) or 1.0)))
     n_values = len(np.unique(x))
 
     knots = _knots(x, counts, digits)[: n_values - 2]
-    found.kinks += [term.inside(f"np.maximum({_less(knot)}, 0)") for knot in knots]
+    found.kinks += [_kink(term, knot) for knot in knots]
+    if n_values > 2 and (knot := _best_knot(x, counts, residuals, digits)) is not None:
+        found.best_kinks.append(_kink(term, knot))
     found.fans.append(term.inside(f"np.log1p(X**2 / {_FAN * (variance + mean**2):.3g})"))
     centred = _less(round(mean, digits))
     found.curve += [term.inside(f"I(({centred})**{r})") for r in _CURVE_POWERS if n_values > r]
+
+
+def _kink(term: Term, knot: float) -> Term:
+    return term.inside(f"np.maximum({_less(knot)}, 0)")
+
+
+def _best_knot(
+    x: np.ndarray, counts: np.ndarray, residuals: np.ndarray, digits: int
+) -> float | None:
+    """Where a kink explains most of the residuals, of variance one; None if that is little."""
+    knots = np.unique(quantiles(x, counts, _POSSIBLE_KNOTS).round(digits))
+    knots = knots[(x.min() < knots) & (knots < x.max())]
+    root = np.sqrt(counts)
+    line = np.linalg.qr(np.column_stack([root, root * (x - x.mean())]))[0]
+    kinks = root[:, None] * np.maximum(x[:, None] - knots, 0)
+    kinks -= line @ (line.T @ kinks)
+    gains = (root * residuals @ kinks) ** 2 / (kinks**2).sum(axis=0)
+    return float(knots[gains.argmax()]) if gains.max(initial=0) > _LEAST_GAIN_OF_KINK else None
 
 
 def _knots(x: np.ndarray, counts: np.ndarray, digits: int) -> list[float]:

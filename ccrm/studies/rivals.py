@@ -3,161 +3,252 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import NamedTuple
 
 from ccrm.data.formula import ParsedFormula, Term
 from ccrm.data.request import Request, terms_alone
+from ccrm.options import Options, Quadrature
 
+from . import continuous
 from .rival_terms import RivalTerms
+
+
+class Words(NamedTuple):
+    name: str  # in the rival's name, which programs may use
+    description: str  # for a newcomer
 
 
 class Kinds(Enum):
     """What sets kinds of row apart."""
 
-    NONE = "one slope"
-    LEVELS = "levels by type"  # the intercept alone, which is a cheap way to a skewed u
-    TAIL = "spread and tail by x"  # a second level whose weight moves with x, as in top-coding
-    UNIT_LEVELS = "levels by unit"  # the intercept alone, shared by the rows of a unit
-    CATEGORIES = "the paper's categories"  # the slopes, under a common intercept
-    TYPES = "types"  # the slopes, and any intercept
+    NONE = Words("one slope", "one line")
+    # The intercept alone, which is also a cheap way to a skewed u.
+    LEVELS = Words("one slope, levels by type", "parallel lines")
+    UNIT_LEVELS = Words("one slope, levels by unit", "parallel lines")
+    # A second level whose weight moves with x, as in top-coding.
+    TAIL = Words("one slope, spread and tail by x", "one line, spread and tail changing with x")
+    # Several levels, each with its own spread and a weight that moves with x.
+    SHAPE = Words("one slope, shape by x", "one line, the errors' shape changing with x")
+    NORMAL_SLOPE = Words("a normal slope", "a bell curve of slopes")
+    MIXED_MODEL = Words("the mixed model", "a bell curve of slopes and levels")
+    RIGHT_SKEWED_SLOPE = Words("a right-skewed slope", "a smooth range of slopes, a few high")
+    LEFT_SKEWED_SLOPE = Words("a left-skewed slope", "a smooth range of slopes, a few low")
+    CATEGORIES = Words("the paper's categories", "types with one intercept")
+    TYPES = Words("types", "types with their own lines")
 
 
 class Spread(Enum):
     """What the scale of u follows."""
 
-    CONSTANT = ""
-    BY_X = "spread by x"  # a linear spline
-    BY_CONTROLS = "spread by controls"
-    BY_BOTH = "spread by both"
-    SMOOTH = "smooth spread by x"  # the fan that a smoothly varying slope gives
+    CONSTANT = Words("", "")
+    BY_X = Words("spread by x", "spread changing with x")  # a linear spline
+    BY_CONTROLS = Words("spread by controls", "spread changing with the controls")
+    BY_BOTH = Words("spread by both", "spread changing with x and the controls")
+    SMOOTH = Words("smooth spread by x", "spread fanning out with x")
+    BY_TYPE = Words("own spreads", "own spreads")
+
+
+class Shares(Enum):
+    """What the probabilities of the kinds follow."""
+
+    CONSTANT = Words("", "")
+    BY_X = Words("shares by x", "shares changing with x")
+    BY_CONTROLS = Words("shares by controls", "shares changing with the controls")
+
+
+class Mean(Enum):
+    """What is added to the user's formula."""
+
+    STRAIGHT = Words("", "")
+    CURVED = Words("curved mean", "curved")
+    KINKED = Words("kinked mean", "with a kink")
+
+
+_LEVELS_OF_A_SHAPE = 3  # enough for a skew that changes its sign
+_STARTS_OF_A_SHAPE = 3
+_QUADRATURES = {
+    Kinds.NORMAL_SLOPE: continuous.NORMAL,
+    Kinds.MIXED_MODEL: continuous.MIXED_MODEL,
+    Kinds.RIGHT_SKEWED_SLOPE: continuous.RIGHT_SKEWED,
+    Kinds.LEFT_SKEWED_SLOPE: continuous.LEFT_SKEWED,
+}
 
 
 @dataclass(frozen=True)
 class Rival:
     kinds: Kinds = Kinds.NONE
     spread: Spread = Spread.CONSTANT
-    shares_by_controls: bool = False
-    curved: bool = False  # whether powers of x bend the mean
+    shares: Shares = Shares.CONSTANT
+    mean: Mean = Mean.STRAIGHT
 
     @property
     def has_types(self) -> bool:
-        """Whether slopes differ between kinds of row."""
+        """Whether slopes differ between a few kinds of row."""
         return self.kinds in (Kinds.CATEGORIES, Kinds.TYPES)
+
+    @property
+    def has_levels(self) -> bool:
+        return self.kinds in (Kinds.LEVELS, Kinds.UNIT_LEVELS)
+
+    @property
+    def quadrature(self) -> Quadrature | None:
+        """That of its slope, if that is continuous."""
+        return _QUADRATURES.get(self.kinds)
 
     @property
     def spread_follows_x(self) -> bool:
         return self.spread in (Spread.BY_X, Spread.BY_BOTH, Spread.SMOOTH)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it has one slope and a straight mean, and nothing in it follows x."""
+        follows_x = self.spread_follows_x or self.shares is Shares.BY_X
+        has_one_slope = self.kinds is Kinds.NONE or self.has_levels
+        return has_one_slope and self.mean is Mean.STRAIGHT and not follows_x
+
+    @property
+    def _words(self) -> list[Words]:
+        parts = [self.kinds.value, self.shares.value, self.spread.value]
+        if self.shares is Shares.BY_CONTROLS and self.spread is Spread.BY_CONTROLS:
+            both = "spread and shares"
+            parts[1:] = [Words(f"{both} by controls", f"{both} changing with the controls")]
+        elif replace(self, mean=Mean.STRAIGHT) == TYPES:
+            parts[0] = parts[0]._replace(name="types with intercepts")
+        return [words for words in (*parts, self.mean.value) if words.name]
+
+    @property
     def name(self) -> str:
-        """For people, as in "one slope, spread by x". Nothing is decided by it."""
-        words = [self.kinds.value]
-        if not self.has_types and self.kinds is not Kinds.NONE:
-            words.insert(0, Kinds.NONE.value)
-        if self.shares_by_controls and self.spread is Spread.BY_CONTROLS:
-            words.append("spread and shares by controls")
-        elif self.shares_by_controls:
-            words.append("shares by controls")
-        elif self.spread is not Spread.CONSTANT:
-            words.append(self.spread.value)
-        elif self.kinds is Kinds.TYPES:
-            words = ["types with intercepts"]
-        if self.curved:
-            words.append("curved mean")
-        return ", ".join(words)
+        """As in "one slope, spread by x". Nothing is decided by it."""
+        return ", ".join(words.name for words in self._words)
+
+    @property
+    def description(self) -> str:
+        """As in "one line, spread changing with x"."""
+        return ", ".join(words.description for words in self._words)
+
+    def twin(self, terms: RivalTerms) -> "Rival":
+        """For a rival with types, the same model with their slopes held equal."""
+        if self.kinds is Kinds.CATEGORIES or not terms.has_intercept:
+            return replace(self, kinds=Kinds.NONE, shares=Shares.CONSTANT)
+        return replace(self, kinds=Kinds.UNIT_LEVELS if terms.has_units else Kinds.LEVELS)
 
     @property
     def parents(self) -> tuple["Rival", ...]:
         """The rivals from the best of which it climbs. With none, it makes a search of its own."""
-        if self.curved:
-            return (replace(self, curved=False),)
-        if self.kinds is Kinds.LEVELS:
-            return (Rival(Kinds.TYPES),)
-        if self.shares_by_controls and self.spread is Spread.BY_CONTROLS:
-            return replace(self, shares_by_controls=False), replace(self, spread=Spread.CONSTANT)
-        if self.has_types or self.spread is Spread.CONSTANT:
-            return ()
-        nested = [Spread.CONSTANT]
+        if self.mean is not Mean.STRAIGHT:
+            return (replace(self, mean=Mean.STRAIGHT),)
+        simpler = []
         if self.spread is Spread.BY_BOTH:
-            nested += [Spread.BY_X, Spread.BY_CONTROLS]
-        return tuple(replace(self, spread=spread) for spread in nested)
+            simpler += [replace(self, spread=Spread.BY_X), replace(self, spread=Spread.BY_CONTROLS)]
+        if self.spread is not Spread.CONSTANT:
+            simpler.append(replace(self, spread=Spread.CONSTANT))
+        if self.shares is not Shares.CONSTANT:
+            simpler.append(replace(self, shares=Shares.CONSTANT))
+        if self.has_levels:
+            simpler.append(replace(self, kinds=Kinds.TYPES))
+        return tuple(simpler)
+
+    @property
+    def needs_a_search(self) -> bool:
+        """Whether its best maximum often lies far from those of its parents."""
+        parts_along_x = self.shares is Shares.BY_X and self.spread is Spread.CONSTANT
+        return parts_along_x and self.mean is Mean.STRAIGHT
 
     def scale_terms(self, terms: RivalTerms) -> list[Term]:
         if self.kinds is Kinds.TAIL:
             return terms.random + terms.controls
         return {
-            Spread.CONSTANT: [],
             Spread.BY_X: terms.random + terms.kinks,
             Spread.BY_CONTROLS: terms.controls,
             Spread.BY_BOTH: terms.random + terms.kinks + terms.controls,
             Spread.SMOOTH: terms.fans,
-        }[self.spread]
+        }.get(self.spread, [])
 
     def share_terms(self, terms: RivalTerms) -> list[Term]:
-        if self.kinds is Kinds.TAIL:
+        if self.kinds in (Kinds.TAIL, Kinds.SHAPE):
             return terms.random
-        return terms.fixed_controls if self.shares_by_controls else []
+        return {
+            Shares.BY_X: terms.fixed_random,
+            Shares.BY_CONTROLS: terms.fixed_controls,
+        }.get(self.shares, [])
 
-    def request(self, base: Request, terms: RivalTerms, K: int) -> Request:
-        """The fit that it stands for. `base` is that of one slope, with the user's options."""
-        formula, options = base.formulas[""], base.options
+    def mean_terms(self, terms: RivalTerms) -> list[Term]:
+        return {Mean.CURVED: terms.curve, Mean.KINKED: terms.best_kinks}.get(self.mean, [])
+
+    def _options(self, options: Options, terms: RivalTerms, K: int) -> Options:
         if self.kinds is Kinds.CATEGORIES:
             options = replace(options, K=K)
-        elif self.kinds is Kinds.TYPES:
-            has_intercept = formula.constant is not None
-            options = replace(options, K=2, types=K, random_intercept=has_intercept)
+        elif self.kinds is Kinds.TYPES or self.quadrature:
+            count = len(self.quadrature.weights) if self.quadrature else K
+            options = replace(options, K=2, types=count, random_intercept=terms.has_intercept)
         elif self.kinds is not Kinds.NONE:
-            options = replace(options, p=0, K=2, types=K, random_intercept=True)
-        if self.kinds in (Kinds.NONE, Kinds.TAIL):  # here a unit's rows are merely dependent
+            count = _LEVELS_OF_A_SHAPE if self.kinds is Kinds.SHAPE else K
+            options = replace(options, p=0, K=2, types=count, random_intercept=True)
+        if self.kinds in (Kinds.NONE, Kinds.TAIL, Kinds.SHAPE):  # a unit's rows are just dependent
             cluster = options.unit if options.cluster is None else options.cluster
             options = replace(options, unit=None, cluster=cluster)
         return replace(
+            options,
+            quadrature=self.quadrature,
+            shares=_as_option(self.share_terms(terms)),
+            scale=_as_option(self.scale_terms(terms)),
+            scale_by_type=self.spread is Spread.BY_TYPE or self.kinds is Kinds.SHAPE,
+            starts=_STARTS_OF_A_SHAPE if self.kinds is Kinds.SHAPE else None,
+        )
+
+    def request(self, base: Request, terms: RivalTerms, K: int) -> Request:
+        """The fit that it stands for. `base` is that of one slope, with the user's options."""
+        options = self._options(base.options, terms, K)
+        return replace(
             base,
-            formula=formula.plus(terms.curve) if self.curved else formula,
+            formula=base.formulas[""].plus(self.mean_terms(terms)),
             random=base.random if options.p else [],
-            options=replace(
-                options,
-                shares=_as_option(self.share_terms(terms)),
-                scale=_as_option(self.scale_terms(terms)),
-            ),
+            options=options,
         )
 
 
 ONE_SLOPE = Rival()
+TYPES = Rival(Kinds.TYPES)
 
 
 def _as_option(terms: list[Term]) -> ParsedFormula | None:
     return terms_alone(terms) if terms else None
 
 
-def rivals_of(base: Request, terms: RivalTerms) -> Iterator[Rival]:
-    """Those with a straight mean that these terms allow, starting with one slope.
-
-    With units, rows that belong together share a level even if they share no slope. So each
-    rival with one slope then also comes with types that differ in their level alone.
-    """
-    has_intercept = base.formulas[""].constant is not None
-    has_units = base.options.unit is not None
-    spreads = [Spread.CONSTANT, Spread.BY_X]
-    if terms.controls:
-        spreads += [Spread.BY_CONTROLS, Spread.BY_BOTH]
-
-    yield from (Rival(spread=spread) for spread in spreads)
-    if terms.fans and terms.kinks:  # the spline has this shape too, but pays for four terms
-        yield Rival(spread=Spread.SMOOTH)
-    if has_intercept:
-        yield Rival(Kinds.TAIL)
-    if has_intercept and has_units:
-        yield from (Rival(Kinds.UNIT_LEVELS, spread) for spread in spreads)
-        if terms.fixed_controls:
-            yield Rival(Kinds.UNIT_LEVELS, shares_by_controls=True)
-
+def _with_types(terms: RivalTerms) -> Iterator[Rival]:
     yield Rival(Kinds.CATEGORIES)
-    if has_intercept:
-        yield Rival(Kinds.TYPES)
-    if has_intercept and not has_units:
-        yield Rival(Kinds.LEVELS)
+    if terms.has_intercept:  # without one, these would have no twins
+        yield TYPES
+        yield Rival(Kinds.TYPES, Spread.BY_TYPE)
+    if terms.has_intercept and terms.fixed_random:
+        yield Rival(Kinds.TYPES, shares=Shares.BY_X)
+        yield Rival(Kinds.TYPES, Spread.BY_TYPE, Shares.BY_X)
     if terms.controls:
         yield Rival(Kinds.TYPES, Spread.BY_CONTROLS)
     if terms.fixed_controls:
-        yield Rival(Kinds.TYPES, shares_by_controls=True)
-        yield Rival(Kinds.TYPES, Spread.BY_CONTROLS, shares_by_controls=True)
+        yield Rival(Kinds.TYPES, shares=Shares.BY_CONTROLS)
+        yield Rival(Kinds.TYPES, Spread.BY_CONTROLS, Shares.BY_CONTROLS)
+
+
+def _without_types(terms: RivalTerms) -> Iterator[Rival]:
+    spreads = [Spread.CONSTANT, Spread.BY_X]
+    if terms.controls:
+        spreads += [Spread.BY_CONTROLS, Spread.BY_BOTH]
+    yield from (Rival(spread=spread) for spread in spreads)
+    if terms.fans and terms.kinks:  # the spline has this shape too, but pays for four terms
+        yield Rival(spread=Spread.SMOOTH)
+    if terms.has_intercept:
+        yield Rival(Kinds.TAIL)
+    if terms.has_intercept and terms.has_units:
+        # Rows that belong together share a level, even if they share no slope.
+        yield from (Rival(Kinds.UNIT_LEVELS, spread) for spread in spreads)
+        yield Rival(Kinds.MIXED_MODEL)
+    else:
+        yield Rival(Kinds.NORMAL_SLOPE)
+
+
+def rivals_of(terms: RivalTerms) -> list[Rival]:
+    """Those with a straight mean that these terms allow. Each with types has its twin."""
+    with_types = list(_with_types(terms))
+    twins = [rival.twin(terms) for rival in with_types]
+    return list(dict.fromkeys([*_without_types(terms), *with_types, *twins]))

@@ -83,8 +83,8 @@ def _row(result: Result, smallest: Result) -> dict[str, Any]:
     return row | {"degenerate": any(d.code in DEGENERATE for d in result.diagnostics)}
 
 
-def with_its_intervals(chosen: Result, sample: Sample, options: Options) -> Result:
-    """The one of many fits that users read, which is made again if it needs profiles."""
+def _with_its_intervals(chosen: Result, sample: Sample, options: Options) -> Result:
+    """The chosen fit, which is made again if it needs profiles."""
     if options.method == "gmm" or options.intervals == WALD:
         return chosen
     record = without_tracing(record_of(chosen), options.intervals)
@@ -176,7 +176,7 @@ def select_k(
         return _row(results[K], results[1])["criterion"]
 
     best = _descend(judge, K_max, 0 if largest.types else largest.p)
-    results[best] = with_its_intervals(results[best], sample, _sized(largest, best))
+    results[best] = _with_its_intervals(results[best], sample, _sized(largest, best))
     table = pd.DataFrame(
         [_row(fit, results[1]) for fit in results.values()],
         pd.Index(list(results), name="K", tupleize_cols=False),

@@ -1,47 +1,38 @@
 """What a table of rival models says, in plain words."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from enum import Enum
 
 import pandas as pd
 
 from ccrm.errors import quoted
+from ccrm.records import record_of
 from ccrm.results.result import Result
 
-from .rivals import Kinds, Rival
+from .rivals import Kinds, Mean, Rival, Shares, Spread
 
 # Gaps in the criterion: 6 and 10 are odds of about 20 and 150 to 1 (Kass and Raftery, 1995).
 CLEAR = 6.0
 _VERY_CLEAR = 10.0
+_MOST_TYPES_AGAINST_THE_MIXED_MODEL = 3  # more can follow a smooth law as well as its points do
 _DOUBTS = {
     "weak_identification": "The types themselves are only weakly identified.",
     "rival_maximum": "Quite different types fit almost as well.",
 }
 
 
-@dataclass(frozen=True)
-class Standing:
-    """How a comparison ended."""
+class Flaw(Enum):
+    """Why a fit is no evidence."""
 
-    table: pd.DataFrame  # as `Comparison.table`
-    rivals: Mapping[str, Rival]  # by the names in its index
-    best: Result
-    left_out: Sequence[str] = ()  # controls that entered only the mean
-    n_failures: int = 0
-    has_units: bool = False
-
-    @property
-    def winner(self) -> Rival:
-        return self.rivals[best_in(self.table)]
-
-
-class _Leaders(NamedTuple):
-    """The names of the best rivals of each kind."""
-
-    without_types: str
-    with_types: str
-    with_sound_types: str | None
+    EQUAL_SLOPES = "it fits no better than the same model with equal slopes"
+    CENSORED = (
+        "rows pile up at or near an extreme of the outcome. Such censoring passes for types, and "
+        "is not modelled"
+    )
+    DEGENERATE = "it is degenerate, or has a nearly empty type"
+    VAGUE_SLOPES = "its slopes are within sampling error of each other"
+    ONE_CURVE = "its types hardly occur at the same x, so they may be two pieces of one curve"
 
 
 def best_in(table: pd.DataFrame) -> str:
@@ -49,118 +40,162 @@ def best_in(table: pd.DataFrame) -> str:
     return table.index[table["sound"]][0]
 
 
-def _leaders(table: pd.DataFrame) -> _Leaders:
-    typed = table[table["types"]]
-    sound = next(iter(typed.index[typed["sound"]]), None)
-    return _Leaders(table.index[~table["types"]][0], typed.index[0], sound)
-
-
-def supports_types(table: pd.DataFrame) -> bool | None:
-    """None if the data cannot tell.
+def answer_in(table: pd.DataFrame) -> bool | None:
+    """Whether these rivals support types; None if they cannot tell.
 
     Only a sound fit counts for types, and even an unsound one must lose for them to fail.
     """
-    leaders = _leaders(table)
-    lead = table["criterion"][leaders.without_types] - table["criterion"]
-    if leaders.with_sound_types is not None and lead[leaders.with_sound_types] > CLEAR:
+    typed = table[table["types"]]
+    lead = table["criterion"][table["sound"] & ~table["types"]].min() - typed["criterion"]
+    if (lead[typed["sound"]] > CLEAR).any():
         return True
-    return False if lead[leaders.with_types] < -CLEAR else None
+    return False if (lead < -CLEAR).all() else None
 
 
-def _answer(table: pd.DataFrame, heaped: bool) -> str:
+@dataclass(frozen=True)
+class Standing:
+    """How a comparison ended. Rivals go by the names in the table's index."""
+
+    table: pd.DataFrame  # as `Comparison.table`
+    rivals: Mapping[str, Rival]
+    best: Result
+    flaws: Mapping[str, Flaw] = field(default_factory=dict)
+    failed: Sequence[str] = ()
+    left_out: Sequence[str] = ()  # controls that entered only the mean
+    classified: float | None = None  # the share of rows that the best types are expected to sort
+    gaps: Mapping[str, float | None] = field(default_factory=dict)  # as `detectable_gap`
+
+    @property
+    def winner(self) -> Rival:
+        return self.rivals[best_in(self.table)]
+
+    @property
+    def contenders(self) -> pd.DataFrame:
+        """The table without the types whose slopes are equal, which are their twins in disguise."""
+        return self.table.drop([n for n, flaw in self.flaws.items() if flaw is Flaw.EQUAL_SLOPES])
+
+    @property
+    def missed(self) -> list[str]:
+        """The rivals that failed, and might have overturned the others' answer."""
+        answer = answer_in(self.contenders)
+        if answer is None:
+            return []
+        # The paper's categories are a special case of types with intercepts.
+        others = (name for name in self.failed if self.rivals[name].kinds is not Kinds.CATEGORIES)
+        return [name for name in others if self.rivals[name].has_types != answer]
+
+    @property
+    def answer(self) -> bool | None:
+        """Whether the data support types; None if they cannot tell."""
+        return None if self.missed else answer_in(self.contenders)
+
+
+def _answer(standing: Standing) -> str:
     """Yes, no or cannot tell, with the margin between the two sides."""
-    leaders = _leaders(table)
-    answer = supports_types(table)
-    champion = leaders.with_sound_types if answer else leaders.with_types
-    margin = table["criterion"][leaders.without_types] - table["criterion"][champion]
-    plain = f'"{leaders.without_types}"'
-    typed = f'"{champion}"'
+    table, answer = standing.contenders, standing.answer
+    cannot_tell = "The data cannot tell whether the slopes fall into types."
+    if missed := standing.missed:
+        return f"{cannot_tell} {quoted(missed, 3)} could not be fitted, and might have won."
+    candidates = table.index[table["types"] & (table["sound"] | (answer is not True))]
+    without = table.index[table["sound"] & ~table["types"]][0]
+    plain = f'"{standing.rivals[without].description}"'
+    if candidates.empty:
+        return (
+            "The data do not support types. No model with them fits better than it does with equal "
+            f"slopes. The best is {plain}."
+        )
+    typed = f'"{standing.rivals[candidates[0]].description}"'
+    margin = table["criterion"][without] - table["criterion"][candidates[0]]
     strength = "very strong" if abs(margin) > _VERY_CLEAR else "strong"
-    size = f"by {abs(margin):,.0f} on the criterion, which is {strength} evidence."
+    size = f"by {abs(margin):,.0f} points of BIC, which is {strength} evidence."
     if answer:
         return f"The data support types. {typed} beats the best model without them, {plain}, {size}"
     if answer is False:
         ahead = f"{plain} beats the best model with them, {typed}, {size}"
         return f"The data do not support types. {ahead}"
     if abs(margin) <= CLEAR:
-        why = (
-            f"{typed} and {plain} are {abs(margin):.1f} apart on the criterion, and it takes "
-            f"{CLEAR:.0f} to decide."
-        )
-    elif heaped:
-        why = (
-            f"{typed} beats {plain} by {margin:,.0f} on the criterion, but rows pile up on an "
-            "extreme value of the outcome. Such censoring passes for types, and is not modelled."
-        )
-    else:
-        why = (
-            f"{typed} beats {plain} by {margin:,.0f} on the criterion, but it is degenerate, has "
-            "a nearly empty type, or shows no difference in slopes."
-        )
-    return f"The data cannot tell whether the slopes fall into types. {why}"
+        apart = f"are {abs(margin):.1f} points of BIC apart, and it takes {CLEAR:.0f} to decide."
+        return f"{cannot_tell} {typed} and {plain} {apart}"
+    flaw = standing.flaws[candidates[0]].value
+    return f"{cannot_tell} {typed} beats {plain} by {margin:,.0f} points of BIC, but {flaw}."
 
 
-def _slopes(best: Result) -> str:
+def _how_types_differ(standing: Standing) -> Iterator[str]:
+    winner, best = standing.winner, standing.best
     parts = []
     for term, values, shares in zip(best.random, best.support, best.marginals, strict=True):
         each = (f"{value:.3g} ({share:.0%})" for value, share in zip(values, shares, strict=True))
         parts.append(f"on {term} are {' and '.join(each)}")
-    return f"The slopes {'; those '.join(parts)}."
+    yield f"The slopes {'; those '.join(parts)}."
+    if winner.mean is not Mean.STRAIGHT:
+        yield "A common bend is added to them."
+    if winner.shares is Shares.BY_X:
+        yield f"The types also differ in {' and '.join(best.random)}."
+    if winner.spread is Spread.BY_TYPE:
+        spreads = (f"{sd:.3g}" for sd in best.params[record_of(best).type_sd_labels])
+        yield f"Their errors have standard deviations of {' and '.join(spreads)}."
+    if standing.classified is not None:
+        yield f"About {standing.classified:.0%} of the rows can be put in their own type."
 
 
-def _meaning(winner: Rival, best: Result) -> str:
+def _without_types(winner: Rival) -> Iterator[str]:
     """What the winning model says about the data."""
-    if winner.has_types and winner.curved:
-        return f"{_slopes(best)} A common curve is added to them."
-    if winner.has_types:
-        return _slopes(best)
-    if winner.kinds is Kinds.LEVELS:
-        return "Its levels are only a way to describe the shape of u, and are not kinds of row."
-    if winner.kinds is Kinds.TAIL:
-        return (
-            "The outcome's spread, and the weight of a second hump in its distribution, change "
-            "with the regressor. Top-coding does that; so can a slope that varies smoothly."
-        )
-    if winner.spread_follows_x:
-        return (
-            "The outcome's spread changes with the regressor. A slope that varies smoothly across "
-            "people would look the same, so that is not ruled out."
-        )
-    return "Types that lie close together cannot be ruled out: they would need more data."
+    if winner.quadrature is not None:
+        yield "The slope may well vary, but smoothly."
+    elif winner.kinds is Kinds.UNIT_LEVELS or winner.shares is not Shares.CONSTANT:
+        yield "There may be groups that differ in level, but not in slope."
+    elif winner.kinds is Kinds.LEVELS:
+        yield "Its levels may be groups, or only a way to describe the shape of u."
+    elif winner.kinds is Kinds.TAIL:
+        yield "Top-coding gives such a tail; so can a slope that varies smoothly."
+    elif winner.spread_follows_x or winner.kinds is Kinds.SHAPE:
+        yield "A slope that varies smoothly across people could look the same."
 
 
-def _effect_of_curves(standing: Standing) -> str:
-    table = standing.table
-    curved = pd.Series([standing.rivals[name].curved for name in table.index], table.index)
-    if not curved.any():
-        return "No further curve in the mean was tried."
-    gain = table["criterion"][~curved].min() - table["criterion"][curved].min()
-    if gain <= 0:
-        return "A curve in the mean does not help."
-    before = supports_types(table[~curved])
-    if before == supports_types(table):
-        return f"A curve in the mean helps, by {gain:,.0f}, but does not change this answer."
-    other = {True: "support types", False: "reject types", None: "be undecided"}[before]
-    return f"A curve in the mean helps, by {gain:,.0f}. Without it the data would seem to {other}."
+def _what_could_be_seen(gaps: Mapping[str, float | None]) -> Iterator[str]:
+    for term, gap in gaps.items():
+        if gap is None:
+            yield f"But these data could not show types whose lines cross at the mean of {term}."
+        else:
+            yield (
+                "Two equally common types would probably have been found if their slopes on "
+                f"{term} were {gap:.2g} or more apart."
+            )
+
+
+def _effect_of_bends(standing: Standing) -> Iterator[str]:
+    table = standing.contenders
+    straight = table[[standing.rivals[name].mean is Mean.STRAIGHT for name in table.index]]
+    gain = straight["criterion"].min() - table["criterion"].min()
+    if gain > 0 and (before := answer_in(straight)) != answer_in(table):
+        other = {True: "support types", False: "reject types", None: "be undecided"}[before]
+        yield f"A bend in the mean helps, by {gain:,.0f}. Without it the data would {other}."
+
+
+def _doubts(standing: Standing) -> Iterator[str]:
+    """About types that have won."""
+    record = record_of(standing.best)
+    if record.layout.unit is not None and record.spec.most > _MOST_TYPES_AGAINST_THE_MIXED_MODEL:
+        yield "Units whose levels or slopes vary smoothly could also be sorted into so many types."
+    if standing.winner.shares is Shares.BY_CONTROLS:
+        yield "Such shares can also stand in for a mean that is not linear in the controls."
+    codes = {finding.code for finding in record.diagnostics}
+    yield from (doubt for code, doubt in _DOUBTS.items() if code in codes)
 
 
 def _sentences(standing: Standing) -> Iterator[str]:
-    answer = supports_types(standing.table)
-    codes = {finding.code for finding in standing.best.diagnostics}
-    yield _answer(standing.table, heaped="heaped_outcome" in codes)
-    if answer is not None:
-        yield _meaning(standing.winner, standing.best)
-    yield _effect_of_curves(standing)
-    if answer:
-        if standing.has_units:
-            yield "Units whose levels or slopes vary smoothly would also be sorted into types."
-        if standing.winner.shares_by_controls:
-            yield "Such shares can also stand in for a mean that is not linear in the controls."
-        yield from (doubt for code, doubt in _DOUBTS.items() if code in codes)
+    yield _answer(standing)
+    if standing.answer:
+        yield from _how_types_differ(standing)
+        yield from _doubts(standing)
+    elif standing.answer is False:
+        yield from _without_types(standing.winner)
+        yield from _what_could_be_seen(standing.gaps)
+    yield from _effect_of_bends(standing)
     if standing.left_out:
         yield f"{quoted(standing.left_out, 4)} entered only the mean, having too many columns."
-    if standing.n_failures:
-        yield f"{standing.n_failures} rival(s) could not be fitted; see failures."
+    if standing.failed:
+        yield f"{len(standing.failed)} rival(s) could not be fitted; see failures."
     yield "The best model's intervals ignore that it was chosen, so they are too narrow."
 
 

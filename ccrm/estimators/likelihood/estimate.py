@@ -3,14 +3,17 @@
 import math
 from functools import partial
 
+import numpy as np
+
 from ccrm.data.sample import Sample
 from ccrm.errors import DataError, IdentificationError
-from ccrm.estimators.constraints import Equations, equations_for, imposed_on
+from ccrm.estimators.constraints import Equations, equations_for, equations_on, imposed_on
+from ccrm.estimators.hypotheses import unavailable
 from ccrm.estimators.intervals.choice import is_well_separated, with_intervals
 from ccrm.estimators.moments.optimal import fit_optimal
 from ccrm.estimators.moments.paper import fit_gmm
-from ccrm.options import Options
-from ccrm.records import Record
+from ccrm.options import Options, Quadrature
+from ccrm.records import Imposed, Record
 from ccrm.sums.first_step import require_rows
 
 from .evaluation.objective import Likelihood
@@ -18,15 +21,18 @@ from .model.common_blocks import Dummies
 from .model.frame import Frame, frame_of
 from .model.model import Model, blocks_for, model_of
 from .reporting.criterion import LikelihoodCriterion
+from .reporting.homogeneity import Homogeneity
 from .reporting.record import Pilots, report
 from .search.constrained import constrained_ascent
 from .search.stages import Ascent, ascend
-from .search.starts import starts_for
+from .search.starts import quadrature_starts, starts_for
 
 
 def fit_likelihood(sample: Sample, options: Options) -> Record:
     frame = frame_of(sample, options)
     model = model_for(frame, options)
+    if options.quadrature is not None:
+        return _on_quadrature(sample, frame, model, options, options.quadrature)
     pilots = fit_pilots(sample, options)
     ascent = find_maximum(sample, frame, model, options, pilots)
     record = report(sample, options, ascent, pilots)
@@ -35,7 +41,8 @@ def fit_likelihood(sample: Sample, options: Options) -> Record:
         equations = equations_for(record, options.equations, options.independent)
         free = LikelihoodCriterion(ascent, record, Equations.none(record))
         ascent = constrained_ascent(ascent, equations)
-        record = report(sample, options, ascent, pilots, free=record, equations=equations)
+        tests = Homogeneity(record.homogeneity_tests, record.types_test)
+        record = report(sample, options, ascent, pilots, tests=tests, equations=equations)
         record = _tested(LikelihoodCriterion(ascent, record, equations), free, options)
     means = frame.spread.mean[1 : 1 + options.p]
     criterion = partial(LikelihoodCriterion, ascent, record, equations)
@@ -75,7 +82,13 @@ def find_maximum(
 ) -> Ascent:
     """The whole search, from its starts to the last Newton step on all rows."""
     starts = starts_for(model.without(Dummies), frame, options, pilots.optimal, pilots.paper)
-    return ascend(Likelihood(sample, frame, model, options.n_threads, options.normals), starts)
+    return ascend(_likelihood(sample, frame, model, options), starts)
+
+
+def _likelihood(sample: Sample, frame: Frame, model: Model, options: Options) -> Likelihood:
+    return Likelihood(
+        sample, frame, model, options.n_threads, options.normals, is_rival=options.is_rival
+    )
 
 
 def _tested(
@@ -91,6 +104,35 @@ def _tested(
     imposed = imposed_on(
         free.record, equations, options.equations, rise / excess, least_rise / excess
     )
+    return _having(imposed, record)
+
+
+def _on_quadrature(
+    sample: Sample, frame: Frame, model: Model, options: Options, quadrature: Quadrature
+) -> Record:
+    """The fit of a continuous law. Its types are held to the points from the start, untested."""
+    equations = equations_on(quadrature, model.grid)
+    likelihood = _likelihood(sample, frame, model, options)
+    ascent = ascend(likelihood.under(equations), quadrature_starts(model, frame, quadrature))
+    reason = "the slopes are continuous"
+    tests = Homogeneity((unavailable("the slope is constant", reason),) * options.p, None)
+    record = report(
+        sample, options, ascent, Pilots(reason=reason), tests=tests, equations=equations
+    )
+    imposed = Imposed(
+        (quadrature.name,),
+        independent=False,
+        df=len(equations.rows),
+        statistic=math.nan,
+        least_statistic=math.nan,
+        on_boundary=False,
+        free_values=np.full_like(record.distribution.estimates.values, math.nan),
+    )
+    return _having(imposed, record)
+
+
+def _having(imposed: Imposed, record: Record) -> Record:
+    """The record with what was imposed, and so with fewer free parameters."""
     assert record.mixture is not None
     mixture = record.mixture._replace(
         n_parameters=record.mixture.n_parameters - imposed.df,

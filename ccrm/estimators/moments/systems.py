@@ -58,9 +58,10 @@ def estimate_system(
                 f"The system has {model.p} random slope(s); random must too. Its data must be "
                 "numbers."
             )
-        sizes = 2 if model.types else model.K, model.types, model.S, model.order
+        sizes = {"types": model.types, "S": model.S, "order": model.order}
+        K = 2 if model.types else model.K
         unrestricted = fit_gmm(
-            sample, Options(model.p, bool(model.a), *sizes, threads=options.threads)
+            sample, Options(model.p, bool(model.a), K=K, threads=options.threads, **sizes)
         )
         statistics = summarise_derived(sample, unrestricted.paper.first, kernel, options.n_threads)
         defaults, constants = (

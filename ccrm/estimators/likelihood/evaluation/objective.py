@@ -104,6 +104,7 @@ class Likelihood:
     floor: float = LEAST_FLOOR  # of those scales
     rare_columns: frozenset[int] = frozenset()  # too thin in this sample to estimate by
     restriction: Restriction | None = None
+    is_rival: bool = False  # as in `Options`
     _tables: dict[Model, _Tables] = field(default_factory=dict, init=False, repr=False)
 
     @property

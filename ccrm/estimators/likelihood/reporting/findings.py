@@ -10,6 +10,8 @@ from ccrm.estimators.likelihood.search.stages import Ascent
 from ccrm.options import MOST_NORMALS
 from ccrm.records import Diagnostic, Record
 
+from .constant_shares import shares_follow_x
+
 # These findings of the moment fit are about the data or the model, so they carry over.
 _INHERITED = {"j_test_rejects", "outliers", "intercepts_differ"}
 # By degree, the gap in the optimal method's standard errors at which two moments disagree.
@@ -38,6 +40,8 @@ def findings_of(
     yield from no_differences
     if not any(finding.code == "no_heterogeneity" for finding in no_differences):
         yield from _rival_maximum(record)
+    if ascent.likelihood.restriction is None:
+        yield from shares_follow_x(record, ascent)
     yield from diagnostics.sample_size(record.nobs, spec)
     if pilot is not None:
         yield from _disagreement(record, pilot)
@@ -64,10 +68,10 @@ def _no_differences(record: Record) -> Iterator[Diagnostic]:
 def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
     """Where the fit presses against what the model can describe."""
     model, likelihood = ascent.best.model, ascent.likelihood
-    if heap := ascent.ties.heap:
+    if heap := ascent.ties.heap or ascent.ties.band:
         yield Diagnostic(
             "heaped_outcome",
-            f"{heap:.1%} of the rows share an extreme value of the outcome, as under "
+            f"{heap:.1%} of the rows pile up at or near an extreme of the outcome, as under "
             "top-coding. No method here models censoring, so the slopes may be biased.",
         )
     if likelihood.at_floor(ascent.best).any():
@@ -86,7 +90,7 @@ def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "loose_intercepts",
             "Each type has its own intercept and scale, and u is far from normal. These can stand "
-            "in for one another, so the standard errors of the intercepts and scales are too small.",
+            "in for one another, so their standard errors are too small.",
         )
     odds = ascent.best.theta[model.place(ShareTerms)]
     if odds.size and model.block(ShareTerms).steepest(odds) > _SEPARATED:

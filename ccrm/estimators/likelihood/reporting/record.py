@@ -41,12 +41,12 @@ def report(
     ascent: Ascent,
     pilots: Pilots,
     kind: Kind = Kind.ENVELOPE,
-    free: Record | None = None,
+    tests: Homogeneity | None = None,
     equations: Equations | None = None,
 ) -> Record:
     """The record of the fit at the best point, with standard errors of this kind.
 
-    A fit under `equations` takes its tests of homogeneity from the `free` fit.
+    A fit under `equations` cannot make its own `tests` of homogeneity, and is given them.
     """
     # The search may have run on a copy of the rows, which lacks their clusters.
     likelihood = replace(ascent.likelihood, sample=sample)
@@ -65,10 +65,8 @@ def report(
     estimates = maximum.estimates() if equations is None else equations.exactly(maximum.estimates())
     fitted, findings = _assessed(point, frame, estimates, cov.is_singular)
     mixture = _mixture(ascent, maximum, fitted, last)
-    if free is None:
+    if tests is None:
         tests = homogeneity_tests(ascent, fitted, mixture.design_effect)
-    else:
-        tests = Homogeneity(free.homogeneity_tests, free.types_test)
 
     mean_slopes = frame.least_squares.coefficients[1 : 1 + spec.p]
     slope_units = frame.sd / frame.least_squares.scale[1 : 1 + spec.p]

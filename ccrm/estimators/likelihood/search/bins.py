@@ -45,7 +45,7 @@ _HELD = (Controls, Dummies)
 class Binned:
     likelihood: Likelihood  # on the bins' points, for the model without its controls and dummies
     widths: dict[int, float]  # by the kernel's column
-    held: Point | None  # whose controls and dummies were taken out; None for least squares
+    held: Point | Position | None  # whose controls and dummies were taken out, if not least squares
 
     def penalised_as(self, other: Likelihood) -> "Binned":
         return replace(self, likelihood=self.likelihood.penalised_as(other))
@@ -84,7 +84,9 @@ class Binned:
         return math.exp(narrowest) >= _NARROWEST * width
 
 
-def binned(likelihood: Likelihood, refinement: float, held: Point | None = None) -> Binned | None:
+def binned(
+    likelihood: Likelihood, refinement: float, held: Point | Position | None = None
+) -> Binned | None:
     """The likelihood on bins that are this many times finer than usual; None if it does not pay."""
     frame = likelihood.frame
     n = frame.spread.rows
@@ -109,7 +111,7 @@ def binned(likelihood: Likelihood, refinement: float, held: Point | None = None)
     return Binned(on_bins, widths, held)
 
 
-def _net_of(held: Point | None, frame: Frame) -> tuple[Frame, np.ndarray]:
+def _net_of(held: Point | Position | None, frame: Frame) -> tuple[Frame, np.ndarray]:
     """The frame whose outcome is net of the point's controls; and the point's dummies."""
     if held is None:
         return frame, np.zeros(len(frame.dummy_units))

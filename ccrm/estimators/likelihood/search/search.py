@@ -15,10 +15,11 @@ from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.options import MOST_NORMALS
 
-from .maxima import CLEARLY_HIGHER, ROUGH, are_close, climb, is_thin, ranked
+from .maxima import CLEARLY_HIGHER, ROUGH, are_close, climb, is_thin, is_vague, ranked
+from .nested import enlarged, smaller_than
 from .newton import NO_GOAL, Goal, maximise
 from .normals import merged, misfit, splits
-from .starts import Starts, with_a_rare_cell
+from .starts import Starts, spread_start, with_a_rare_cell
 
 AIC = 3.0  # what a normal must gain in log-likelihood, for its three parameters
 _AIC_ROWS = 60_000
@@ -30,6 +31,8 @@ _FLOOR = 0.1  # no normal is narrower than this share of the standard deviation 
 _REST = 0.01
 _AMPLE = 3.0
 _RUNNERS_UP = 3  # maxima that are tried again with more normals
+_STARTS_FOR_FEW_TYPES = 4  # in the smallest model that a larger one starts from
+_KEPT_FROM_FEWER_TYPES = 2  # maxima whose types are split, if there is one normal
 _ANOTHER_BASIN = 0.25  # in an effect: a start this far from the best maximum may lead elsewhere
 
 
@@ -53,8 +56,12 @@ class Price(NamedTuple):
 def price_on(likelihood: Likelihood) -> Price:
     """AIC, up to `_AIC_ROWS` observations. Beyond, the price rises as root n until it is BIC's:
     there a smaller gain cannot move the slopes much, and every normal slows the passes.
+
+    Rivals are ranked by BIC, so they always pay its price.
     """
     n = likelihood.nobs
+    if likelihood.is_rival:
+        return Price(AIC * max(math.log(n) / 2, 1.0), far=math.inf)
     gain = AIC * min(max(math.sqrt(n / _AIC_ROWS), 1.0), max(math.log(n) / 2, 1.0))
     return Price(gain, far=gain)
 
@@ -64,20 +71,67 @@ def search(likelihood: Likelihood, starts: Starts) -> tuple[Likelihood, Search]:
     model = likelihood.model
     starts = starts.of(model)
     maxima = ranked(likelihood, (climb(likelihood, model, theta) for theta in starts.first))
-    if not likelihood.penalised:
-        return likelihood, Search(maxima, maxima[:1])
-    # Climbed further, so that the penalty does not depend on where the climb began.
-    maxima[0] = maximise(likelihood, maxima[0], SETTLED).point
-    likelihood = with_penalty_from(maxima[0], likelihood)
-    maxima = [likelihood.at(model, point.theta) for point in maxima[: 1 + _RUNNERS_UP]]
-    if starts.earlier_fit is None:
-        return likelihood, _from_one_normal(likelihood, maxima, starts.retried)
+    if likelihood.penalised:
+        # Climbed further, so that the penalty does not depend on where the climb began.
+        maxima[0] = maximise(likelihood, maxima[0], SETTLED).point
+        likelihood = with_penalty_from(maxima[0], likelihood)
+        maxima = [likelihood.at(model, point.theta) for point in maxima[: 1 + _RUNNERS_UP]]
+        found = _with_normals(likelihood, maxima, starts)
+    else:
+        found = Search(maxima, maxima[:1])
+    if starts.is_thorough and _may_be_beaten(likelihood, found.best):
+        found = _from_smaller_model(likelihood, found)
+    return likelihood, found
 
+
+def _with_normals(likelihood: Likelihood, maxima: list[Point], starts: Starts) -> Search:
+    """From the maxima with one normal, and from any earlier fit with its own."""
+    if starts.earlier_fit is None:
+        return _from_one_normal(likelihood, maxima, starts.retried)
     point = climb(likelihood, *starts.earlier_fit)
     found = with_fitting_normals(likelihood, Search([point], [maxima[0], point]))
-    if not starts.earlier_fit_alone:
-        found = _better(likelihood, found, _from_one_normal(likelihood, maxima, starts.retried))
-    return likelihood, found
+    if starts.earlier_fit_alone:
+        return found
+    return _better(likelihood, found, _from_one_normal(likelihood, maxima, starts.retried))
+
+
+def _may_be_beaten(likelihood: Likelihood, best: Point) -> bool:
+    """Whether starts from a smaller model are worth their time."""
+    if smaller_than(likelihood.model) is None:
+        return False
+    return (
+        best.model.grid.types > 2 or is_thin(best) or are_close(best) or is_vague(likelihood, best)
+    )
+
+
+def _search_within(likelihood: Likelihood, model: Model) -> Search:
+    """That for a smaller model, under the same penalty. Many types are added one at a time."""
+    smaller = replace(likelihood, model=model)
+    count = _STARTS_FOR_FEW_TYPES if model.n_cells == 2 else 1
+    starts = [spread_start(model, likelihood.frame, number) for number in range(count)]
+    maxima = ranked(smaller, (climb(smaller, model, theta) for theta in starts))
+    found = Search(maxima, maxima[:1])
+    if likelihood.penalised:
+        found = _from_one_normal(smaller, maxima[: 1 + _RUNNERS_UP], starts)
+    return found if smaller_than(model) is None else _from_smaller_model(smaller, found)
+
+
+def _from_smaller_model(likelihood: Likelihood, found: Search) -> Search:
+    """The better of a search and one that starts from the best points of a smaller model."""
+    model = likelihood.model
+    smaller = smaller_than(model)
+    assert smaller is not None
+    nested = _search_within(likelihood, smaller)
+    sources = nested.maxima[: 1 if likelihood.penalised else _KEPT_FROM_FEWER_TYPES]
+    points = [climb(likelihood, *start) for source in sources for start in enlarged(source, model)]
+    if not likelihood.penalised:
+        maxima = ranked(likelihood, [*found.maxima, *points])
+        return Search(maxima, maxima[:1])
+    best = ranked(likelihood, points)[0]
+    if net_of_normals(best) > net_of_normals(found.best) - AIC:
+        other = with_fitting_normals(likelihood, Search([best], [found.path[0], best]))
+        return _better(likelihood, found, other)
+    return found
 
 
 def scale_of_one_normal(point: Point) -> float:
@@ -206,14 +260,15 @@ def with_fitting_normals(likelihood: Likelihood, found: Search) -> Search:
     return challenge(likelihood, grow(likelihood, Search(maxima, path), price_on(likelihood)))
 
 
-def net_of_normals(point: Point) -> float:
-    """The objective less the price of its normals, by AIC."""
-    return point.objective - AIC * point.model.n_normals
+def net_of_normals(point: Point, price: float = AIC) -> float:
+    """The objective less the price of its normals."""
+    return point.objective - price * point.model.n_normals
 
 
 def _better(likelihood: Likelihood, first: Search, second: Search) -> Search:
-    """The better of two searches by AIC. The loser's best point becomes a runner-up."""
-    lead = net_of_normals(second.best) - net_of_normals(first.best)
+    """The better of two searches. The loser's best point becomes a runner-up."""
+    price = price_on(likelihood).gain if likelihood.is_rival else AIC
+    lead = net_of_normals(second.best, price) - net_of_normals(first.best, price)
     if lead > CLEARLY_HIGHER and not second.best.is_collapsed:
         first, second = second, first
     lower = [p for p in (*first.maxima[1:], second.best) if p.objective < first.best.objective]

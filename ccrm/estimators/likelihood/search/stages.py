@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccrm.data.sample import Rows
-from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point, Position
 from ccrm.estimators.likelihood.model.common_blocks import Dummies
 from ccrm.estimators.likelihood.model.model import Model
 
@@ -39,9 +39,10 @@ _FINE_WHEN_LARGE = 1e-6
 # On large data, a step on the corrected bins that gains less than this is not checked by another
 # pass. It is 0.14 standard errors long, and leaves under a hundredth of that.
 _UNCHECKED = 1e-2
+_FINE_FOR_A_RIVAL, _UNCHECKED_FOR_A_RIVAL = 1e-3, 0.3
 _UNCHECKED_WHEN_ROUGH = 10.0  # where only the height is wanted, to about a hundredth of this
 _REFINEMENTS = (1, 2, 5, 12)  # of the bins, while they are too coarse for the maximum found on them
-_MISLEADING = 4.0  # in `Binned.cost_of_holding`
+_MISLEADING, _MISLEADING_FOR_A_RIVAL = 4.0, 20.0  # in `Binned.cost_of_holding`
 _IN_THE_RUNNING = 10.0  # a maximum this far below the best is taken to the next stage
 _MOST_CARRIED = 3  # maxima
 _MOST_SEARCHED = 1_500_000  # rows, beyond which a doubtful maximum is climbed but not challenged
@@ -69,15 +70,19 @@ class Ascent(NamedTuple):
 def ascend(whole: Likelihood, starts: Starts) -> Ascent:
     """Search where that is cheap, and take the best maxima on to all the rows."""
     rows = some_rows(whole.sample, whole.frame)
-    ties = find_ties(rows)
+    ties = find_ties(rows, whole.frame.sd)
     if is_small(whole.frame):
         whole = replace(whole, sample=rows)
     if whole.penalised:
         whole = replace(whole, floor=max(whole.floor, ties.floor(whole.frame.sd)))
-    if (searched := _search_on_bins(whole, starts)) is None:
+    held = None
+    if starts.earlier_fit is not None and not whole.model.has(Dummies):
+        held = Position(*starts.earlier_fit)  # its controls should be better than least squares
+    if (searched := _search_on_bins(whole, starts, held)) is None:
         return _through_subsamples(whole, starts, ties)
     ascent = _from_bins(whole, *searched, ties)
-    if searched[0].cost_of_holding(ascent.best) < _MISLEADING:
+    misleading = _MISLEADING_FOR_A_RIVAL if whole.is_rival else _MISLEADING
+    if searched[0].cost_of_holding(ascent.best) < misleading:
         return ascent
     # Least squares was far from the best for the controls, which may have hidden a higher maximum.
     if (searched := _search_on_bins(whole, starts, ascent.best)) is None:
@@ -87,7 +92,7 @@ def ascend(whole: Likelihood, starts: Starts) -> Ascent:
 
 
 def _search_on_bins(
-    whole: Likelihood, starts: Starts, held: Point | None = None
+    whole: Likelihood, starts: Starts, held: Point | Position | None = None
 ) -> tuple[Binned, Search] | None:
     """On the coarsest bins that resolve the maximum found on them; None if no such bins pay."""
     coarser = None
@@ -132,7 +137,7 @@ def gaps_below(best: Point, maxima: list[Point]) -> list[OtherMaximum]:
 
 
 def _from_bins(whole: Likelihood, bins: Binned, found: Search, ties: Ties) -> Ascent:
-    small = is_small(whole.frame)
+    small = is_small(whole.frame) and not whole.is_rival
     one_normal = found.path[0]
     if small and whole.penalised:  # so that the estimates do not depend on the bins at all
         one_normal = corrected_climb(whole, bins, one_normal, _FINE, SETTLED).point
@@ -141,6 +146,8 @@ def _from_bins(whole: Likelihood, bins: Binned, found: Search, ties: Ties) -> As
 
     running, others = _running_and_beaten(found)
     fine = (_FINE, 0.0) if small else (_FINE_WHEN_LARGE, _UNCHECKED)
+    if whole.is_rival:
+        fine = _FINE_FOR_A_RIVAL, _UNCHECKED_FOR_A_RIVAL
     climbs = [corrected_climb(whole, bins, running[0], *fine)]
     for point in running[1:]:
         rough = corrected_climb(whole, bins, point, ROUGH, _UNCHECKED_WHEN_ROUGH)
@@ -149,6 +156,8 @@ def _from_bins(whole: Likelihood, bins: Binned, found: Search, ties: Ties) -> As
     maxima = ranked(whole, [climb.point for climb in climbs])
     best = next(climb for climb in climbs if climb.point is maxima[0])
     path = _bic_rival(whole, bins, found)
+    if path and path[0].objective > best.point.objective:  # the controls had far to move
+        best = corrected_climb(whole, bins, path[0], *fine)
 
     if whole.model.has(Dummies):  # once they move, the residuals may ask for more normals
         grown = _grown(whole, Search(maxima, path), is_last=True)
@@ -166,7 +175,7 @@ def _bic_rival(whole: Likelihood, bins: Binned, found: Search) -> list[Point]:
     preferred = max(
         [found.best, *found.path], key=lambda p: p.loglik - price * p.model.n_parameters
     )
-    if whole.normals or preferred.model.n_normals == found.best.model.n_normals:
+    if whole.normals or whole.is_rival or preferred.model.n_normals == found.best.model.n_normals:
         return []
     return [corrected_climb(whole, bins, preferred, ROUGH, _UNCHECKED_WHEN_ROUGH).point]
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from ccrm.errors import SpecificationError, suggestion
 from ccrm.estimators.likelihood.model.block import Spreading, softmax
-from ccrm.estimators.likelihood.model.cell_blocks import Shares, TypeScales
+from ccrm.estimators.likelihood.model.cell_blocks import Shares, ShareTerms, TypeScales
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.user_units import labels_of, theta_reporting
-from ccrm.options import Options
+from ccrm.options import Options, Quadrature
 from ccrm.records import HoldsRecord, Mixture, Record, odds_labels, record_of, scale_labels
 
 _MOST_DEFAULT_STARTS = 30
@@ -26,6 +26,8 @@ _NEUTRAL_EXPLAINED = 0.2
 _LEAST_EXPLAINED, _MOST_EXPLAINED = 0.15, 0.9
 # A rare cell starts with this probability, this many standard deviations of the residual away.
 _RARE_SHARE, _RARE_EFFECT = 0.03, 2.0
+_MOST_PARTINGS = 3  # terms of `shares` along which types start apart
+_STEEP = 4.0  # their log odds then, for one standard deviation of the term
 _SCORE_TAIL = 0.01  # no score lies further out than this quantile
 
 
@@ -37,6 +39,7 @@ class Starts(NamedTuple):
     retried: Sequence[np.ndarray]  # their cells get another chance with more normals
     earlier_fit: tuple[Model, np.ndarray] | None = None
     earlier_fit_alone: bool = False  # whether it stands for the whole search
+    is_thorough: bool = False  # whether the search may also start from smaller models
 
     def of(self, model: Model) -> "Starts":
         """The same, for a model that lacks some of the blocks."""
@@ -76,7 +79,15 @@ def starts_for(
     if not chosen:
         n_first = max(n_first, 1)
     spread = [spread_start(model, frame, number) for number in range(max(n_first, n_retried))]
-    return users._replace(first=chosen + spread[:n_first], retried=spread[:n_retried] + chosen)
+    parted = [] if options.starts == 0 else list(parted_by_terms(model))
+    has_own_search = options.starts is not None and (
+        options.starts == 0 or options.start is not None or options.is_rival
+    )
+    return users._replace(
+        first=chosen + spread[:n_first] + parted,
+        retried=spread[:n_retried] + chosen,
+        is_thorough=not has_own_search,
+    )
 
 
 def _default_count(model: Model, pilot: Record | None) -> int:
@@ -119,6 +130,32 @@ def spread_start(model: Model, frame: Frame, number: int) -> np.ndarray:
     for block, place in model.places.items():
         theta[place] = block.spread_start(scores[place], spreading)
     return theta
+
+
+def parted_by_terms(model: Model) -> Iterator[np.ndarray]:
+    """Starts in which the types are alike, but each holds its own range of one term of `shares`."""
+    if not model.has(ShareTerms):
+        return
+    ranks = np.arange(model.n_cells) - (model.n_cells - 1) / 2
+    by_type = np.r_[model.place(ShareTerms)].reshape(model.n_cells, -1)
+    for of_term in by_type.T[:_MOST_PARTINGS]:
+        theta = np.zeros(model.size)
+        theta[of_term] = _STEEP * ranks
+        theta[model.shares] = -_STEEP * ranks**2 / (model.n_cells + 1)
+        yield theta
+
+
+def quadrature_starts(model: Model, frame: Frame, quadrature: Quadrature) -> Starts:
+    """One, in which the slopes follow the first coordinate, and any intercept a second."""
+    points, places = np.array(quadrature.points), model.grid.places
+    theta = spread_start(model, frame, 0)
+    theta[model.shares] = np.log(quadrature.weights)
+    theta[model.coefficients] = 0.0
+    for of_slope in places.support:
+        theta[of_slope] = math.sqrt(_NEUTRAL_EXPLAINED / len(places.support)) * points[:, 0]
+    if model.grid.intercept and points.shape[1] > 1:
+        theta[places.intercepts] = math.sqrt(_NEUTRAL_EXPLAINED) * points[:, 1]
+    return Starts(model, [theta], [])
 
 
 def with_a_rare_cell(model: Model, theta: np.ndarray) -> Iterator[np.ndarray]:
@@ -169,6 +206,7 @@ def _users_start(model: Model, frame: Frame, options: Options) -> Starts:
         absent += odds_labels(model.grid.types, frame.shares.names, intercepts=False)
         means = dict(zip(record.layout.random, options.start.mean, strict=True))
         values = {name: means.get(name, 0.0) for name in absent} | values
+        values |= _intercepts_at_common_slopes(record, frame)
     theta = _reporting(model, frame, np.array([values.get(name, math.nan) for name in labels]))
     mixture = record and record.mixture
     if mixture is None or options.normals not in (None, len(mixture.weights)):
@@ -176,6 +214,19 @@ def _users_start(model: Model, frame: Frame, options: Options) -> Starts:
     return Starts(
         model, [theta], [theta], _with_density(model, frame, theta, mixture), options.starts == 0
     )
+
+
+def _intercepts_at_common_slopes(earlier: Record, frame: Frame) -> dict[str, float]:
+    """Its types' intercepts, moved so that each keeps its level where slopes are now common."""
+    fitted = earlier.distribution
+    if not fitted.grid.intercept:
+        return {}
+    values = fitted.estimates.values
+    intercepts = values[fitted.places.intercepts].copy()
+    means = dict(zip(frame.controls.names, frame.controls.shift, strict=True))
+    for j, name in enumerate(earlier.layout.random):
+        intercepts += (fitted.support(j) - fitted.mean(j, values)) * means.get(name, 0.0)
+    return dict(zip(fitted.grid.point_labels[-len(intercepts) :], intercepts, strict=True))
 
 
 def _given_values(start: Any, labels: list[str]) -> dict[str, float]:
