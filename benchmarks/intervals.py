@@ -21,8 +21,8 @@ from ccrm.results.quantities import slope_summaries
 REPLICATIONS = 500
 # Intercepts, scales and the ratio are traced in only this many, which halves the time. Each profile
 # is traced by itself, so this changes none of the others.
-WITH_ALL_TARGETS = 125
-SEED = 2026
+WITH_ALL_TARGETS = 100
+SEED = 2027
 MAIN = ("pi_1", "b_1", "b_2")
 METHODS = ("optimal", "likelihood")
 

@@ -20,7 +20,7 @@ from .evaluation.objective import Likelihood
 from .model.common_blocks import Dummies
 from .model.frame import Frame, frame_of
 from .model.model import Model, blocks_for, model_of
-from .reporting.criterion import LikelihoodCriterion
+from .reporting.criterion import LikelihoodCriterion, allowance_for
 from .reporting.homogeneity import Homogeneity
 from .reporting.record import Pilots, report
 from .search.constrained import constrained_ascent
@@ -99,6 +99,7 @@ def _tested(
     rise = least_rise = 2 * (free.ascent.best.loglik - constrained.ascent.best.loglik)
     if equations.concern_cells and not is_well_separated(free.record):
         least_rise += min([0.0, *(peak.rise for peak in constrained.peaks())])
+        least_rise /= allowance_for(free.record)
     values = free.record.distribution.estimates.values
     excess = free.excess_variance_of(equations.tangent(values)[0], equations.gaps(values))
     imposed = imposed_on(

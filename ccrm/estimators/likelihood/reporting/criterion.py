@@ -29,7 +29,20 @@ from ccrm.records import Record
 _MOST_PEAKS = 3
 _LEAST_CURVATURE = 1.0  # so that a first guess does not run far along a flat ridge
 _LONGEST_GUESS = 1.0  # in working units
+_MOST_ALLOWANCE = 1.56  # the ratio of those two laws' 5% critical values
+_BARELY, _FIRMLY = 15.0, 40.0  # likelihood ratios against homogeneity, tuned on the `card` designs
 _NO_VALUES = np.zeros(0)
+
+
+def allowance_for(record: Record) -> float:
+    """A further divisor of the statistics of tests on the cells, from 1 to `_MOST_ALLOWANCE`.
+
+    Where types are barely established, the free fit picks the best of a whole ridge of them, and a
+    likelihood ratio is nearer chi-square(2) than chi-square(1). See Andrews and Cheng (2012).
+    """
+    tests = [record.types_test] if record.types_test else record.homogeneity_tests
+    weakest = min((test.stat for test in tests if not test.reason), default=math.inf)
+    return float(np.interp(weakest, [_BARELY, _FIRMLY], [_MOST_ALLOWANCE, 1.0]))
 
 
 @dataclass(frozen=True)
@@ -107,7 +120,7 @@ class LikelihoodCriterion:
         return root @ root.T
 
     def excess_variance(self, row: np.ndarray) -> float:
-        return self.excess_variance_of(row[None], np.ones(1))
+        return self.excess_variance_of(row[None], np.ones(1)) * allowance_for(self.record)
 
     def excess_variance_of(self, rows: np.ndarray, gaps: np.ndarray) -> float:
         """That from weights, clusters and the floor's bias, which is taken to be at least one."""
