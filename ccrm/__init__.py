@@ -27,6 +27,7 @@ if _TYPE_CHECKING:
     from .results.system import SystemResult
     from .studies.bootstrap import Bootstrap, bootstrap
     from .studies.comparison import Comparison, compare
+    from .studies.datasets import dataset
     from .studies.designs import Design, paper_design, simulate
     from .studies.groups import GroupResults, fit_groups
     from .studies.loading import load
@@ -38,11 +39,11 @@ __version__ = "0.2.0"
 __all__ = [
     "Bootstrap", "CCRMError", "CCRMWarning", "Comparison", "DataError", "Design", "Diagnostic",
     "GroupResults", "IdentificationError", "MonteCarlo", "Result", "Selection",
-    "SpecificationError", "SystemResult", "Table", "TestResult", "bootstrap", "compare", "fit",
-    "fit_arrays", "fit_groups", "fit_system", "identify", "invert_moments", "joint_probabilities",
-    "load", "lr_test", "montecarlo", "paper_design", "plot_distribution", "plot_error_density",
-    "plot_fit", "plot_groups", "plot_joint", "plot_profile", "plot_types", "read", "scan",
-    "select_k", "simulate", "table",
+    "SpecificationError", "SystemResult", "Table", "TestResult", "bootstrap", "compare", "dataset",
+    "fit", "fit_arrays", "fit_groups", "fit_system", "identify", "invert_moments",
+    "joint_probabilities", "load", "lr_test", "montecarlo", "paper_design", "plot_distribution",
+    "plot_error_density", "plot_fit", "plot_groups", "plot_joint", "plot_profile", "plot_types",
+    "read", "scan", "select_k", "simulate", "table",
 ]  # fmt: skip
 
 
@@ -62,6 +63,7 @@ _HOMES = {
     ".results.result": "Result",
     ".results.system": "SystemResult",
     ".studies.bootstrap": "Bootstrap bootstrap",
+    ".studies.datasets": "dataset",
     ".studies.designs": "Design paper_design simulate",
     ".studies.groups": "GroupResults fit_groups",
     ".studies.loading": "load",

@@ -193,7 +193,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--keep", action="append", default=[], metavar="COLUMN", help="copy a column; repeatable")
     add("--output", metavar="FILE", help="a .csv or .parquet file (default: standard output)")
 
-    command("demo", "estimate the return to education on census data")
+    command("demo", "find the sexes of crabs, then look for two returns to education")
 
     add = command("simulate", "write a simulated sample", _add_design_flags)
     add("--output", metavar="FILE", help="a .csv or .parquet file (default: standard output)")

@@ -18,6 +18,8 @@ from .figures import BLUE, COLOURS, GREY, ORANGE, Z95, caption, new_figure, slop
 from .markup import plot_text
 
 _MOST_DOTS = 4000
+_MOST_UNCUT = 1000  # rows
+_CUT_OFF = 0.001  # of more rows, at each edge
 
 
 def _counted_rows(
@@ -96,9 +98,11 @@ def plot_fit(
     return figure
 
 
-def _cloud(ax: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> bool:
-    """Dots, or for many rows their density; says which."""
-    across, up = (np.quantile(values, [0.001, 0.999]) for values in (x, y))
+def _cloud(ax: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> str:
+    """Draw dots, or for many rows their density. Returns what the caption must say of them."""
+    cut = _CUT_OFF if len(x) > _MOST_UNCUT else 0.0
+    across, up = (np.quantile(values, [cut, 1 - cut]) for values in (x, y))
+    up += np.array([-1, 1]) * 0.03 * np.ptp(up)
     distinct = np.unique(x[:100_000])
     step = np.diff(distinct).min() if 1 < len(distinct) <= 40 else 0.0
     across += np.array([-1, 1]) * (0.6 * step or 0.02 * np.ptp(across) or 0.5)
@@ -112,7 +116,8 @@ def _cloud(ax: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> bool:
         shade = np.log1p(counts.T)
         ax.pcolormesh(*edges, shade, cmap="Greys", vmin=0, vmax=1.5 * shade.max(), rasterized=True)
     ax.set(xlim=across, ylim=up)
-    return len(x) <= _MOST_DOTS
+    shown = "Dots are rows." if len(x) <= _MOST_DOTS else "Darker cells hold more rows."
+    return f"{shown} Rows with one value of x are jittered sideways." if step else shown
 
 
 def plot_types(
@@ -128,12 +133,14 @@ def plot_types(
     centres, level = np.average(x, 1, weights), np.average(common, weights=weights)
     intercepts = d.estimates.values[d.places.intercepts] if d.grid.intercept else 0.0
     figure, axes = new_figure(len(slopes), 5.2, 4.2)
+    notes = []
     for ax, j in zip(axes, slopes, strict=True):
         others = np.delete(np.arange(len(x)), j)
         net = (
             rows.columns[0] - common + level - result.mean[others] @ (x - centres[:, None])[others]
         )
-        dots, ends = _cloud(ax, x[j], net, weights), np.array(ax.get_xlim())
+        notes.append(_cloud(ax, x[j], net, weights))
+        ends = np.array(ax.get_xlim())
         held = [result.support[i] if result.types else result.mean[i] for i in others]
         heights = (
             level
@@ -157,6 +164,6 @@ def plot_types(
         adjusted = ", net of other terms" * (len(record_of(result).layout.names) > 2)
         ax.set(xlabel=plot_text(result.random[j]), ylabel=plot_text(result.outcome) + adjusted)
         ax.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-    shown = "Dots are rows." if dots else "Darker cells hold more rows."
-    caption(figure, f"{shown} The outermost 0.1% are cut off.", result)
+    cut = f" The outermost {_CUT_OFF:.1%} are cut off." if len(rows) > _MOST_UNCUT else ""
+    caption(figure, max(notes, key=len) + cut, result)
     return figure

@@ -284,11 +284,16 @@ class SlopeSummaries(NamedTuple):
 
 
 def slope_summaries(fit: Quantities, j: int) -> SlopeSummaries:
-    """Those of slope j, each with any profile."""
+    """Those of slope j, each with any profile. A ratio is NaN if its denominator may be zero."""
     record = record_of(fit)
     grid, intervals = record.distribution.grid, Intervals.of(record)
+    ratio = intervals.quantity(grid.ratio_label(j), fit.ratio[j], fit.ratio_se[j])
+    first = grid.point_labels[sum(grid.K[:j])]
+    denominator = intervals.quantity(first, fit.support[j][0], fit.support_se[j][0])
+    if any(lower <= 0 <= upper for lower, upper in denominator.confidence_set()):
+        ratio = ratio._replace(estimate=np.nan, error=np.nan)
     return SlopeSummaries(
         intervals.quantity(grid.summary_label("mean", j), fit.mean[j], fit.mean_se[j]),
         intervals.quantity(grid.summary_label("sd", j), fit.sd[j], fit.sd_se[j]),
-        intervals.quantity(grid.ratio_label(j), fit.ratio[j], fit.ratio_se[j]),
+        ratio,
     )

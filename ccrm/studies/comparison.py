@@ -31,7 +31,9 @@ from .verdict import CLEAR, Standing, answer_in, best_in, verdict_of
 
 _MOST_SIDE_BY_SIDE = 200_000  # rows
 _SHOWN_OF_EACH_SIDE = 3
-_UNSOUND = "* does not count: degenerate, equal slopes, one curve, or a censored outcome"
+_UNSOUND = (
+    "* does not count: degenerate, equal slopes, or only a curve, a changing skew or censoring"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,8 +41,8 @@ class Comparison:
     """`table` has a row for each rival, by its criterion, and `results` has its fit.
 
     A rival with types is not `sound` if it is degenerate, has a nearly empty type, shows no
-    difference in slopes, has types that do not coexist, or has an outcome that looks censored.
-    `failures` maps a rival that could not be fitted to the reason.
+    difference in slopes, has types that do not coexist, only mimics a changing shape of u, or has
+    an outcome that looks censored. `failures` maps a rival that could not be fitted to the reason.
     """
 
     table: pd.DataFrame

@@ -21,13 +21,14 @@ from ccrm.results.result import Result
 from ccrm.sums.threads import in_parallel
 
 from .rival_terms import RivalTerms
-from .rivals import ONE_SLOPE, Kinds, Mean, Rival, Shares
+from .rivals import ONE_SLOPE, SHAPES, Kinds, Mean, Rival, Shares
 from .selection import criterion
 from .separation import Separation, separation_of
 from .verdict import CLEAR, Flaw, best_in
 
 _DEGENERATE = DEGENERATE | {"nearly_empty_category"}
 _LEAST_COEXISTING = 0.1  # of the rows
+_ROWS_FOR_A_SHAPE = 1000  # with fewer, its many normals would fit noise
 
 
 class Contest:
@@ -88,12 +89,20 @@ class Contest:
 
     # Judging the fits.
 
+    @property
+    def _design_effect(self) -> float:
+        return mixture_of(record_of(self.results[ONE_SLOPE]), "").design_effect
+
     def criterion(self, rival: Rival) -> float:
         """The place of a kink was chosen from the data, so it is charged as a parameter."""
-        fit = self.results[rival]
-        design_effect = mixture_of(record_of(self.results[ONE_SLOPE]), "").design_effect
+        fit, design_effect = self.results[rival], self._design_effect
         knots = len(self.terms.best_kinks) if rival.mean is Mean.KINKED else 0
         return criterion(fit, design_effect) + knots * math.log(fit.nobs / design_effect)
+
+    def _aic(self, rival: Rival) -> float:
+        """BIC is harsh on a model whose parameters only approximate a shape, and AIC is not."""
+        mixture = mixture_of(record_of(self.results[rival]), "")
+        return 2 * mixture.n_parameters - 2 * mixture.loglik / self._design_effect
 
     def separation(self, rival: Rival) -> Separation:
         if rival not in self._separations:
@@ -129,6 +138,9 @@ class Contest:
             return Flaw.VAGUE_SLOPES
         if rival.shares is Shares.BY_X and self.separation(rival).coexisting < _LEAST_COEXISTING:
             return Flaw.ONE_CURVE
+        shapes = (shape for shape in SHAPES if shape in self.results and not self.flaw(shape))
+        if any(self._aic(shape) < self._aic(rival) for shape in shapes):
+            return Flaw.A_SHAPE
         return None
 
     def table(self) -> pd.DataFrame:
@@ -168,8 +180,8 @@ class Contest:
         fit = self.results[typed]
         third_moment = fit.marginals[0] @ (fit.support[0] - fit.mean[0]) ** 3
         rivals = [Rival(Kinds.RIGHT_SKEWED_SLOPE if third_moment > 0 else Kinds.LEFT_SKEWED_SLOPE)]
-        if self.terms.has_intercept:
-            rivals.append(Rival(Kinds.SHAPE))
+        if self.terms.has_intercept and not self.terms.has_units and fit.nobs >= _ROWS_FOR_A_SHAPE:
+            rivals += SHAPES
         self.run(rivals)
 
     def try_bends(self) -> None:

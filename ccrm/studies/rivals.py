@@ -29,6 +29,7 @@ class Kinds(Enum):
     TAIL = Words("one slope, spread and tail by x", "one line, spread and tail changing with x")
     # Several levels, each with its own spread and a weight that moves with x.
     SHAPE = Words("one slope, shape by x", "one line, the errors' shape changing with x")
+    FREE_SHAPE = Words("one slope, any shape by x", "one line, errors of any shape at each x")
     NORMAL_SLOPE = Words("a normal slope", "a bell curve of slopes")
     MIXED_MODEL = Words("the mixed model", "a bell curve of slopes and levels")
     RIGHT_SKEWED_SLOPE = Words("a right-skewed slope", "a smooth range of slopes, a few high")
@@ -64,7 +65,8 @@ class Mean(Enum):
     KINKED = Words("kinked mean", "with a kink")
 
 
-_LEVELS_OF_A_SHAPE = 3  # enough for a skew that changes its sign
+# Their levels, and the normals of each. The second can follow a sharp skew that changes its sign.
+_SHAPES = {Kinds.SHAPE: (3, None), Kinds.FREE_SHAPE: (5, 1)}
 _STARTS_OF_A_SHAPE = 3
 _QUADRATURES = {
     Kinds.NORMAL_SLOPE: continuous.NORMAL,
@@ -165,7 +167,7 @@ class Rival:
         }.get(self.spread, [])
 
     def share_terms(self, terms: RivalTerms) -> list[Term]:
-        if self.kinds in (Kinds.TAIL, Kinds.SHAPE):
+        if self.kinds in (Kinds.TAIL, *_SHAPES):
             return terms.random
         return {
             Shares.BY_X: terms.fixed_random,
@@ -182,9 +184,11 @@ class Rival:
             count = len(self.quadrature.weights) if self.quadrature else K
             options = replace(options, K=2, types=count, random_intercept=terms.has_intercept)
         elif self.kinds is not Kinds.NONE:
-            count = _LEVELS_OF_A_SHAPE if self.kinds is Kinds.SHAPE else K
-            options = replace(options, p=0, K=2, types=count, random_intercept=True)
-        if self.kinds in (Kinds.NONE, Kinds.TAIL, Kinds.SHAPE):  # a unit's rows are just dependent
+            options = replace(options, p=0, K=2, types=K, random_intercept=True)
+        if self.kinds in _SHAPES:
+            levels, normals = _SHAPES[self.kinds]
+            options = replace(options, types=levels, normals=normals, starts=_STARTS_OF_A_SHAPE)
+        if self.kinds in (Kinds.NONE, Kinds.TAIL):  # here a unit's rows are merely dependent
             cluster = options.unit if options.cluster is None else options.cluster
             options = replace(options, unit=None, cluster=cluster)
         return replace(
@@ -192,8 +196,7 @@ class Rival:
             quadrature=self.quadrature,
             shares=_as_option(self.share_terms(terms)),
             scale=_as_option(self.scale_terms(terms)),
-            scale_by_type=self.spread is Spread.BY_TYPE or self.kinds is Kinds.SHAPE,
-            starts=_STARTS_OF_A_SHAPE if self.kinds is Kinds.SHAPE else None,
+            scale_by_type=self.spread is Spread.BY_TYPE or self.kinds in _SHAPES,
         )
 
     def request(self, base: Request, terms: RivalTerms, K: int) -> Request:
@@ -209,6 +212,7 @@ class Rival:
 
 ONE_SLOPE = Rival()
 TYPES = Rival(Kinds.TYPES)
+SHAPES = tuple(map(Rival, _SHAPES))
 
 
 def _as_option(terms: list[Term]) -> ParsedFormula | None:

@@ -33,6 +33,7 @@ class Flaw(Enum):
     DEGENERATE = "it is degenerate, or has a nearly empty type"
     VAGUE_SLOPES = "its slopes are within sampling error of each other"
     ONE_CURVE = "its types hardly occur at the same x, so they may be two pieces of one curve"
+    A_SHAPE = "one line, with errors whose shape changes with x, describes the data better by AIC"
 
 
 def best_in(table: pd.DataFrame) -> str:
@@ -148,7 +149,7 @@ def _without_types(winner: Rival) -> Iterator[str]:
         yield "Its levels may be groups, or only a way to describe the shape of u."
     elif winner.kinds is Kinds.TAIL:
         yield "Top-coding gives such a tail; so can a slope that varies smoothly."
-    elif winner.spread_follows_x or winner.kinds is Kinds.SHAPE:
+    elif winner.spread_follows_x or winner.kinds in (Kinds.SHAPE, Kinds.FREE_SHAPE):
         yield "A slope that varies smoothly across people could look the same."
 
 
