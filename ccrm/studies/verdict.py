@@ -141,8 +141,10 @@ def _how_types_differ(standing: Standing) -> Iterator[str]:
 
 def _without_types(winner: Rival) -> Iterator[str]:
     """What the winning model says about the data."""
-    if winner.quadrature is not None:
-        yield "The slope may well vary, but smoothly."
+    if winner.kinds is Kinds.MIXED_MODEL:
+        yield "Units may differ in slope and level, but smoothly."
+    elif winner.quadrature is not None:
+        yield "The slope may vary smoothly; a spread that changes with x can look the same."
     elif winner.kinds is Kinds.UNIT_LEVELS or winner.shares is not Shares.CONSTANT:
         yield "There may be groups that differ in level, but not in slope."
     elif winner.kinds is Kinds.LEVELS:

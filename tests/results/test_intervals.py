@@ -148,7 +148,9 @@ def test_what_rests_on_a_contradicted_error_warns(vague):
 
 def test_a_ratio_with_a_denominator_near_zero_is_unbounded():
     data = ccrm.simulate(ccrm.Design([0, 2], [0.5, 0.5]), 10_000, seed=21)
-    (lowest, below), (above, highest) = fit(data, method="likelihood").confidence_set("b_2 / b_1")
+    result = fit(data, method="likelihood")
+    (lowest, below), (above, highest) = result.confidence_set("b_2 / b_1")
+    assert "ratio b_2 / b_1 n/a n/a -inf inf p" in " ".join(str(result).split())
     assert (lowest, highest) == (-math.inf, math.inf)
     assert below < -10 < 10 < above
 

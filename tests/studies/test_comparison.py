@@ -7,12 +7,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from cases import FORMULA
 from numpy.testing import assert_allclose
 
 import ccrm
-from ccrm.studies.rivals import Kinds, Rival
-from ccrm.studies.verdict import Standing, verdict_of
+from ccrm.studies.rivals import Kinds, Rival, Spread
+from ccrm.studies.verdict import Flaw, Standing, verdict_of
 
 ONE = ccrm.Design([1.5], [1])
 TYPES = ccrm.Design([1, 2], [0.4, 0.6], types=True, intercept=(0, 1))
@@ -29,7 +30,7 @@ def noise(rng, x):
         (
             replace(ONE, u=lambda rng, x: noise(rng, x) + 0.5 * x[:, 0] * noise(rng, x)),
             False,
-            "one slope, smooth spread by x",  # a normal slope: the variance is 1 + x^2 / 4
+            "a normal slope",
         ),
         (
             replace(ONE, u=lambda rng, x: np.exp(0.3 * x[:, 0]) * noise(rng, x)),
@@ -40,6 +41,11 @@ def noise(rng, x):
             replace(ONE, u=lambda rng, x: noise(rng, x) + 0.15 * x[:, 0] ** 2),
             False,
             "one slope, curved mean",
+        ),
+        (
+            replace(ONE, u=lambda rng, x: noise(rng, x) + np.maximum(x[:, 0] - 0.5, 0)),
+            False,
+            "one slope, kinked mean",
         ),
         (ccrm.paper_design(), True, "the paper's categories"),
         (TYPES, True, "types with intercepts"),
@@ -61,6 +67,70 @@ def test_it_says_when_it_cannot_tell(fits):
     assert verdict_of(standing).startswith("The data cannot tell")
 
 
+def test_there_is_no_verdict_without_the_rivals_that_matter(fits):
+    table = pd.DataFrame({"types": [True, False], "sound": True, "criterion": [0, 40]}, ["a", "b"])
+    rivals = {"a": Rival(Kinds.TYPES), "b": Rival(), "c": Rival(spread=Spread.BY_X)}
+    rivals["d"] = Rival(Kinds.TYPES, Spread.BY_TYPE)
+    assert Standing(table, rivals, fits["gmm"], failed=["d"]).answer is True
+    standing = Standing(table, rivals, fits["gmm"], failed=["c"])
+    assert standing.answer is None
+    assert "'c' could not be fitted, and might have won" in verdict_of(standing)
+
+
+@pytest.mark.parametrize(("flaw", "answer"), [(Flaw.EQUAL_SLOPES, False), (Flaw.ONE_CURVE, None)])
+def test_only_types_with_equal_slopes_need_not_lose(fits, flaw, answer):
+    columns = {"types": [True, False], "sound": [False, True], "criterion": [0, 2.0]}
+    rivals = {"a": Rival(Kinds.TYPES), "b": Rival()}
+    assert (
+        Standing(pd.DataFrame(columns, ["a", "b"]), rivals, fits["gmm"], {"a": flaw}).answer
+        is answer
+    )
+
+
+def test_two_pieces_of_one_curve_are_not_types():
+    rng = np.random.default_rng(22)
+    x = rng.normal(size=600)
+    data = pd.DataFrame({"x": x, "y": (x > 0.3) * (4 + 2 * x) + rng.normal(0, 0.5, 600)})
+    found = ccrm.compare("y ~ x", data, "x")
+    assert found.supports_types is None
+    assert "two pieces of one curve" in found.verdict
+
+
+def test_parallel_groups_that_differ_in_x_are_not_types():
+    rng = np.random.default_rng(22)
+    first = rng.random(2000) < 0.4
+    x = rng.normal(size=2000) + 1.5 * first
+    data = pd.DataFrame({"x": x, "y": x + 2 * first + rng.normal(0, np.where(first, 0.6, 1.2))})
+    found = ccrm.compare("y ~ x", data, "x")
+    assert found.supports_types is False
+    assert found.best is found.results["one slope, levels by type, shares by x, own spreads"]
+    assert "would probably have been found if their slopes on x were" in found.verdict
+    assert len(str(found).splitlines()) < len(found.summary(full=True).splitlines())
+    assert all(name in found.summary(full=True) for name in found.results)
+
+
+def test_the_mixed_model_is_close_to_its_closed_form():
+    rng = np.random.default_rng(22)
+    unit, x = np.arange(2400) // 3, rng.normal(size=2400)
+    level, slope = rng.normal(0, 0.4, (2, 800))
+    data = pd.DataFrame({"x": x, "unit": unit})
+    data["y"] = level[unit] + (1 + slope[unit]) * x + rng.normal(size=2400)
+    ours = ccrm.compare("y ~ x", data, "x", unit="unit").results["the mixed model"]
+    exact = smf.mixedlm("y ~ x", data, groups="unit", re_formula="~x").fit(reml=False)
+    assert ours.n_parameters == 6
+    assert ours.loglik == pytest.approx(exact.llf, abs=2)
+    assert ours.mean[0] == pytest.approx(exact.fe_params["x"], abs=0.01)
+    assert ours.sd[0] == pytest.approx(exact.cov_re.iloc[1, 1] ** 0.5, abs=0.02)
+
+
+def test_a_demeaned_panel_with_one_slope_has_no_types():
+    data = ccrm.simulate(replace(ONE, unit_size=3, gamma=()), 1500)
+    data[["y", "x"]] -= data.groupby("unit")[["y", "x"]].transform("mean")
+    found = ccrm.compare("y ~ x", data, "x", unit="unit")
+    assert found.supports_types is False
+    assert not found.failures
+
+
 def test_copied_rows_are_no_more_evidence_when_clustered():
     data = ccrm.simulate(TYPES, 1500)
     copied = data.loc[data.index.repeat(3)]
@@ -79,7 +149,7 @@ def test_levels_by_unit_are_not_taken_for_slopes():
     data["y"] += np.random.default_rng(0).normal(size=300)[data.unit]
     found = ccrm.compare("y ~ x", data, "x", unit="unit")
     assert found.supports_types is False
-    assert found.table.index[found.table.sound][0].startswith("one slope, levels")
+    assert found.best is found.results["the mixed model"]
 
 
 def test_many_dummies_stay_in_the_mean_and_names_stay_text():
