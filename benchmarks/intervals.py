@@ -71,11 +71,10 @@ def coverage() -> None:
 
 
 def options() -> None:
-    cells = []
-    for g in (0.5, 1.0):
-        cells += product([Design(g, option="clusters"), Design(g, option="weights")], METHODS)
-        cells.append((Design(g, option="unit"), "likelihood"))
-        cells.append((Design(g, "gamma", option="scale_by_type"), "likelihood"))
+    """At g = 0.5, where Wald intervals miss most often and types can still be seen."""
+    cells = [*product([Design(0.5, option="clusters"), Design(0.5, option="weights")], METHODS)]
+    cells.append((Design(0.5, option="unit"), "likelihood"))
+    cells.append((Design(0.5, "gamma", option="scale_by_type"), "likelihood"))
     _cells(cells, "intervals_options")
 
 

@@ -77,7 +77,6 @@ WITH = {
     "types, x shifted, own spreads": lambda d: ~d.first * (2 + d.shifted()) + d.spreads * d.u,
 }
 PANELS = {
-    "panel: normal levels": lambda d: d.each(d.rng.normal) + d.u,
     "panel: normal levels and slopes": lambda d: d.each(d.rng.normal) + WITHOUT["normal slope"](d),
     "panel: skewed slope": WITHOUT["skewed slope"],
     "panel: parallel groups, x shifted": WITHOUT["parallel groups, x shifted, own spreads"],

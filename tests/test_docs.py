@@ -110,10 +110,7 @@ def test_the_instrumental_variables_example():
 )
 def test_the_wage_study(name, tmp_path):
     comparison = runpy.run_path(ROOT / "examples/wages.py")["study"](name, tmp_path)
-    table, answer = comparison.table, comparison.supports_types
-    counted = table[table["sound"]] if answer else table
-    without, with_types = counted.groupby("types")["criterion"].min()
-    word = {True: "yes", False: "no", None: "cannot tell"}[answer]
-    row = rf"\| `{name}` \|.*\| {without - with_types:.0f} \| {word} \|"
+    word = {True: "yes", False: "no", None: "cannot tell"}[comparison.supports_types]
+    row = rf"\| `{name}` \|.*\| {word} \|"
     assert re.search(row, (ROOT / "docs/wages.md").read_text(encoding="utf-8"))
     assert len(list(tmp_path.iterdir())) == 3

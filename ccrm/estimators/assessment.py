@@ -134,6 +134,6 @@ def _fragility(
     if reason:
         yield Diagnostic(
             "weak_identification",
-            f"The {subject} are weakly identified: {reason}. Wald intervals for "
+            f"The {subject} are weakly identified: {reason}. Normal intervals for "
             "them are unreliable; the mean and standard deviation are better determined.",
         )

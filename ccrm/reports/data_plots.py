@@ -109,7 +109,8 @@ def _cloud(ax: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> str:
     # Rows with one value of x are spread over the gap to the next, in an even pattern.
     x = x + 0.7 * step * ((np.arange(len(x)) * 0.6180339887) % 1 - 0.5)
     if len(x) <= _MOST_DOTS:
-        ax.scatter(x, y, 7, GREY, alpha=0.35, linewidths=0)
+        area, alpha = (7, 0.35) if len(x) > _MOST_UNCUT else (14, 0.7)
+        ax.scatter(x, y, area, GREY, alpha=alpha, linewidths=0)
     else:
         size = int(np.clip(len(x) ** 0.5 / 2, 50, 160))
         counts, *edges = np.histogram2d(x, y, size, [across, up], weights=weights / weights.mean())

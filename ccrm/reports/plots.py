@@ -224,7 +224,6 @@ def plot_comparison(table: Any, clear: float) -> Any:
     ax.legend(frameon=False, fontsize=8, loc="upper right")
     caption(
         figure,
-        "Models in the grey band are not ruled out. A hollow dot marks a fit whose types are not "
-        "sound.",
+        "Models in the grey band are not ruled out. A hollow dot marks a fit that does not count.",
     )
     return figure

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccrm.errors import SpecificationError, choose
-from ccrm.profiles import ANGLE, LOGIT, SMALLEST_ALPHA, USUAL_ALPHA, critical_value
+from ccrm.profiles import ANGLE, LOGIT, SCALES, SMALLEST_ALPHA, USUAL_ALPHA, critical_value
 from ccrm.results.intervals import Quantity
 from ccrm.results.parameters import Parameters, check_alpha, profiled_quantities
 
@@ -32,7 +32,7 @@ def _range(quantity: Quantity) -> tuple[float, float]:
         reach = _WIDEST_RATIO * max(1.0, abs(quantity.estimate))
         lower, upper = max(lower, -reach), min(upper, reach)
     margin = _MARGIN * (upper - lower or 1.0)
-    return lower - margin, upper + margin
+    return max(lower - margin, SCALES[profile.scale].ends[0]), upper + margin
 
 
 def _draw(ax: Any, label: str, quantity: Quantity, alpha: float) -> None:

@@ -18,7 +18,7 @@ from .markup import latex_text
 _NO_CATEGORIES = ("no_heterogeneity", "invalid_moments", "nearly_empty_category", "not_converged")
 _WORDS = {
     "j_test_rejects": "the J test rejects",
-    "small_sample": "the intervals are too narrow",
+    "small_sample": "Wald intervals are too narrow",
     "small_groups": "many small groups bias the categories",
     "levels_within_clusters": "the intercepts' errors are too small",
     "methods_disagree": "the methods disagree",

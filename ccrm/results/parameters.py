@@ -11,7 +11,6 @@ import numpy as np
 from ccrm.errors import CCRMWarning, SpecificationError, quoted
 from ccrm.estimators.hypotheses import wald
 from ccrm.expressions import evaluate, labels_in
-from ccrm.options import PROFILE, WALD
 from ccrm.profiles import Pieces
 from ccrm.records import Estimates, TestResult
 
@@ -54,8 +53,8 @@ def tidy_table(quantities: Sequence[tuple[str, Quantity]], alpha: float) -> pd.D
         ["estimate", "std_error", "z", "pvalue", "lower", "upper"],
         dtype=float,
     )
-    kinds = [WALD if quantity.profile is None else PROFILE for _, quantity in quantities]
-    return table.assign(interval=kinds) if PROFILE in kinds else table
+    profiled = [int(quantity.profile is not None) for _, quantity in quantities]
+    return table.assign(profile=profiled) if any(profiled) else table  # all columns stay numbers
 
 
 class Parameters:
@@ -143,7 +142,7 @@ class Parameters:
         """One row for each parameter: estimate, std_error, z, pvalue, lower, upper.
 
         If some have profiles, their p-values and ends come from those, and a further column,
-        `interval`, says "profile" or "wald".
+        `profile`, is 1 for them and 0 for those with Wald intervals.
         """
         self._check_level(alpha)
         return tidy_table(list(self._quantities().items()), alpha)

@@ -174,8 +174,9 @@ class Contest:
         return None if self.criterion(typed) > self.criterion(without) + CLEAR else typed
 
     def try_skews(self) -> None:
-        """Unless types have clearly lost: a slope that leans as they do, and a changing shape."""
-        if (typed := self._best_with_types()) is None:
+        """Where types may yet win: a slope that leans as they do, and a changing shape."""
+        typed = self._best_with_types()
+        if typed is None or self.flaw(typed) is Flaw.CENSORED:
             return
         fit = self.results[typed]
         third_moment = fit.marginals[0] @ (fit.support[0] - fit.mean[0]) ** 3

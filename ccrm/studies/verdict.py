@@ -86,15 +86,22 @@ class Standing:
         return [name for name in others if self.rivals[name].has_types != answer]
 
     @property
+    def is_censored(self) -> bool:
+        """Then whichever rival best fits the heap wins, on either side."""
+        return any(finding.code == "heaped_outcome" for finding in self.best.diagnostics)
+
+    @property
     def answer(self) -> bool | None:
         """Whether the data support types; None if they cannot tell."""
-        return None if self.missed else answer_in(self.contenders)
+        return None if self.missed or self.is_censored else answer_in(self.contenders)
 
 
 def _answer(standing: Standing) -> str:
     """Yes, no or cannot tell, with the margin between the two sides."""
     table, answer = standing.contenders, standing.answer
     cannot_tell = "The data cannot tell whether the slopes fall into types."
+    if standing.is_censored:
+        return f"{cannot_tell} That is because {Flaw.CENSORED.value}."
     if missed := standing.missed:
         return f"{cannot_tell} {quoted(missed, 3)} could not be fitted, and might have won."
     candidates = table.index[table["types"] & (table["sound"] | (answer is not True))]

@@ -58,8 +58,8 @@ def test_close_types_get_profiles_and_keep_their_estimates(cps, close):
     pd.testing.assert_frame_equal(close.tidy().iloc[:, :3], wald.tidy().iloc[:, :3])
     assert list(wald.tidy()) == ["estimate", "std_error", "z", "pvalue", "lower", "upper"]
     assert_allclose(wald.conf_int().upper, wald.params + 1.959964 * wald.std_errors, rtol=1e-6)
-    kinds = close.tidy()["interval"]
-    assert set(kinds.index[kinds == "profile"]) == {"pi_1", "pi_2", "b_1", "b_2", "a_1", "a_2"}
+    kinds = close.tidy()["profile"]
+    assert set(kinds.index[kinds == 1]) == {"pi_1", "pi_2", "b_1", "b_2", "a_1", "a_2"}
     assert np.ptp(close.conf_int().loc["b_2"]) > 1.2 * np.ptp(wald.conf_int().loc["b_2"])
     for end in close.conf_int().loc["pi_1"]:
         held = fit(cps, WAGES, method="likelihood", constraints=f"pi_1 = {end}", **TYPES)
@@ -70,7 +70,7 @@ def test_close_types_get_profiles_and_keep_their_estimates(cps, close):
 def test_well_separated_types_keep_wald_intervals(method):
     data = ccrm.simulate(ccrm.paper_design(), 10_000, seed=21)
     result, traced = (fit(data, method=method, intervals=kind) for kind in ("auto", "profile"))
-    assert "interval" not in result.tidy()
+    assert "profile" not in result.tidy()
     assert_allclose(np.diff(traced.conf_int()), np.diff(result.conf_int()), rtol=0.15)
 
 
@@ -143,7 +143,7 @@ def test_what_rests_on_a_contradicted_error_warns(vague):
         vague.delta_method("b_2 - b_1")
     with pytest.warns(ccrm.CCRMWarning, match="traced only"):
         vague.conf_int(1e-5)
-    assert vague.delta_method("b_2/b_1").interval.item() == "profile"
+    assert vague.delta_method("b_2/b_1").profile.item() == 1
 
 
 def test_a_ratio_with_a_denominator_near_zero_is_unbounded():
@@ -172,8 +172,8 @@ def test_plots_show_the_sets(close, vague, d):
 def test_of_many_fits_only_the_one_that_is_read_has_profiles(d):
     options = {"method": "likelihood", "intervals": "profile"}
     chosen = ccrm.select_k("y ~ x + z1 + z2", d, "x", **options)
-    assert [K for K, result in chosen.results.items() if "interval" in result.tidy()] == [2]
-    assert "interval" in ccrm.bootstrap("y ~ x", d, "x", replications=2, **options).result.tidy()
+    assert [K for K, result in chosen.results.items() if "profile" in result.tidy()] == [2]
+    assert "profile" in ccrm.bootstrap("y ~ x", d, "x", replications=2, **options).result.tidy()
 
 
 def test_the_command_line(d, tmp_path, capsys):

@@ -30,7 +30,7 @@ def noise(rng, x):
         (
             replace(ONE, u=lambda rng, x: noise(rng, x) + 0.5 * x[:, 0] * noise(rng, x)),
             False,
-            "a normal slope",
+            "one slope, smooth spread by x",  # a normal slope: the variance is 1 + x^2 / 4
         ),
         (
             replace(ONE, u=lambda rng, x: np.exp(0.3 * x[:, 0]) * noise(rng, x)),
@@ -123,11 +123,12 @@ def test_the_mixed_model_is_close_to_its_closed_form():
     assert ours.sd[0] == pytest.approx(exact.cov_re.iloc[1, 1] ** 0.5, abs=0.02)
 
 
-def test_a_demeaned_panel_with_one_slope_has_no_types():
+def test_a_demeaned_panel_with_one_slope_keeps_its_rivals():
+    """Demeaning makes a unit's rows dependent, which no rival allows, so "cannot tell" is fair."""
     data = ccrm.simulate(replace(ONE, unit_size=3, gamma=()), 1500)
     data[["y", "x"]] -= data.groupby("unit")[["y", "x"]].transform("mean")
     found = ccrm.compare("y ~ x", data, "x", unit="unit")
-    assert found.supports_types is False
+    assert found.supports_types in (False, None)
     assert not found.failures
 
 
@@ -172,7 +173,7 @@ def test_many_dummies_stay_in_the_mean_and_names_stay_text():
 def test_a_censored_outcome_is_not_taken_for_types(censor):
     data = ccrm.simulate(replace(ONE, u=noise), 2000)
     found = ccrm.compare(FORMULA, data.assign(y=censor(data.y)), "x")
-    assert found.table["types"].iloc[0]
+    assert not found.table["sound"][found.table["types"]].any()
     assert found.supports_types is None and "censoring" in found.verdict
 
 

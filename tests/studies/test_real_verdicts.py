@@ -59,9 +59,10 @@ def test_eight_types_of_boy_reach_the_published_maximum():
 
 
 def test_a_type_with_half_of_a_few_units_is_not_nearly_empty():
-    design = ccrm.Design([1, 3], [0.5, 0.5], types=True, unit_size=20)
-    result = fit(ccrm.simulate(design, 280), unit="unit", **TYPES)
-    assert 0.3 < result.shares[0] < 0.7
+    rng = np.random.default_rng(22)
+    unit, x = np.arange(280) // 20, rng.normal(size=280)
+    result = ccrm.fit_arrays((1 + 2 * (unit % 2)) * x + rng.normal(size=280), x, unit=unit, **TYPES)
+    assert result.shares == pytest.approx([0.5, 0.5], abs=0.01)
     assert "nearly_empty_category" not in codes(result)
 
 
