@@ -91,6 +91,21 @@ def test_sets_are_nested_and_probabilities_stay_in_the_unit_interval(seed, alpha
     assert result.params.between(narrow.lower - 1e-3, narrow.upper + 1e-3).all()
 
 
+@pytest.mark.parametrize("method", ["likelihood", "optimal"])
+def test_a_spare_category_may_stand_anywhere(method):
+    """Two true slopes can be written as three in several ways, and none may be rejected."""
+    data = ccrm.simulate(ccrm.Design([1, 2], [0.4, 0.6]), 2000, seed=5)
+    ends = fit(data, K=3, method=method).conf_int(0.01)
+    for shares, slopes in [
+        ([0, 0.4, 0.6], [-9, 1, 2]),
+        ([0.4, 0, 0.6], [1, 1.5, 2]),
+        ([0.4, 0.6, 0], [1, 2, 9]),
+    ]:
+        truth = np.array(shares + slopes)
+        assert ((ends.lower[:6] <= truth) & (truth <= ends.upper[:6])).all()
+    assert ends.upper["b_1"] < 2
+
+
 def test_a_set_in_pieces():
     profile = Profile(LINEAR, np.arange(5.0), np.array([16.0, 0.0, 16.0, 1.0, 1.0]))
     assert_allclose(profile.confidence_set(chi2.sf(4, 1)), [(0.5, 1.5), (8 / 3, math.inf)])

@@ -11,7 +11,7 @@ from ccrm.options import PROFILE, WALD
 from ccrm.profiles import LOGIT, Profile
 from ccrm.records import DEGENERATE, Record
 
-from .derived import homogeneity_statistic, ratios_by_fieller, sd_profile
+from .derived import homogeneity_statistic, ratios_by_fieller, sd_profile, with_a_spare_category
 from .targets import Target, targets_of
 from .tracing import HIGHEST, Branch, Criterion, Tracer
 
@@ -38,7 +38,10 @@ def with_intervals(
     """
     if (untraced := without_tracing(record, intervals, equations)) is not None:
         return untraced
-    profiles = dict(_traced(record, equations, means, criterion()))
+    targets = list(targets_of(record, means))
+    profiles = dict(_traced(record, equations, targets, criterion()))
+    if not len(equations.rows):
+        profiles |= with_a_spare_category(record, targets, profiles)
     return record._replace(profiles=profiles, clips_probabilities=True)
 
 
@@ -84,12 +87,12 @@ def is_well_separated(record: Record) -> bool:
 
 
 def _traced(
-    record: Record, equations: Equations, means: np.ndarray, criterion: Criterion
+    record: Record, equations: Equations, targets: list[Target], criterion: Criterion
 ) -> Iterator[tuple[str, Profile]]:
     values, cov = record.distribution.estimates
     peaks, tables = criterion.peaks(), record.distribution.places.tables
     of_shares: dict[bytes, Profile] = {}
-    for target in targets_of(record, means):
+    for target in targets:
         if target.is_imposed(values, equations):
             continue
         if target.scale == LOGIT and (rest := of_shares.get((1 - target.row[tables]).tobytes())):

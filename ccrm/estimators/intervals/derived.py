@@ -1,22 +1,23 @@
 """Profiles that follow from what is already known, with no further pass over the rows."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
 from ccrm.estimators.constraints import Equations
 from ccrm.estimators.hypotheses import bonferroni
-from ccrm.profiles import ANGLE, SMALLEST_ALPHA, SQUARE, Profile, critical_value
+from ccrm.profiles import ANGLE, LINEAR, LOGIT, SMALLEST_ALPHA, SQUARE, Profile, critical_value
 from ccrm.records import Record, with_jacobian
 
-from .targets import ratios_of
+from .targets import Target, ratios_of
 from .tracing import HIGHEST, Branch, Criterion, Optimum, lowest
 
 _CLEAR_DENOMINATOR = 15.0  # standard errors from zero, beyond which a ratio is as good as normal
 _FIELLER_ANGLES = 41
 _KNOTS_A_SIDE = 5
+_RIM = 1e-3  # of a usual step
 
 
 def homogeneity_statistic(record: Record, j: int) -> float | None:
@@ -26,6 +27,50 @@ def homogeneity_statistic(record: Record, j: int) -> float | None:
     else:
         pvalue = record.homogeneity_tests[j].pvalue
     return critical_value(pvalue) if pvalue > SMALLEST_ALPHA else None
+
+
+def with_a_spare_category(
+    record: Record, targets: Sequence[Target], profiles: Mapping[str, Profile]
+) -> Iterator[tuple[str, Profile]]:
+    """The profiles that change because one of three or more categories may be empty.
+
+    It could then stand anywhere among the others, or share the rows of any. No branch from a peak
+    finds all those numberings. So whatever they leave open is as plausible as that emptiness.
+    """
+    grid, values = record.distribution.grid, record.distribution.estimates.values
+    for j, points in enumerate(grid.sorted_by):
+        if points.stop - points.start < 3:
+            continue
+        own = [t for t in targets if t.label in profiles and (grid.types or t.slope in (j, None))]
+        shares = [t for t in own if t.scale == LOGIT and t.slope is not None]
+        statistic = min(profiles[share.label].root_at(0.0) for share in shares) ** 2
+        for target in own if statistic < HIGHEST else ():
+            profile = profiles[target.label]
+            if target.scale != LINEAR or not target.row[points].any():
+                yield (
+                    target.label,
+                    profile._replace(statistics=profile.statistics.clip(0, statistic)),
+                )
+                continue
+            spare = _between_neighbours(target, values, points, statistic)
+            traced = Branch(profile.knots, profile.statistics, (True, True))
+            yield target.label, lowest([traced, spare], LINEAR)
+
+
+def _between_neighbours(
+    target: Target, values: np.ndarray, points: slice, statistic: float
+) -> Branch:
+    """Level from the category below this slope to the one above; without one, open."""
+    place = int(target.row.argmax())
+    neighbours = values[max(place - 1, points.start) : min(place + 2, points.stop)]
+    rim = _RIM * target.step  # beyond a closed end, the statistic rises at once
+    knots = np.r_[neighbours.min() - rim, np.unique(neighbours), neighbours.max() + rim]
+    statistics = np.full(len(knots), statistic)
+    if target.side >= 0:
+        statistics[0] = 2 * HIGHEST
+    if target.side <= 0:
+        statistics[-1] = 2 * HIGHEST
+    return Branch(knots, statistics, (target.side < 0, target.side > 0))
 
 
 def _error_of_variance(record: Record, j: int) -> float:
