@@ -78,8 +78,8 @@ def options() -> None:
     _cells(cells, "intervals_options")
 
 
-def _close(option: str, rng: np.random.Generator) -> tuple[dict, dict]:
-    design = Design(0.75, option=option)
+def _close(rng: np.random.Generator) -> tuple[dict, dict]:
+    design = Design(0.75, option="weights")
     constraints = [f"{name} = {float(truth(design)[name])!r}" for name in ("pi_1", "b_2")]
     return draw(design, rng), {"constraints": constraints}
 
@@ -103,8 +103,7 @@ def _independent(rng: np.random.Generator) -> tuple[dict, dict]:
 
 
 NULLS = {
-    "a share and a slope, g = 0.75": partial(_close, ""),
-    "the same, with weights": partial(_close, "weights"),
+    "a share and a slope, g = 0.75, with weights": _close,
     "a control, with clusters": _control,
     "b_2 = 2 b_1, well separated": _separated,
     "independence": _independent,

@@ -40,7 +40,7 @@ def findings_of(
     yield from no_differences
     if not any(finding.code == "no_heterogeneity" for finding in no_differences):
         yield from _rival_maximum(record)
-    if ascent.likelihood.restriction is None:
+    if ascent.likelihood.restriction is None and not ascent.likelihood.is_rival:
         yield from shares_follow_x(record, ascent)
     yield from diagnostics.sample_size(record.nobs, spec)
     if pilot is not None:

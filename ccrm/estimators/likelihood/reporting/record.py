@@ -65,7 +65,9 @@ def report(
     estimates = maximum.estimates() if equations is None else equations.exactly(maximum.estimates())
     fitted, findings = _assessed(point, frame, estimates, cov.is_singular)
     mixture = _mixture(ascent, maximum, fitted, last)
-    if tests is None:
+    if tests is None and options.is_rival and not spec.p:
+        tests = Homogeneity((), None)  # nobody asks whether a rival's levels differ
+    elif tests is None:
         tests = homogeneity_tests(ascent, fitted, mixture.design_effect)
 
     mean_slopes = frame.least_squares.coefficients[1 : 1 + spec.p]
