@@ -55,7 +55,7 @@ def _skew_by_x(d: Draw) -> np.ndarray:
     return np.sqrt(1 - part) * d.u - np.sqrt(part) * (d.rng.exponential(size=N) - 1)
 
 
-# Each gives the outcome less x + z1 + z2.
+# Each gives the outcome less x and any controls.
 WITHOUT = {
     "one slope": lambda d: d.u,
     "spread by x": lambda d: d.u * np.exp(0.2 * d.x),
@@ -83,15 +83,19 @@ PANELS = {
     "panel: types": WITH["types with intercepts"],
 }
 TRUTHS = WITHOUT | WITH | PANELS
+WITH_CONTROLS = ("one slope", "spread by a control", "types, shares by a control")
 ANSWERS = {True: "types", None: "cannot tell", False: "no types"}
 
 
 def comparison(truth: str, error: str, seed: list[int]) -> ccrm.Comparison:
     d = Draw(error, np.random.default_rng(seed), truth in PANELS)
     rest = TRUTHS[truth](d)
-    data = d.table.assign(x=d.x, y=rest + d.x + d.z1 + d.table["z2"], unit=d.unit)
+    data = d.table.assign(x=d.x, y=rest + d.x, unit=d.unit)
+    formula = FORMULA if truth in WITH_CONTROLS else "y ~ x"
+    if truth in WITH_CONTROLS:
+        data["y"] += data["z1"] + data["z2"]
     unit = "unit" if truth in PANELS else None
-    return ccrm.compare(FORMULA, data, "x", unit=unit, intervals="wald", threads=1, progress=False)
+    return ccrm.compare(formula, data, "x", unit=unit, intervals="wald", threads=1, progress=False)
 
 
 def _verdict(truth: str, error: str, i: int) -> str:
@@ -110,16 +114,16 @@ def truths() -> None:
 
 
 def _at_a_distance(gap: float, i: int) -> str:
-    design = ccrm.Design([1, 1 + gap], [0.5, 0.5], u=ERRORS["normal"])
+    design = ccrm.Design([1, 1 + gap], [0.5, 0.5], gamma=(), u=ERRORS["normal"])
     data = ccrm.simulate(design, N, seed=SEED * 1000 + i)
-    found = ccrm.compare(FORMULA, data, "x", intervals="wald", threads=1, progress=False)
+    found = ccrm.compare("y ~ x", data, "x", intervals="wald", threads=1, progress=False)
     return ANSWERS[found.supports_types]
 
 
 def distance() -> None:
     """Equal shares and a common intercept; x and a normal u have variance one."""
     print(comparison("one slope", "normal", [SEED, 0]).verdict)
-    for gap in (0.5, 0.75, 1.0):
+    for gap in (0.6, 0.9):
         print(gap, dict(Counter(repeat(partial(_at_a_distance, gap), 50))), flush=True)
 
 
@@ -137,7 +141,7 @@ def _shares_follow_x(case: Design | int, i: int) -> bool:
 def constant_shares() -> None:
     """How often `shares_follow_x` fires wrongly: by the size of a sample, then on wage designs."""
     for case in (150, 1000, 10_000, Design(0.5), Design(1.0, "gamma"), Design(1.0, model="paper")):
-        print(case, f"{np.mean(repeat(partial(_shares_follow_x, case), 300)):.1%}", flush=True)
+        print(case, f"{np.mean(repeat(partial(_shares_follow_x, case), 200)):.1%}", flush=True)
 
 
 def _rejects(distribution: str, K: int, seed: int) -> bool:
