@@ -20,8 +20,8 @@ def rejections(design: ccrm.Design, n: int, replication: int) -> list:
         from_arrays(*design._draw(n, generator(0, replication))[:3]),
         Options(method="likelihood", threads=1),
     )
-    moments, truth = fit_pilots(rows, options), [design.probabilities[0], *design.support[0]]
     frame = frame_of(rows, options)
+    moments, truth = fit_pilots(rows, frame, options), [design.probabilities[0], *design.support[0]]
     ascent = find_maximum(rows, frame, model_for(frame, options), options, moments)
     fits = [report(rows, options, ascent, moments, kind).distribution.estimates for kind in Kind]
     chosen = [0, 2, 3]

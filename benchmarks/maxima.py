@@ -19,7 +19,7 @@ def _shortfall(design: ccrm.Design, replication: int) -> list:
     errors = (y - design.intercept - z @ design.gamma)[:, None] - x @ np.transpose(
         list(product(*design.support))
     )
-    fit = ccrm.fit_arrays(y, x, z, method="likelihood", threads=1)
+    fit = ccrm.fit_arrays(y, x, z, method="likelihood", intervals="wald", threads=1)
     at_truth = np.log(norm.pdf(errors) @ design.probabilities.ravel()).sum()
     denies = any(finding.code == "no_heterogeneity" for finding in fit.diagnostics)
     return [float(at_truth - fit.loglik), denies, fit.j_test.pvalue < 0.05, len(fit.maxima) > 1]

@@ -17,6 +17,7 @@ from ccrm.studies.ratio_test import ratio_test
 
 FORMULA = "y ~ x + z1 + z2"
 N = 3000
+REPLICATIONS = 100
 ROWS_PER_UNIT = 4
 SEED = 22
 SHARE = 0.4  # of the first group
@@ -105,7 +106,7 @@ def _verdict(truth: str, error: str, i: int) -> str:
 def truths() -> None:
     rows = []
     for truth, error in product(TRUTHS, ("normal", "skewed")):
-        counts = Counter(repeat(partial(_verdict, truth, error), 100))
+        counts = Counter(repeat(partial(_verdict, truth, error), REPLICATIONS))
         rows.append(
             {"truth": truth, "u": error} | {word: counts[word] for word in ANSWERS.values()}
         )

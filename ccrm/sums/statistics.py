@@ -11,7 +11,15 @@ from ccrm.errors import DataError
 from ccrm.gmm.problem import Distance, Features, Problem
 from momentgen.runtime import Kernel, locate
 
-from .first_step import FirstStep, least_squares, measure, require_noise, require_rows, standardise
+from .first_step import (
+    FirstStep,
+    Spread,
+    least_squares,
+    measure,
+    require_noise,
+    require_rows,
+    standardise,
+)
 from .second_pass import ClusterTotals, Sums, dummy_standardiser, power_sums
 
 # Residuals cancel within clusters, as under a dummy for each, when clustering leaves their mean
@@ -101,12 +109,21 @@ def _positions(kernel: Kernel, controls: int) -> tuple[np.ndarray, np.ndarray]:
     return products, np.column_stack(derivatives)
 
 
-def summarise(sample: Sample, kernel: Kernel, threads: int, centred: bool = False) -> Statistics:
-    """Least squares, then the power sums of its residual. A random intercept wants `centred` x."""
+def summarise(
+    sample: Sample,
+    kernel: Kernel,
+    threads: int,
+    centred: bool = False,
+    known: tuple[Spread, FirstStep] | None = None,
+) -> Statistics:
+    """Least squares, unless it is `known`; then the power sums of its residual.
+
+    A random intercept wants `centred` x.
+    """
     layout = sample.layout
-    spread = sample.total(measure, threads)
+    spread = sample.total(measure, threads) if known is None else known[0]
     require_rows(spread, layout, len(layout.names) + kernel.n_conditions)
-    first = least_squares(spread, layout)
+    first = least_squares(spread, layout) if known is None else known[1]
     products, m = _positions(kernel, len(layout.controls))[0], len(kernel.features)
 
     sums = sample.total(power_sums, first, kernel, threads)
@@ -121,12 +138,13 @@ def summarise(sample: Sample, kernel: Kernel, threads: int, centred: bool = Fals
 
 def corrected(
     sums: Sums, first: FirstStep, kernel: Kernel, layout: Layout, centre: np.ndarray,
-    user_units: bool = False,
+    user_units: bool = False, first_step_cov: np.ndarray | None = None,
 ) -> Statistics:  # fmt: skip
     """The corrected features are f + (d mean f / d gamma) (influence of a row on gamma).
 
     The built-in conditions are in working units, and their free sigma_1 absorbs the intercept's
     part. A researcher's are in `user_units` and may restrict sigma_1, so they get that part too.
+    A `first_step_cov` that is already known spares two large products when there are many dummies.
     """
     products, derivatives = _positions(kernel, len(layout.controls))
     m, p, n = len(kernel.features), layout.p, float(first.n)
@@ -152,6 +170,8 @@ def corrected(
         shift = np.outer(slope[:, 0], slope[:, 0])
         for_weights += shift
         for_errors += shift
+    if first_step_cov is None:
+        first_step_cov = to_coefficients.dot(cov[m:, m:]).dot(to_coefficients.T) / n
     return Statistics(
         kernel,
         layout,
@@ -159,7 +179,7 @@ def corrected(
         Features(n, mean, for_weights, for_errors),
         plain[kernel.products],
         with_scores.dot(to_coefficients.T),
-        to_coefficients.dot(cov[m:, m:]).dot(to_coefficients.T) / n,
+        first_step_cov,
         clusters,
         centre,
         loadings_of(kernel, centre, scale) if kernel.n_conditions else centre[:0],

@@ -33,7 +33,7 @@ def fit_likelihood(sample: Sample, options: Options) -> Record:
     model = model_for(frame, options)
     if options.quadrature is not None:
         return _on_quadrature(sample, frame, model, options, options.quadrature)
-    pilots = fit_pilots(sample, options)
+    pilots = fit_pilots(sample, frame, options)
     ascent = find_maximum(sample, frame, model, options, pilots)
     record = report(sample, options, ascent, pilots)
     equations = Equations.none(record)
@@ -58,7 +58,7 @@ def model_for(frame: Frame, options: Options) -> Model:
     return model
 
 
-def fit_pilots(sample: Sample, options: Options) -> Pilots:
+def fit_pilots(sample: Sample, frame: Frame, options: Options) -> Pilots:
     """The moment fits, where they describe the same model: for a start, the J test and a check."""
     if beyond := options.beyond_moments:
         return Pilots(reason=f"the moment conditions do not allow for {beyond[0]}")
@@ -67,7 +67,7 @@ def fit_pilots(sample: Sample, options: Options) -> Pilots:
             reason="the moments of types are checked only for one slope and up to three types"
         )
     try:
-        paper = fit_gmm(sample, options)
+        paper = fit_gmm(sample, options, (frame.spread, frame.least_squares))
         return Pilots(paper.record(), fit_optimal(sample, paper, options.n_threads).record())
     except (IdentificationError, DataError) as error:
         if not options.given(["types", "unit", "normals"]):

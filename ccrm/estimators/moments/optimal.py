@@ -107,7 +107,9 @@ def _instrument(sample: Sample, spec: Specification, pilot: Fit, threads: int) -
 
     law = flat(working_law(paper, spec, pilot.stage), spec.order, polynomials.tolist())
     sums = sample.total(power_sums, paper.first, kernel, threads, law)
-    found = corrected(sums, paper.first, kernel, paper.layout, paper.centre)
+    found = corrected(
+        sums, paper.first, kernel, paper.layout, paper.centre, first_step_cov=paper.first_step_cov
+    )
     own, n = slice(-len(rho), None), found.features.n
     M, floor = found.sums[products], found.squared[products] * floor_share(n)
     guard = guarded_whitener(found.features.corrected_cov[own, own], floor)

@@ -15,6 +15,7 @@ from ccrm.gmm.inference import infer
 from ccrm.grid import Grid
 from ccrm.options import Options
 from ccrm.records import Diagnostic, Distribution, Estimates, Record, TestResult
+from ccrm.sums.first_step import FirstStep, Spread
 from ccrm.sums.statistics import Statistics, summarise
 from momentgen.runtime import Specification, model_kernel
 
@@ -23,9 +24,10 @@ from .distribution_stage import DistributionStage, estimate_distribution
 from .moment_stage import MomentStage, estimate_moments
 
 
-def fit_gmm(sample: Sample, options: Options) -> Fit:
+def fit_gmm(sample: Sample, options: Options, known: tuple[Spread, FirstStep] | None = None) -> Fit:
+    """Least squares may already be `known`."""
     spec = options.spec
-    statistics = summarise(sample, model_kernel(spec), options.n_threads, centred=spec.intercept)
+    statistics = summarise(sample, model_kernel(spec), options.n_threads, spec.intercept, known)
     moments = estimate_moments(statistics, spec)
     stage = estimate_distribution(statistics, spec, moments)
     return Fit("gmm", spec, statistics, moments, stage, statistics)
