@@ -113,7 +113,7 @@ NULLS = {
 def _test(null: str, method: str, i: int) -> list:
     """Whether it rejects or is missing; and the tables' errors, over those of the free fit."""
     warnings.simplefilter("ignore")
-    arguments, imposed = NULLS[null](np.random.default_rng([SEED + 1, i]))
+    arguments, imposed = NULLS[null](np.random.default_rng([SEED + 2, i]))
     arguments |= {"method": method, "intervals": "wald", "threads": 1}
     full, restricted = ccrm.fit(**arguments), ccrm.fit(**arguments, **imposed)
     ratio = np.mean(restricted.probabilities_se / full.probabilities_se)

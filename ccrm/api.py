@@ -49,6 +49,8 @@ def fit(
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
+    absorb: Any = None,
+    censored: Any = None,
     threads: int | None = None,
 ) -> Result:
     """Estimate y = x'beta + z'gamma + u, where each slope in beta takes K values across rows.
@@ -79,7 +81,11 @@ def fit(
             "profile" and "wald" choose one kind. The paper's GMM has only Wald intervals.
         weights: A column name, or one value for each row.
         weight_type: "survey" for sampling weights, or "frequency" for counts of identical rows.
-        cluster: A column name, or one label for each row.
+        cluster: A column name, or one label for each row. A list of two gives two-way clusters.
+        absorb: A column with a fixed effect for each value, or a list of them; or write
+            "y ~ x | firm + year". If one is also the `unit`, the fit holds in short panels.
+        censored: (lower, upper): an outcome at a limit may lie beyond it. Each is a number, a
+            column or None. The likelihood only.
         threads: By default, all cores. The result does not depend on it.
     """
     job = job_for(locals())
@@ -112,13 +118,15 @@ def fit_arrays(
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
+    absorb: Any = None,
+    censored: Any = None,
     threads: int | None = None,
 ) -> Result:
     """`fit` for arrays: y is (n,), x is (n,) or (n, p), and the controls z are (n,) or (n, k).
 
     `intercept` is True, False, or with `types` "random"; x may then be None. `shares` and `scale`
-    are arrays like z. float64 input is read in place, in any memory order. Missing values are an
-    error.
+    are arrays like z, and so are `absorb` and two ways of `cluster`. float64 input is read in
+    place, in any memory order. Missing values are an error.
     """
     arguments = locals()
     if isinstance(intercept, str):
@@ -191,17 +199,23 @@ def _fit_system(
 
 def job_for(arguments: Mapping[str, Any]) -> Job:
     """From a public function's `locals()`. A system may stand in the place of the formula."""
+    from ccrm.data.formula import split_at_bar
     from ccrm.data.request import Request, term_list
 
     formula, random, system = map(arguments.get, ("formula", "random", "system"))
     if hasattr(formula, "conditions") and "system" in arguments:
         formula, system = None, formula
+    formula, absorbed = split_at_bar(formula)
+    if absorbed and arguments.get("absorb") is not None:
+        raise SpecificationError("Give fixed effects after the bar or in absorb, but not both.")
+    if absorbed:
+        arguments = {**arguments, "absorb": absorbed}
     if system is not None:
         return _system_job(system, formula, random, arguments)
     terms = term_list(random)
     slopes = [term for term in terms if term != INTERCEPT or arguments.get("types") is None]
     options = checked(arguments, len(slopes), len(slopes) < len(terms))
-    return Job(Request(arguments["formula"], slopes, options), _fit_model)
+    return Job(Request(formula, slopes, options), _fit_model)
 
 
 def _system_job(system: Any, formula: Any, random: Any, arguments: Mapping[str, Any]) -> Job:

@@ -80,6 +80,10 @@ class Grid(NamedTuple):
         """That of the table over these axes."""
         return tuple(self.K[j] for j in axes) or (self.types,)
 
+    def of_one_cell(self) -> Grid:
+        """The grid in which nothing varies."""
+        return self._replace(K=(1,) * len(self.K), types=min(self.types, 1))
+
     def matrix(self, axes: Axes) -> np.ndarray:
         """The matrix that gives the flattened table over `axes` from the stored tables."""
         return _matrix(self, axes)

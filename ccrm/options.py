@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ccrm.errors import SpecificationError, choose
 from momentgen.runtime import Specification, specify, specify_types, whole_number
 
@@ -48,6 +50,8 @@ class Options:
     weights: Any = None
     weight_type: str = "survey"
     cluster: Any = None
+    absorb: Any = None
+    censored: Any = None
     threads: int | None = None
     spec: Specification = field(init=False)
     has_moments: bool = field(init=False)  # whether `spec` is a moment system that can be fitted
@@ -73,6 +77,63 @@ class Options:
         vars(self).update(spec=spec, has_moments=has_moments, n_threads=threads)
         if self.constraints is not None or self.independent is not False:
             self._require_usable_constraints()
+        if len(self.cluster_ways) > 2:
+            raise SpecificationError(
+                "cluster takes one or two ways. Choose the two with the most dependence."
+            )
+        if self.censored is not None:
+            self._require_two_limits()
+        if self.absorb is not None:
+            self._require_usable_effects()
+
+    @property
+    def cluster_ways(self) -> list[Any]:
+        """`cluster`, as a list of column names or of columns."""
+        return several_columns(self.cluster)
+
+    @property
+    def absorbed(self) -> list[Any]:
+        """`absorb`, likewise. If the `unit` is among them, it comes first."""
+        return sorted(several_columns(self.absorb), key=lambda given: not self._is_unit(given))
+
+    def _is_unit(self, given: Any) -> bool:
+        if isinstance(given, str) or isinstance(self.unit, str | None):
+            return isinstance(given, str) and isinstance(self.unit, str) and given == self.unit
+        return np.array_equal(given, self.unit)
+
+    @property
+    def is_within(self) -> bool:
+        """Whether the units' own effects are absorbed, so that only their variation counts."""
+        return any(map(self._is_unit, several_columns(self.absorb)))
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the model is one regression, whose coefficients are those of least squares."""
+        has_one_normal = self.method != "likelihood" or self.normals == 1
+        return self.spec.most == 1 and has_one_normal and not self.beyond_moments
+
+    def _require_two_limits(self) -> None:
+        is_pair = isinstance(self.censored, list | tuple) and len(self.censored) == 2
+        if not is_pair or all(limit is None for limit in self.censored):
+            raise SpecificationError(
+                "censored must be (lower, upper), as in censored=(0, None). Each is a number, a "
+                "column or None."
+            )
+
+    def _require_usable_effects(self) -> None:
+        names = [given for given in self.absorbed if isinstance(given, str)]
+        if not 0 < len(self.absorbed) <= _MOST_ABSORBED or len(set(names)) < len(names):
+            raise SpecificationError(f"absorb takes 1 to {_MOST_ABSORBED} different columns.")
+        if self.is_within and self.random_intercept:
+            raise SpecificationError(
+                "Each unit's own effect takes the place of its intercept, so no random intercept "
+                'can be estimated. Take "Intercept" out of random, or leave absorb out.'
+            )
+        if self.is_within and self.censored is not None:
+            raise SpecificationError(
+                "censored cannot be combined with absorbing the unit: a censored outcome cannot be "
+                "demeaned. Keep unit with a random intercept, or absorb larger groups."
+            )
 
     def _require_usable_constraints(self) -> None:
         is_listed = isinstance(self.constraints, str | list | tuple | None)
@@ -114,12 +175,13 @@ class Options:
     @property
     def beyond_moments(self) -> list[str]:
         """The options in use that make a model which no moment conditions describe."""
-        return self.given(["shares", "scale", "scale_by_type"])
+        return self.given(["censored", "shares", "scale", "scale_by_type"])
 
     @property
     def of_likelihood(self) -> list[str]:
         """The options in use that only the likelihood serves."""
-        return self.beyond_moments + self.given(["unit", "normals", "start", "starts"])
+        unit = [] if self.is_within else self.given(["unit"])
+        return self.beyond_moments + unit + self.given(["normals", "start", "starts"])
 
     def require_types_if_needed(self) -> None:
         """Refuse the options that set types apart, unless there are several."""
@@ -139,6 +201,8 @@ class Options:
 
 MOST_NORMALS = 10
 _MOST_CONSTRAINTS = 200
+_MOST_ABSORBED = 6
+_MOST_NAMES = 9  # a longer list of strings holds a label for each row
 AUTO, PROFILE, WALD = INTERVALS = ("auto", "profile", "wald")
 WEIGHT_TYPES = ("survey", "frequency")
 KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[4:]
@@ -147,6 +211,20 @@ KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[4:]
 def keywords_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The options among a function's `locals()`, or among a command's flags."""
     return {name: arguments[name] for name in KEYWORDS if name in arguments}
+
+
+def several_columns(given: Any) -> list[Any]:
+    """An option that is one column or several, by name or by values, as a list."""
+    if given is None:
+        return []
+    if isinstance(given, list | tuple) and len(given) <= _MOST_NAMES:
+        are_columns = all(isinstance(item, str) or np.ndim(item) == 1 for item in given)
+        return list(given) if are_columns else [given]
+    if len(getattr(given, "shape", ())) != 2:
+        return [given]
+    if hasattr(given, "columns"):
+        return [given[name] for name in given.columns]
+    return list(np.asarray(given).T)
 
 
 def _specify(

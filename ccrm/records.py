@@ -223,6 +223,7 @@ class Mixture(NamedTuple):
     scale_centre: np.ndarray = np.zeros(0)
     share_effects: Estimates = NO_ESTIMATES  # by type, then term
     maxima: np.ndarray = np.zeros(0)  # rows of: gap, observations, then the cells' parameters
+    censored: np.ndarray = np.zeros(2)  # the observations at the lower and at the upper limit
 
     @property
     def sd(self) -> float:
@@ -247,6 +248,15 @@ class Imposed(NamedTuple):
         return (*self.equations, "independent slopes") if self.independent else self.equations
 
 
+class FixedEffects(NamedTuple):
+    """Those of one absorbed column."""
+
+    labels: np.ndarray
+    values: np.ndarray  # (levels,)
+    # (levels, p), for units: their means of the random regressors, where all types' lines meet.
+    centres: np.ndarray | None = None
+
+
 class LaterPlaces(NamedTuple):
     """Where the parameters that follow the cells' stand in `Distribution.estimates`."""
 
@@ -257,7 +267,7 @@ class LaterPlaces(NamedTuple):
 
 
 class Record(NamedTuple):
-    """All that a fit found. None of it grows with the number of rows."""
+    """All that a fit found. None of it grows with the rows, but for fixed effects."""
 
     method: str
     spec: Specification
@@ -283,6 +293,8 @@ class Record(NamedTuple):
     # By label, for the parameters and ratios whose intervals are not Wald's.
     profiles: Mapping[str, Profile] = NO_PROFILES
     clips_probabilities: bool = False  # whether their Wald intervals are cut to [0, 1]
+    effects: tuple[FixedEffects, ...] = ()  # as `Layout.absorbed`
+    lone_units: int = 0  # those of the `dropped` rows that were the only one of their unit
 
     @property
     def labels(self) -> list[str]:

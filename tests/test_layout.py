@@ -25,11 +25,9 @@ LEFT_OUT = {
     "montecarlo": {
         "weights",
         "weight_type",
-        "cluster",
         "threads",
         "shares",
         "scale",
-        "unit",
         "intervals",
     },
 }

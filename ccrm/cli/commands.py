@@ -176,7 +176,10 @@ def demo(arguments: Namespace) -> None:
 def _design(arguments: Namespace) -> ccrm.Design:
     import numpy as np
 
-    design = ccrm.paper_design(arguments.design, arguments.distribution)
+    design = replace(
+        ccrm.paper_design(arguments.design, arguments.distribution),
+        **_pick(arguments, "unit_size", "unit_effects", "period_effects", "censored"),
+    )
     if not (arguments.support or arguments.probabilities):
         return design
     shape = [len(points) for points in arguments.support or ()]
@@ -202,7 +205,9 @@ def _running(arguments: Namespace) -> dict[str, Any]:
 
 def montecarlo(arguments: Namespace) -> None:
     _check_target("--plot", arguments.plot, _FIGURES)
-    experiment = ccrm.montecarlo(_design(arguments), arguments.n, **_running(arguments))
+    options = _running(arguments)
+    options["censored"] = None  # the design has them
+    experiment = ccrm.montecarlo(_design(arguments), arguments.n, **options)
     if arguments.output:
         _write(experiment.table().reset_index(names="parameter"), arguments.output)
     if arguments.plot:

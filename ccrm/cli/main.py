@@ -64,6 +64,19 @@ def _add_interval_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _limit(text: str) -> float | str | None:
+    if text.lower() in ("none", "."):
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _add_limits_flag(parser: argparse.ArgumentParser, words: str) -> None:
+    parser.add_argument("--censored", type=_limit, nargs=2, metavar=("LOWER", "UPPER"), help=words)
+
+
 def _add_data_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", help="a CSV, xlsx, Stata, Parquet, SAS or SPSS file, or a folder")
@@ -79,7 +92,9 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--unit", metavar="COLUMN", help="rows with one value of this column share a type")
     add("--weights", metavar="COLUMN", help="a column of weights")
     add("--weight-type", choices=WEIGHT_TYPES, default="survey", help="default: survey")
-    add("--cluster", metavar="COLUMN", help="cluster the standard errors by this column")
+    add("--cluster", action="append", metavar="COLUMN", help="cluster by this; twice for two ways")
+    add("--absorb", action="append", metavar="COLUMN", help="fixed effects of this; repeatable")
+    _add_limits_flag(parser, "the outcome's limits: each a number, a column or none")
     add("--threads", type=int, help="default: all cores")
     _add_reading_flags(parser)
 
@@ -118,6 +133,10 @@ def _add_design_flags(parser: argparse.ArgumentParser) -> None:
         help="one slope's values; repeatable",
     )
     add("--probabilities", type=float, nargs="+", metavar="P", help="of the cells, row by row")
+    add("--unit-size", type=int, default=1, metavar="T", help="rows that share a type (default: 1)")
+    add("--unit-effects", type=float, default=0.0, metavar="SIZE", help="correlated with x")
+    add("--period-effects", type=float, default=0.0, metavar="SD", help="one for each of T periods")
+    _add_limits_flag(parser, "cut the outcome off here: each a number or none")
     add("--seed", type=int, default=0, help="default: 0")
 
 
@@ -203,6 +222,8 @@ def _parser() -> argparse.ArgumentParser:
         "montecarlo", "measure bias, RMSE and size on a design", *flags, _add_constraint_flags
     )
     add("--normals", type=int, help="normals in the density of u (default: chosen by AIC)")
+    add("--cluster", action="append", choices=["unit", "period"], help="default: any units")
+    add("--absorb", action="append", choices=["unit", "period"], help="default: any with effects")
     add("--plot", metavar="FILE", help="write the power curves (.png .pdf .svg)")
 
     add = command("replicate", "print the paper's Monte Carlo tables beside ours", _add_run_flags)

@@ -8,18 +8,35 @@ import numpy as np
 from ccrm.errors import DataError
 from ccrm.options import Options
 
-from .sample import BLANK, Layout, Rows, check_weights, clustered_by_unit, require_few_terms
+from .censoring import ENDS, limit_columns, sides_of
+from .sample import (
+    BLANK,
+    Grouping,
+    Layout,
+    Rows,
+    check_weights,
+    clustered_by_unit,
+    require_few_terms,
+)
 
-_COLUMNS = ("weights", "cluster", "unit", "shares", "scale")
+_COLUMNS = ("weights", "unit", "shares", "scale")
 
 
 def from_arrays(
-    y: Any, x: Any, z: Any = None, intercept: bool = True, options: Options | None = None
+    y: Any,
+    x: Any,
+    z: Any = None,
+    intercept: bool = True,
+    options: Options | None = None,
+    has_outcome: bool = True,
 ) -> Rows:
-    """Of the `options`, only those that hold data are read."""
+    """Of the `options`, only those that hold data are read. Without an outcome, y is a blank."""
     options = options or Options()
     given = {"y": y, "x": x, "z": z} | {name: vars(options)[name] for name in _COLUMNS}
-    require_same_index(given)
+    ways = {f"cluster{j or ''}": way for j, way in enumerate(options.cluster_ways)}
+    absorbed = {f"absorb{j}": column for j, column in enumerate(options.absorbed, 1)}
+    limits = dict(zip(ENDS, options.censored or (), strict=False))
+    require_same_index(given | ways | absorbed | limits)
     outcome, random = named_columns("y", y), [] if x is None else named_columns("x", x)
     if len(outcome) != 1 or (x is not None and not random):
         raise DataError(
@@ -37,15 +54,31 @@ def from_arrays(
         if name == "weights":
             more[name] = part = vector(name, options.weights)
             check_weights(part, options.weight_type)
-        elif name in ("cluster", "unit"):
-            more[f"{name}s"], more[f"{name}_labels"] = part, _ = _labels(name, given[name])
+        elif name == "unit":
+            more["units"], more["unit_labels"] = part, _ = _labels(name, given[name])
         else:
             terms = named_columns(name, given[name])
             require_few_terms(name, len(terms))
             own: Any = {name: Layout((BLANK, *(term for term, _ in terms)), 0, True)}
             layout, more[name], part = layout._replace(**own), [c for _, c in terms], terms[0][1]
         lengths[name] = len(part)
-    require_same_length(lengths)
+    groupings = {name: _labels(name, column) for name, column in (ways | absorbed).items()}
+    varying = {
+        end: vector(f"The {end} limit", limits[end])
+        for end, limit in zip(ENDS, layout.limits, strict=False)
+        if isinstance(limit, str)
+    }
+    lengths |= {name: len(grouping.codes) for name, grouping in groupings.items()}
+    require_same_length(lengths | {end: len(limit) for end, limit in varying.items()})
+    if ways:
+        from .labels import crossed_codes
+
+        more["clusters"], more["cluster_labels"] = crossed_codes([groupings[way] for way in ways])
+    more["absorbed"] = [groupings[name] for name in absorbed]
+    if limits:
+        more["limits"] = limit_columns(layout.limits, varying, len(columns[0]))
+    if limits and has_outcome:
+        more["sides"] = sides_of(names[0], columns[0], more["limits"])
     return clustered_by_unit(Rows(layout, columns, **more))
 
 
@@ -72,12 +105,12 @@ def require_same_index(inputs: dict[str, Any]) -> None:
             )
 
 
-def _labels(name: str, cluster: Any) -> tuple[np.ndarray, np.ndarray]:
+def _labels(name: str, cluster: Any) -> Grouping:
     from .frames import as_series, warn_if_rounded
     from .labels import cluster_codes, labels
 
     if np.ndim(cluster) != 1:
-        raise DataError(f"{name} must be one column of labels. Two-way clusters are not supported.")
+        raise DataError(f"{name} must be one column of labels, with one for each row.")
     column = as_series(cluster)
     if missing := column.isna().sum():
         raise DataError(
@@ -85,7 +118,7 @@ def _labels(name: str, cluster: Any) -> tuple[np.ndarray, np.ndarray]:
             "drops and counts them."
         )
     warn_if_rounded(name, column)
-    return cluster_codes(labels(column))
+    return Grouping(*cluster_codes(labels(column)))
 
 
 def vector(name: str, values: Any) -> np.ndarray:

@@ -29,6 +29,7 @@ _LONGEST = 100_000
 _MOST_PRODUCTS = 30_000  # of terms, before formulaic merges those that are equal
 _OPERATOR_OR_NUMBER = re.compile(r"[-+~*/:|^]+|[][()]|[0-9.]+|in")
 _DOT = "."
+_BAR = "|"
 
 Word = str | Factor  # an operator or a number; or a factor
 
@@ -139,6 +140,26 @@ def _checked(text: object) -> str:
         )
     _limit("characters", len(text), _LONGEST)
     return text
+
+
+def split_at_bar(formula: object) -> tuple[Any, list[str]]:
+    """For "y ~ x | firm + year", the text before the bar and the columns after it.
+
+    A formula without a bar comes back as it is.
+    """
+    if not isinstance(formula, str) or _BAR not in formula:
+        return formula, []
+    words = _words(_checked(formula))
+    if _BAR not in words:  # it is inside a name or an expression
+        return formula, []
+    before, after = words[: words.index(_BAR)], words[words.index(_BAR) + 1 :]
+    columns = [word for word in after[::2] if isinstance(word, Factor) and word.bare]
+    if 2 * len(columns) != len(after) + 1 or any(word != "+" for word in after[1::2]):
+        raise _unreadable(
+            formula, "only columns joined by + may follow the bar. Make others beforehand."
+        )
+    text = " ".join(word.text if isinstance(word, Factor) else word for word in before)
+    return text, [name for column in columns for name in column.roles]
 
 
 def has_dot(formula: object) -> bool:
@@ -252,7 +273,7 @@ def _from_words(text: str, words: Sequence[Word]) -> ParsedFormula:
     if any(side is None or isinstance(side, tuple) for side in sides) or len(sides[0]) != 1:
         raise SpecificationError(
             f"The formula {text[:200]!r} must have one outcome, a '~', then the regressors, as in "
-            '"y ~ x + z". For fixed effects write C(group), not "| group".'
+            '"y ~ x + z". Any fixed effects follow one bar, as in "y ~ x | firm + year".'
         )
     _limit("terms", len(formula.rhs), MOST_COLUMNS)
 

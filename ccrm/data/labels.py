@@ -97,6 +97,17 @@ def cluster_codes(column: Any) -> tuple[np.ndarray, np.ndarray]:
     return codes, np.asarray(uniques, object)
 
 
+def crossed_codes(ways: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, Any]:
+    """From the `cluster_codes` of one way, the same. From those of two, those of their cells."""
+    if len(ways) == 1:
+        return ways[0]
+    (first, first_labels), (second, second_labels) = ways
+    codes, cells = pd.factorize(first * len(second_labels) + second)
+    positions = np.divmod(cells, max(1, len(second_labels)))
+    levels = [pd.Index(first_labels, object), pd.Index(second_labels, object)]
+    return codes, pd.MultiIndex(levels, positions, verify_integrity=False)
+
+
 def stacked(columns: Sequence[pd.Series]) -> pd.Series:
     """Pieces of one column, end to end, with their exact values and any declared order."""
     columns = [column for column in columns if len(column)] or columns[:1]

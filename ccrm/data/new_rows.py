@@ -23,7 +23,7 @@ def as_the_fit_read(layout: Layout, file: DataFile) -> DataFile:
     return file.amended(
         missing=(*file.options.missing, *reading.missing),
         not_missing=(*file.options.not_missing, *reading.not_missing),
-        labels=[layout.unit] if layout.unit else [],
+        labels=[*layout.absorbed, layout.unit] if layout.unit else layout.absorbed,
         text=reading.text,
         every_row=True,
     )
@@ -48,7 +48,7 @@ def without_outcome(layout: Layout) -> Layout:
 def apply_layout(layout: Layout, table: Any, options: Options) -> tuple[Rows, np.ndarray | None]:
     """A fit's formulas on the rows of a table, and which of them are complete (None for all).
 
-    Of the `options`, only the weights and the units are read.
+    Of the `options`, only the weights, the units, the absorbed columns and the limits are read.
     """
     assert layout.encoding is not None
     options = replace(

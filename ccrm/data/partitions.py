@@ -26,6 +26,7 @@ from .request import (
     from_table,
     gather,
 )
+from .row_options import row_options
 from .sample import Layout, Sample
 from .seams import Seam
 
@@ -139,9 +140,14 @@ def spelt_out(request: Request, data: Any, by: Sequence[str] = ()) -> Request:
             "by piece. Compute that column beforehand, write the constants out, as in I(x - 12), "
             "or load the data into memory."
         )
-    if not all(isinstance(n, str | None) for n in (request.options.weights, *request.labelled)):
+    if request.options.absorb is not None:
         raise SpecificationError(
-            "With streamed data, give weights and cluster as column names, and unit too."
+            "absorb cannot be streamed. Load the columns into memory, as with ccrm.read; or for "
+            "up to 5,000 groups write C(group) in the formula."
+        )
+    if not all(isinstance(given, str) for given in row_options(request.options).values()):
+        raise SpecificationError(
+            "With streamed data, give weights and cluster as column names, and unit and limits too."
         )
     return request
 

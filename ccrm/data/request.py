@@ -13,15 +13,16 @@ from ccrm.errors import DataError, SpecificationError, quoted
 from ccrm.options import Options
 
 from . import frames
-from .arrays import require_same_index, require_same_length
+from .censoring import sides_of
 from .encoding import Evaluated
 from .factors import Factor
 from .files import as_table, columns_of, missing_codes
 from .formula import ParsedFormula, Term, has_dot, labelled_columns, parse, with_dot_as
-from .labels import EXACT, cluster_codes, labels
+from .labels import EXACT, labels
 from .model_matrix import ModelMatrix
 from .names import in_backticks
 from .reading.cells import mark_missing
+from .row_options import NUMERIC, WEIGHTS, gather_row_options, row_options, take_row_options
 from .sample import (
     BLANK,
     Layout,
@@ -32,7 +33,7 @@ from .sample import (
     require_few_terms,
 )
 
-_WEIGHTS, _CLUSTER, _UNIT = "\0weights", "\0cluster", "\0unit"
+_MOST_DUMMIES_BESIDE_EFFECTS = 200
 _EXTRAS = ("shares", "scale")
 _ORDERED = {"lag", "shift", "diff", "pct_change", "roll", "rolling", "cumsum", "cumprod", "ewm"}
 _ABOUT_MISSING = {
@@ -99,11 +100,11 @@ class Request:
     @property
     def labelled(self) -> list[Any]:
         """The options that give each row a label."""
-        return [given for given in (self.options.cluster, self.options.unit) if given is not None]
+        return [given for key, given in row_options(self.options).items() if key not in NUMERIC]
 
     @property
     def columns(self) -> list[str]:
-        extras = [n for n in (self.options.weights, *self.labelled) if isinstance(n, str)]
+        extras = [n for n in row_options(self.options).values() if isinstance(n, str)]
         own = [name for formula in self.formulas.values() for name in formula.columns]
         return [name for name in dict.fromkeys([*own, *extras]) if name != BLANK]
 
@@ -125,7 +126,7 @@ class Request:
                 )
         formula = self.formula
         if isinstance(formula, str) and has_dot(formula):
-            taken = [self.options.weights, *self.labelled, *by]
+            taken = [*row_options(self.options).values(), *by]
             formula = with_dot_as(formula, columns_of(data), taken)
         return replace(self, formula=formula, reading=missing_codes(data))
 
@@ -137,7 +138,8 @@ def factors_of(request: Request) -> list[Factor]:
 def gather(request: Request, table: Any) -> dict[str, pd.Series]:
     """The columns that a request uses."""
     names = dict.fromkeys(name for f in request.formulas.values() for name in f.columns)
-    columns = _gather([name for name in names if name != BLANK], table, request.options)
+    columns = frames.take_columns(table, [name for name in names if name != BLANK])
+    columns |= gather_row_options(table, request.options)
     if BLANK in names:
         columns[BLANK] = pd.Series(np.broadcast_to(0.0, len(table)), copy=False)
     for factor in factors_of(request):
@@ -155,27 +157,6 @@ def gather(request: Request, table: Any) -> dict[str, pd.Series]:
 def _has_long_integers(column: pd.Series) -> bool:
     whole = column.dtype.kind != "f" and frames.is_numeric(column)
     return whole and bool((np.abs(column.to_numpy(float, na_value=0)) >= EXACT).any())
-
-
-def _gather(names: Sequence[str], table: Any, options: Options) -> dict[str, pd.Series]:
-    columns = frames.take_columns(table, names)
-    for key in (_WEIGHTS, _CLUSTER, _UNIT):
-        given = vars(options)[key[1:]]
-        if isinstance(given, str):
-            columns[key] = frames.take_columns(table, [given])[given]
-        elif given is not None:
-            named = isinstance(given, list | tuple) and len(given) != len(table)
-            if np.ndim(given) != 1 or (named and all(isinstance(item, str) for item in given)):
-                raise DataError(
-                    f"{key[1:]} must be one column name, as a string, or one value for each row."
-                    + " Two-way clusters are not supported." * (key == _CLUSTER)
-                )
-            require_same_length({"data": len(table), key[1:]: len(given)})
-            require_same_index({"data": table, key[1:]: given})
-            columns[key] = frames.as_series(given)
-        if given is not None and key != _WEIGHTS:
-            frames.warn_if_rounded(key[1:], columns[key])
-    return columns
 
 
 def column_kinds(request: Request, columns: Mapping[str, pd.Series]) -> dict[str, str]:
@@ -201,7 +182,7 @@ def complete_rows(
     values: dict[str, Any] = {}
     keep = None
     for name, column in columns.items():
-        if name == _WEIGHTS or kinds.get(name) == "number":
+        if name in NUMERIC or kinds.get(name) == "number":
             values[name] = frames.numbers(name.lstrip("\0"), column)
             # A minimum is NaN if any value is, and needs no temporary array.
             missing = np.isnan(values[name]) if np.isnan(values[name].min(initial=0)) else None
@@ -230,10 +211,10 @@ def _refuse_blind_functions(
 
 def _counted(values: Mapping[str, Any], weight_type: str) -> np.ndarray | None:
     """The rows with a positive weight; None if that is all of them."""
-    if _WEIGHTS not in values:
+    if WEIGHTS not in values:
         return None
-    check_weights(values[_WEIGHTS], weight_type)
-    return None if values[_WEIGHTS].all() else values[_WEIGHTS] > 0
+    check_weights(values[WEIGHTS], weight_type)
+    return None if values[WEIGHTS].all() else values[WEIGHTS] > 0
 
 
 def example_rows(request: Request, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
@@ -266,7 +247,7 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
             f"{dropped} with missing values.{cause}"
         )
     _refuse_blind_functions(request, columns, dropped)
-    more: dict[str, Any] = _weights_and_labels(values) | {"dropped": dropped}
+    more: dict[str, Any] = take_row_options(values, request.options, n) | {"dropped": dropped}
     if not n and layout is not None:
         more["shares"], more["scale"] = (
             np.zeros((len(layout.share_terms), 0)),
@@ -275,7 +256,10 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
         return clustered_by_unit(Rows(layout, [np.zeros(0)] * len(layout.names), **more))
 
     counts = more["weights"] if request.options.weight_type == "frequency" else None
-    matrix = ModelMatrix(Evaluated(request.formulas[""], values, counted, kinds, known, counts))
+    factors = Evaluated(request.formulas[""], values, counted, kinds, known, counts)
+    if layout is None and request.options.absorb is not None:
+        _keep_dummies_dense(factors)
+    matrix = ModelMatrix(factors)
     whole = layout or matrix.layout(request.random, request.options)._replace(
         reading=_reading_of(request, columns, values)
     )
@@ -290,7 +274,20 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
         require_few_terms(role, len(own.controls))
         whole = whole._replace(shares=own) if role == "shares" else whole._replace(scale=own)
         more[role] = part.arrange(own)[0][1:]
-    return clustered_by_unit(Rows(whole, *matrix.arrange(whole), **more))
+    dense, dummies = matrix.arrange(whole)
+    if more["limits"] and whole.names[0] != BLANK:
+        more["sides"] = sides_of(whole.names[0], dense[0], more["limits"])
+    return clustered_by_unit(Rows(whole, dense, dummies, **more))
+
+
+def _keep_dummies_dense(factors: Evaluated) -> None:
+    """Beside fixed effects, the formula's own dummies are controls like any other."""
+    if factors.n_dummies > _MOST_DUMMIES_BESIDE_EFFECTS:
+        raise DataError(
+            f"The formula gives about {factors.n_dummies:,} dummies, and beside absorb the limit "
+            f"is {_MOST_DUMMIES_BESIDE_EFFECTS}. Absorb those columns too."
+        )
+    factors.encoding["sparse"] = False
 
 
 def _reading_of(
@@ -315,11 +312,3 @@ def from_table(request: Request, data: Any) -> Rows:
     table = as_table(data, request.label_columns())
     request = request.for_data(table)
     return build(request, gather(request, table))
-
-
-def _weights_and_labels(values: dict[str, Any]) -> dict[str, Any]:
-    """Take the weights, clusters and units out of `values`, as fields of `Rows`."""
-    fields = {"weights": values.pop(_WEIGHTS, None)}
-    for key in {_CLUSTER, _UNIT} & values.keys():
-        fields[f"{key[1:]}s"], fields[f"{key[1:]}_labels"] = cluster_codes(values.pop(key))
-    return fields

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from ccrm.errors import DataError
-from ccrm.options import Options
+from ccrm.options import Options, several_columns
+
+from .censoring import described_limit
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -45,19 +47,33 @@ class Layout(NamedTuple):
     unit: str | None = None  # the column's name, or "" if its values were given
     weights_name: str | None = None
     reading: Reading = Reading()
+    two_way: bool = False  # whether the clusters are the cells of two crossed ways
+    absorbed: tuple[str, ...] = ()  # the columns with fixed effects
+    within: bool = False  # whether the first of those is the unit
+    # The lower and upper limit of the outcome: a number, a name, "" if values were given, or None.
+    limits: tuple[float | str | None, ...] = ()
+    effect_dummies: int = 0  # how many of the last controls stand for fixed effects, during a fit
 
     @classmethod
     def of(cls, names: Sequence[str], p: int, intercept: bool, options: Options) -> Layout:
-        cluster = options.unit if options.cluster is None else options.cluster
+        ways = options.cluster_ways or several_columns(options.unit)
+        are_named = bool(ways) and all(isinstance(way, str) for way in ways)
         return cls(
             tuple(names),
             p,
             intercept,
             weight_type=None if options.weights is None else options.weight_type,
-            clustered=cluster is not None,
-            cluster_name=cluster if isinstance(cluster, str) else None,
+            clustered=bool(ways),
+            cluster_name=" + ".join(ways) if are_named else None,
             unit=options.unit if isinstance(options.unit, str | None) else "",
             weights_name=options.weights if isinstance(options.weights, str) else None,
+            two_way=len(ways) == 2,
+            absorbed=tuple(
+                given if isinstance(given, str) else f"absorb{j}"
+                for j, given in enumerate(options.absorbed, 1)
+            ),
+            within=options.is_within,
+            limits=tuple(map(described_limit, options.censored or ())),
         )
 
     @property
@@ -82,6 +98,11 @@ class Layout(NamedTuple):
         return [0] * self.intercept + list(range(1 + self.p, len(self.names)))
 
 
+class Grouping(NamedTuple):
+    codes: np.ndarray  # each row's position in `labels`
+    labels: np.ndarray
+
+
 class Sample(Protocol):
     @property
     def layout(self) -> Layout: ...
@@ -102,12 +123,15 @@ class Rows:
     dummies: csr_array | None = None
     weights: np.ndarray | None = None
     clusters: np.ndarray | None = None  # positions in `cluster_labels`
-    cluster_labels: Any = None
+    cluster_labels: Any = None  # for two ways, a pandas MultiIndex of their cells
     dropped: int = 0
     shares: Sequence[np.ndarray] = ()
     scale: Sequence[np.ndarray] = ()
     units: np.ndarray | None = None  # positions in `unit_labels`
     unit_labels: Any = None
+    absorbed: Sequence[Grouping] = ()
+    limits: Sequence[np.ndarray] = ()  # the outcome's lower and upper ones, which may be infinite
+    sides: np.ndarray | None = None  # as `censoring.sides_of`
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -120,7 +144,7 @@ class Rows:
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(self, *arguments)
 
-    def take(self, index: np.ndarray | slice) -> Rows:
+    def take(self, index: np.ndarray | slice) -> Self:
         def part(values: Any) -> Any:
             return None if values is None else values[index]
 
@@ -133,6 +157,9 @@ class Rows:
             shares=[column[index] for column in self.shares],
             scale=[column[index] for column in self.scale],
             units=part(self.units),
+            absorbed=[Grouping(codes[index], labels) for codes, labels in self.absorbed],
+            limits=[limit[index] for limit in self.limits],
+            sides=part(self.sides),
         )
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:

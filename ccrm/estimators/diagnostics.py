@@ -28,6 +28,7 @@ _WARNED = DEGENERATE | {
     "small_groups",
     "rival_maximum",
     "shares_follow_x",
+    "heaped_outcome",
 }
 
 
@@ -93,18 +94,29 @@ def fixed_effects(cancelling: int | None) -> Iterator[Diagnostic]:
         )
 
 
-def incidental_parameters(layout: Layout, n: int, cancelling: int | None) -> Iterator[Diagnostic]:
+def incidental_parameters(layout: Layout, n: int, groups: int | None) -> Iterator[Diagnostic]:
     """Levels that are fitted to a few rows each bend the residuals, and so bias the categories.
 
-    `cancelling` is as for `fixed_effects`: such clusters have lost their means, by dummies or not.
+    `groups` counts those that are known to have lost their means, by dummies or not.
     """
-    levels = max(len(layout.controls), cancelling or 0)
-    if levels > _MOST_LEVELS * math.sqrt(n):
+    levels = max(len(layout.controls), groups or 0)
+    if not layout.within and levels > _MOST_LEVELS * math.sqrt(n):
         yield Diagnostic(
             "small_groups",
             f"{levels:,} controls or group means are fitted to {n:,} rows. Their noise stays in "
             "the residuals, and biases the categories by more than their standard errors allow "
-            "for. Use coarser groups; the least-squares slope is not affected.",
+            "for. Use coarser groups; or if a group's rows share a type, name it as both unit and "
+            "absorb. The least-squares slope is not affected.",
+        )
+
+
+def heaped_outcome(share: float) -> Iterator[Diagnostic]:
+    if share:
+        yield Diagnostic(
+            "heaped_outcome",
+            f"About {share:.0%} of the rows pile up at or near an extreme of the outcome, as under "
+            "top-coding, which can bias the slopes and shares badly. If they are censored, fit "
+            'with censored=(lower, upper) and method="likelihood".',
         )
 
 

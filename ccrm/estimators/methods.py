@@ -24,11 +24,20 @@ class Method(NamedTuple):
     estimate: Callable[[Sample, Options], Record]
 
 
+def _for_moments(sample: Sample) -> Sample:
+    if not sample.layout.within:
+        return sample
+    from .effects.units import Panel, differences
+
+    assert isinstance(sample, Panel)
+    return differences(sample)
+
+
 def _gmm(sample: Sample, options: Options) -> Record:
     from .moments.constrained import record_for
     from .moments.paper import fit_gmm
 
-    return record_for(fit_gmm(sample, options), options)
+    return record_for(fit_gmm(_for_moments(sample), options), options)
 
 
 def _optimal(sample: Sample, options: Options) -> Record:
@@ -36,6 +45,7 @@ def _optimal(sample: Sample, options: Options) -> Record:
     from .moments.optimal import fit_optimal
     from .moments.paper import fit_gmm
 
+    sample = _for_moments(sample)
     return record_for(fit_optimal(sample, fit_gmm(sample, options), options.n_threads), options)
 
 
@@ -47,7 +57,9 @@ def _likelihood(sample: Sample, options: Options) -> Record:
 
 def _check_moments(options: Options) -> None:
     if given := options.of_likelihood:
-        other = " To allow only for dependence within units, use cluster." * ("unit" in given)
+        other = ""
+        if "unit" in given:
+            other = " To allow only for dependence within units, use cluster; or absorb them too."
         raise SpecificationError(
             f'{given[0]} is an option of the likelihood, which method="{options.method}" cannot '
             f'serve. Use method="likelihood", or leave it out.{other}'
@@ -115,6 +127,11 @@ def _upcoming(options: Options) -> list:
 def estimate(sample: Sample, options: Options) -> Record:
     helpers.plan = partial(_upcoming, options)
     try:
-        return METHODS[options.method].estimate(sample, options)
+        if options.absorb is None:
+            return METHODS[options.method].estimate(sample, options)
+        from .effects.absorbing import with_effects, without_effects
+
+        net = without_effects(sample, options)
+        return with_effects(METHODS[options.method].estimate(net, options), net, sample)
     finally:
         helpers.plan = None

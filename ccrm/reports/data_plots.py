@@ -10,6 +10,7 @@ from ccrm.data.sample import Rows
 from ccrm.errors import SpecificationError
 from ccrm.records import record_of
 from ccrm.results.applying import Needs, apply
+from ccrm.results.effects import unit_centres
 from ccrm.results.prediction import cells_of, common_part
 from ccrm.results.result import Result
 from momentgen.runtime import whole_number
@@ -25,8 +26,10 @@ _CUT_OFF = 0.001  # of more rows, at each edge
 def _counted_rows(
     result: Result, data: Any, arrays: dict[str, Any], needs: Needs
 ) -> tuple[Rows, np.ndarray]:
-    """The rows that have weight, and their weights."""
+    """The rows that have weight and any fixed effects, and their weights."""
     rows = apply(record_of(result).layout, data, arrays, needs).rows
+    if rows.absorbed:
+        rows = rows.take(np.flatnonzero(np.isfinite(common_part(record_of(result), rows))))
     if rows.weights is None:
         return rows, np.ones(len(rows))
     return rows.take(np.flatnonzero(rows.weights)), rows.weights[rows.weights > 0]
@@ -80,7 +83,13 @@ def plot_fit(
     There is a row of panels for each random slope, unless `random` names one.
     """
     slopes, bins = slopes_shown(result, random), whole_number("bins", bins, 2, 10_000)
-    kind = record_of(result).layout.weight_type
+    layout = record_of(result).layout
+    if layout.within or layout.limits:
+        raise SpecificationError(
+            "plot_fit shows moments of the residual, which censoring or a unit's own effect would "
+            "distort. Use plot_types."
+        )
+    kind = layout.weight_type
     if kind and weights is None:
         raise SpecificationError("The fit was weighted, so pass the same weights= here.")
     arrays |= {"y": y, "x": x, "z": z, "weights": weights}
@@ -131,6 +140,9 @@ def plot_types(
     slopes, d = slopes_shown(result, random), record_of(result).distribution
     rows, weights = _counted_rows(result, data, arrays, Needs(outcome=True, weights=True))
     x, common = np.array(rows.columns[1 : 1 + len(result.K)]), common_part(record_of(result), rows)
+    if record_of(result).layout.within:
+        own_means = unit_centres(record_of(result), rows)
+        x, common = x - own_means, common + result.mean @ own_means
     centres, level = np.average(x, 1, weights), np.average(common, weights=weights)
     intercepts = d.estimates.values[d.places.intercepts] if d.grid.intercept else 0.0
     figure, axes = new_figure(len(slopes), 5.2, 4.2)
@@ -162,8 +174,13 @@ def plot_types(
                 linewidth=1.2 + 2 * share,
                 label=name,
             )
-        adjusted = ", net of other terms" * (len(record_of(result).layout.names) > 2)
-        ax.set(xlabel=plot_text(result.random[j]), ylabel=plot_text(result.outcome) + adjusted)
+        adjusted = ""
+        if len(record_of(result).layout.names) > 2 or rows.absorbed:
+            adjusted = ", net of other terms"
+        across = ", less its unit's mean" if record_of(result).layout.within else ""
+        ax.set(
+            xlabel=plot_text(result.random[j]) + across, ylabel=plot_text(result.outcome) + adjusted
+        )
         ax.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     cut = f" The outermost {_CUT_OFF:.1%} are cut off." if len(rows) > _MOST_UNCUT else ""
     caption(figure, max(notes, key=len) + cut, result)

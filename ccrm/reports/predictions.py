@@ -40,11 +40,15 @@ def _answers(result: Result, data: pd.DataFrame) -> pd.DataFrame:
     layout = record_of(result).layout
     several = result.shares is not None and len(result.shares) > 1
     parts = [result.predict(data)]
+    if layout.limits and _has_columns_for(layout, data, "The observed means", with_units=False):
+        parts.append(result.predict(data, mean="observed"))
     if several:
-        parts.append(result.predict(data, by_type=True).add_prefix("prediction_"))
+        by_type = result.predict(data, by_type=True).rename_axis(columns=None)
+        parts.append(by_type.add_prefix(f"{parts[0].name}_"))
     if _has_values(data, parse(layout.formula).outcome.columns):
         parts.append(result.residuals(data))
-        if several and result.method == "likelihood" and _can_classify(layout, data):
+        has_types = several and result.method == "likelihood"
+        if has_types and _has_columns_for(layout, data, "The types", with_units=True):
             parts += [result.posterior(data).add_prefix("posterior_"), result.classify(data)]
     return pd.concat(parts, axis=1)
 
@@ -55,15 +59,16 @@ def _has_values(data: pd.DataFrame, names: Sequence[str]) -> bool:
     return all(column.notna().any() for column in take_columns(data, names).values())
 
 
-def _can_classify(layout: Layout, data: pd.DataFrame) -> bool:
-    """Whether the columns that only the posterior needs are there. If not, it warns."""
+def _has_columns_for(layout: Layout, data: pd.DataFrame, what: str, with_units: bool) -> bool:
+    """Whether those that only a density needs are there. If not, it warns of `what` is lost."""
     names = parse(layout.scale.formula).columns if layout.scale else []
-    if layout.unit:
+    names += [limit or "the limits" for limit in layout.limits if isinstance(limit, str)]
+    if with_units and layout.unit:
         names.append(layout.unit)
-    if layout.unit and layout.weight_type == "frequency" and layout.weights_name:
-        names.append(layout.weights_name)
+        if layout.weight_type == "frequency" and layout.weights_name:
+            names.append(layout.weights_name)
     if absent := [name for name in names if name != BLANK and not has_columns(data, [name])]:
-        warnings.warn(f"The types are left out, since they need {quoted(absent)}.", CCRMWarning, 2)
+        warnings.warn(f"{what} are left out, since they need {quoted(absent)}.", CCRMWarning, 2)
     return not absent
 
 

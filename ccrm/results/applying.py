@@ -14,7 +14,7 @@ from ccrm.data.sample import Layout, Rows, require_finite
 from ccrm.errors import DataError, SpecificationError, choose, quoted
 from ccrm.options import Options
 
-_COLUMNS = ("y", "x", "z", "shares", "scale")  # arguments that a table makes needless
+_COLUMNS = ("y", "x", "z", "shares", "scale", "absorb")  # arguments that a table makes needless
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Needs:
     scale: bool = False
     units: bool = False  # with the frequencies of their rows
     weights: bool = False  # any that are given, whether or not the fit had some
+    limits: bool = False  # of a censored outcome
 
 
 class Applied(NamedTuple):
@@ -45,7 +46,7 @@ class Applied(NamedTuple):
 def apply(layout: Layout, data: Any, arrays: Mapping[str, Any], needs: Needs) -> Applied:
     """The fit's columns on a table; or after `fit_arrays`, from the `arrays`.
 
-    Either way the `arrays` may hold the `weights` and the `unit`.
+    Either way the `arrays` may hold the `weights`, the `unit`, and the limits as `censored`.
     """
     given = {name: values for name, values in arrays.items() if values is not None}
     _check_arguments(layout, data, given, needs)
@@ -53,12 +54,16 @@ def apply(layout: Layout, data: Any, arrays: Mapping[str, Any], needs: Needs) ->
         shares=layout.shares if needs.shares else None, scale=layout.scale if needs.scale else None
     )
     if layout.formula is None:
-        source = next(iter(given.values()))
+        source = next((given[name] for name in given if name != "censored"), None)
         rows = _from_arrays(layout, given, needs)
         complete = None
     else:
         source = table_for(layout, data)
-        options = _weights_and_units(layout, source, given, needs)
+        options = replace(
+            _weights_and_units(layout, source, given, needs),
+            absorb=layout.absorbed or None,
+            censored=_limits(layout, given, needs),
+        )
         encoded = layout if needs.outcome else without_outcome(layout)
         rows, complete = apply_layout(encoded, source, options)
     require_finite(layout.names, rows.columns)
@@ -73,7 +78,7 @@ def apply(layout: Layout, data: Any, arrays: Mapping[str, Any], needs: Needs) ->
 def _check_arguments(layout: Layout, data: Any, given: Mapping[str, Any], needs: Needs) -> None:
     """Refuse what is missing, and what the fit has no use for."""
     for name in given:
-        choose("argument", name, [*_COLUMNS, "unit", "weights"])
+        choose("argument", name, [*_COLUMNS, "unit", "weights", "censored"])
     if layout.formula is not None and data is None:
         raise SpecificationError("A result holds no rows, so pass a table as data.")
     lacks_arrays = not given or (needs.outcome and "y" not in given)
@@ -90,6 +95,8 @@ def _check_arguments(layout: Layout, data: Any, given: Mapping[str, Any], needs:
         "shares": layout.shares is not None,
         "scale": layout.scale is not None,
         "unit": layout.unit is not None,
+        "absorb": bool(layout.absorbed),
+        "censored": bool(layout.limits),
         "weights": layout.weight_type is not None or needs.weights,
     }
     if unused := [name for name in given if not in_fit.get(name, True)]:
@@ -120,17 +127,34 @@ def _weights_and_units(
     return Options(unit=unit, weights=given.get("weights", name), weight_type="frequency")
 
 
+def _limits(layout: Layout, given: Mapping[str, Any], needs: Needs) -> Any:
+    """The option `censored`, if the computation reads it: as given, or else as in the fit."""
+    if not (needs.limits and layout.limits):
+        return None
+    if "censored" not in given and "" in layout.limits:
+        raise SpecificationError("The fit had limits that vary by row, so pass them as censored=.")
+    return given.get("censored", layout.limits)
+
+
 def _from_arrays(layout: Layout, given: Mapping[str, Any], needs: Needs) -> Rows:
     y = given.get("y")
     if not needs.outcome:
-        _, any_column = named_columns("x", next(iter(given.values())))[0]
+        arrays = [given[name] for name in ("x", "z", "shares", "y") if name in given]
+        _, any_column = named_columns("x", arrays[0] if arrays else None)[0]
         y = np.zeros(len(any_column))
     options = replace(
         _weights_and_units(layout, None, given, needs),
+        unit=given.get("unit") if needs.units or layout.within else None,
         shares=given.get("shares") if needs.shares else None,
         scale=given.get("scale") if needs.scale else None,
+        absorb=given.get("absorb"),
+        censored=_limits(layout, given, needs),
     )
-    rows = from_arrays(y, given.get("x"), given.get("z"), True, options)
+    if len(options.absorbed) != len(layout.absorbed):
+        raise DataError(f"The fit has {len(layout.absorbed)} column(s) in absorb. Pass the same.")
+    if layout.within and len(layout.absorbed) > 1 and not options.is_within:
+        raise SpecificationError("Pass unit= too, to say which column of absorb is the unit.")
+    rows = from_arrays(y, given.get("x"), given.get("z"), True, options, needs.outcome)
     wanted, found = _names_by_role(layout), _names_by_role(rows.layout)
     for role, names in wanted.items():
         if len(names) != len(found[role]):

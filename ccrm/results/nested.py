@@ -65,15 +65,15 @@ def _agree(first: np.ndarray, second: np.ndarray, margins: np.ndarray) -> bool:
 
 def _require_same_data(first: Record, second: Record) -> None:
     """A result holds no rows, but its least-squares fit all but identifies them."""
-    counts = [(r.nobs, r.clusters, r.layout.weight_type) for r in (first, second)]
+    counts = [(r.nobs, r.clusters, r.layout.weight_type, r.layout.limits) for r in (first, second)]
     is_same = counts[0] == counts[1]
     if is_same and first.layout.names == second.layout.names:
         ours, theirs = first.least_squares, second.least_squares
         is_same = _agree(ours.values, theirs.values, _SAME_REGRESSION * ours.errors)
     if not is_same:
         raise SpecificationError(
-            "The two fits are of different data: their rows, weights or clusters differ. Fit both "
-            "to the same rows."
+            "The two fits are of different data: their rows, weights, clusters or limits differ. "
+            "Fit both to the same rows."
         )
 
 

@@ -71,11 +71,31 @@ class Result(Quantities, Exported):
 
     @property
     def n_dropped(self) -> int:
-        """Rows dropped for missing values."""
+        """Rows dropped for missing values, or as `n_singletons`."""
         return self._record.dropped
 
     @property
+    def n_singletons(self) -> int:
+        """Absorbed units that had only one row, and were dropped."""
+        return self._record.lone_units
+
+    @property
+    def n_censored(self) -> tuple[int, int]:
+        """The observations at the lower and at the upper limit, by their weight."""
+        mixture = self._record.mixture
+        below, above = (0, 0) if mixture is None else mixture.censored
+        return round(below), round(above)
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """For each absorbed column, the effect of each level. They have no standard errors."""
+        from .effects import effects_by_column
+
+        return effects_by_column(self._record)
+
+    @property
     def n_clusters(self) -> int | None:
+        """With two ways, the smaller number."""
         return self._record.clusters
 
     @property
@@ -148,20 +168,26 @@ class Result(Quantities, Exported):
         """The estimates, tests and diagnostics, as a string that displays as it prints."""
         return summary_of(self._record)
 
-    def predict(self, data: Any = None, *, by_type: bool = False, **arrays: Any) -> Any:
+    def predict(
+        self, data: Any = None, *, by_type: bool = False, mean: str = "latent", **arrays: Any
+    ) -> Any:
         """The expected outcome of each row; `by_type`, a column for each row of `coefficients`.
 
         The rows may be new, and need no outcome. After `fit_arrays`, pass its arrays by name.
+        After `censored`, the `mean` is that of the "latent" outcome or of the "observed" one, and
+        the result's name says which. A level of `absorb` that the fit did not have gives NaN.
         """
         from .prediction import predict
 
-        return predict(self._record, data, arrays, by_type, residuals=False)
+        return predict(self._record, data, arrays, by_type, mean, residuals=False)
 
-    def residuals(self, data: Any = None, *, by_type: bool = False, **arrays: Any) -> Any:
+    def residuals(
+        self, data: Any = None, *, by_type: bool = False, mean: str = "latent", **arrays: Any
+    ) -> Any:
         """The outcome less `predict`."""
         from .prediction import predict
 
-        return predict(self._record, data, arrays, by_type, residuals=True)
+        return predict(self._record, data, arrays, by_type, mean, residuals=True)
 
     def posterior(
         self, data: Any = None, *, y: Any = None, x: Any = None, z: Any = None, **arrays: Any

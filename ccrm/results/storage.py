@@ -19,6 +19,7 @@ from ccrm.records import (
     Diagnostic,
     Distribution,
     Estimates,
+    FixedEffects,
     Imposed,
     Mixture,
     Record,
@@ -41,7 +42,8 @@ _TERMS = ("names", "formula", "encoding")
 def plain(value: Any) -> Any:
     """Strict JSON values. What JSON lacks is written as an object with one tagged key."""
     if isinstance(value, np.ndarray):
-        return {"$array": plain(value.tolist())}
+        is_plain = value.dtype.kind == "f" and np.isfinite(value).all()
+        return {"$array": value.tolist() if is_plain else plain(value.tolist())}
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -118,6 +120,14 @@ def _document(record: Record) -> dict[str, Any]:
         "imposed": record.imposed and record.imposed._asdict(),
         "profiles": {label: profile._asdict() for label, profile in record.profiles.items()},
         "clips_probabilities": record.clips_probabilities,
+        "two_way": layout.two_way,
+        "within": layout.within,
+        "limits": layout.limits,
+        "effects": [
+            own._asdict() | {"name": name, "labels": own.labels.tolist()}
+            for name, own in zip(layout.absorbed, record.effects, strict=True)
+        ],
+        "lone_units": record.lone_units,
         "gmm": record.gmm and _document(record.gmm),
     }
 
@@ -137,8 +147,8 @@ def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
-    """It had Wald intervals alone, and no constraints. It kept no name of the weights and no
-    missing codes. Its levels show the columns of text.
+    """It had Wald intervals alone, and no constraints, fixed effects or censoring. It kept no name
+    of the weights and no missing codes. Its levels show the columns of text.
     """
     text = []
     for part in (saved, saved["shares"], saved["scale"]):
@@ -152,6 +162,12 @@ def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
         "imposed": None,
         "profiles": {},
         "clips_probabilities": False,
+        "two_way": False,
+        "within": False,
+        "limits": [],
+        "effects": [],
+        "lone_units": 0,
+        "mixture": saved["mixture"] and saved["mixture"] | {"censored": np.zeros(2)},
     }
 
 
@@ -186,6 +202,8 @@ def _layout(saved: dict[str, Any], p: int, trusted: bool) -> Layout:
         saved["clusters"] is not None, saved["formula"], saved["encoding"], trusted,
         saved["cluster_name"], shares, scale, saved["unit"], saved["weights_name"],
         Reading(*(tuple(saved["reading"][field]) for field in Reading._fields)),
+        saved["two_way"], tuple(own["name"] for own in saved["effects"]), saved["within"],
+        tuple(saved["limits"]),
     )  # fmt: skip
 
 
@@ -233,6 +251,11 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
         imposed=saved["imposed"] and _imposed(saved["imposed"]),
         profiles={label: Profile(**fields) for label, fields in saved["profiles"].items()},
         clips_probabilities=saved["clips_probabilities"],
+        effects=tuple(
+            FixedEffects(np.array(own["labels"], object), own["values"], own["centres"])
+            for own in saved["effects"]
+        ),
+        lone_units=saved["lone_units"],
     )
     return require_agreement(record)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from ccrm.data.censoring import ENDS
 from ccrm.estimators.methods import METHODS
 from ccrm.profiles import SCALES, USUAL_ALPHA, Pieces, Profile
 from ccrm.records import Diagnostic, Record, record_of
@@ -182,6 +183,28 @@ def _term_blocks(fit: Quantities) -> Blocks:
     return blocks
 
 
+def _sample(record: Record) -> Iterator[str]:
+    """The rows that were used, their fixed effects, and their limits."""
+    layout, dropped = record.layout, []
+    if missing := record.dropped - record.lone_units:
+        dropped.append(f"{missing:,} rows with missing values")
+    if record.lone_units:
+        dropped.append(f"{record.lone_units:,} units with one row")
+    note = f" ({' and '.join(dropped)} dropped)" if dropped else ""
+    yield f"Observations:  {record.nobs:,}{note}"
+    if layout.absorbed:
+        pairs = zip(layout.absorbed, record.effects, strict=True)
+        levels = ", ".join(f"{name} ({len(own.labels):,})" for name, own in pairs)
+        yield f"Fixed effects: {levels}{'; fitted within units' if layout.within else ''}"
+    if layout.limits and record.mixture is not None:
+        heaps = []
+        for end, limit, count in zip(ENDS, layout.limits, record.mixture.censored, strict=True):
+            if limit is not None:
+                shown = (limit or "by row") if isinstance(limit, str) else f"{limit:.8g}"
+                heaps.append(f"{count / record.nobs:.1%} at the {end} limit ({shown})")
+        yield f"Censored:      {', '.join(heaps)}"
+
+
 def _header(record: Record) -> Iterator[str]:
     layout, clusters = record.layout, record.clusters
     yield from (f"Categorical random coefficients, by {METHODS[record.method].title}", "=" * WIDTH)
@@ -190,18 +213,20 @@ def _header(record: Record) -> Iterator[str]:
         if layout.formula
         else f"Outcome:       {layout.names[0]}"
     )
-    dropped = f" ({record.dropped:,} rows with missing values dropped)" * bool(record.dropped)
-    yield f"Observations:  {record.nobs:,}{dropped}"
+    yield from _sample(record)
     units = "" if layout.unit is None else f", one type for each {layout.unit or 'unit'}"
     yield f"Specification: {record.spec.model if record.mixture else record.spec}{units}"
     if record.imposed is not None:
         imposed = "; ".join(record.imposed.texts)
         yield from textwrap.wrap(f"Imposed:       {imposed}", WIDTH, subsequent_indent=" " * 15)
     errors = "robust" if clusters is None else f"clustered ({clusters:,} clusters)"
+    if layout.two_way:
+        errors = f"clustered in two ways (the coarser has {clusters:,} clusters)"
     yield f"Errors:        {errors}" + f", {layout.weight_type} weights" * bool(layout.weight_type)
     if mixture := record.mixture:
         normals = len(mixture.weights)
-        yield f"Density of u:  {normals} normal component(s)"
+        kind = "variance class(es) of unit" if layout.within else "normal component(s)"
+        yield f"Density of u:  {normals} {kind}"
         bic = mixture.n_parameters * math.log(record.nobs) - 2 * mixture.loglik
         sure = (
             f", entropy {mixture.entropy:.2f}" if mixture.entropy and record.spec.most > 1 else ""
@@ -249,9 +274,8 @@ def _moments(fit: Quantities) -> Iterator[str]:
         )
         if record.mixture and len(record.mixture.weights) == 1:
             values[1::2] = errors[1::2] = 0.0  # one normal is symmetric
-        yield from block(
-            "Moments of u", HEADINGS, rows_of([f"E(u^{r})" for r in powers[1:]], values, errors)
-        )
+        rows = rows_of([f"E(u^{r})" for r in powers[1:]], values, errors)
+        yield from block("Moments of u", HEADINGS, rows[:1] if record.layout.within else rows)
 
 
 def _tests(fit: Quantities) -> Iterator[str]:

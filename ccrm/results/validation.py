@@ -19,7 +19,9 @@ _TEST = {
     "reason": (str, _NOTHING),
 }
 _MIXTURE = {
-    **dict.fromkeys(["weights", "means", "scales", "scale_centre", "maxima"], np.ndarray),
+    **dict.fromkeys(
+        ["weights", "means", "scales", "scale_centre", "maxima", "censored"], np.ndarray
+    ),
     **dict.fromkeys(["loglik", "lowest_bic", "design_effect"], _NUMBER),
     "n_parameters": int,
     "entropy": (*_NUMBER, _NOTHING),
@@ -32,6 +34,12 @@ _IMPOSED = {
     "equations": [str],
     "df": int,
     "free_values": np.ndarray,
+}
+_EFFECTS = {
+    "name": str,
+    "labels": [(str, *_NUMBER)],
+    "values": np.ndarray,
+    "centres": (np.ndarray, _NOTHING),
 }
 _PROFILES = {str: {"scale": str, "knots": np.ndarray, "statistics": np.ndarray}}
 _ENCODING = (
@@ -68,7 +76,10 @@ SCHEMA = {
     "gmm": (_NOTHING, dict),
     "imposed": (_NOTHING, _IMPOSED),
     "profiles": _PROFILES,
-    "clips_probabilities": bool,
+    **dict.fromkeys(["clips_probabilities", "two_way", "within"], bool),
+    "limits": [(*_NUMBER, str, _NOTHING)],
+    "effects": [_EFFECTS],
+    "lone_units": int,
 }
 
 
@@ -89,6 +100,14 @@ def _is_profile(profile: Profile) -> bool:
         return False
     is_ascending = (np.diff(knots) >= 0).all()
     return bool(np.isfinite(knots + statistics).all() and is_ascending and statistics.min() >= 0)
+
+
+def _effects_agree(record: Record) -> bool:
+    for j, (labels, values, centres) in enumerate(record.effects):
+        wanted = (len(labels), record.spec.p) if record.layout.within and j == 0 else None
+        if values.shape != labels.shape or (None if centres is None else centres.shape) != wanted:
+            return False
+    return bool(record.effects) or not record.layout.within
 
 
 def require_agreement(record: Record) -> Record:
@@ -113,6 +132,9 @@ def require_agreement(record: Record) -> Record:
         ),
         "distribution": np.isfinite(record.distribution.estimates.values).all(),
         "mixture.scales": mixture is None or np.isfinite(np.concatenate(mixture[:3])).all(),
+        "effects": _effects_agree(record),
+        "limits": len(layout.limits) == 0 or (len(layout.limits) == 2 and mixture is not None),
+        "mixture.censored": mixture is None or mixture.censored.shape == (2,),
         "profiles": all(map(_is_profile, record.profiles.values())),
         "imposed": record.imposed is None
         or record.imposed.free_values.shape == record.distribution.estimates.values.shape,

@@ -37,6 +37,8 @@ def moments(record: Record) -> Labelled:
 def error_moments(record: Record) -> Labelled:
     sd, powers = record.residual_sd, np.arange(2, record.spec.order + 1)
     central = record.errors.delta(lambda m: shift_moments(m, -m[0])[1:] * sd**powers)
+    if record.layout.within:  # contrasts within units show only the variance of u
+        central.values[1:] = central.cov[1:] = central.cov[:, 1:] = np.nan
     return Labelled([label("sigma", r) for r in powers.tolist()], central)
 
 

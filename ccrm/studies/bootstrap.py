@@ -60,7 +60,26 @@ class Bootstrap:
         )
 
 
+def _resample_two_ways(rows: Rows, rng: np.random.Generator) -> Rows:
+    """Each way is resampled alone: the pigeonhole bootstrap (Owen, 2007), which errs wide."""
+    assert rows.clusters is not None
+    copies = np.ones(len(rows.cluster_labels), int)
+    for codes, level in zip(rows.cluster_labels.codes, rows.cluster_labels.levels, strict=True):
+        copies *= np.bincount(rng.integers(len(level), size=len(level)), None, len(level))[codes]
+    if rows.units is None:
+        return rows.take(np.arange(len(rows)).repeat(copies[rows.clusters]))
+    copies = copies[rows.clusters]  # each copy of a unit is a unit of its own
+    positions = np.arange(len(rows)).repeat(copies)
+    copy = np.arange(len(positions)) - (copies.cumsum() - copies)[positions]
+    labels, units = np.unique(
+        copy * len(rows.unit_labels) + rows.units[positions], return_inverse=True
+    )
+    return replace(rows.take(positions), units=units, unit_labels=labels)
+
+
 def _resample(rows: Rows, rng: np.random.Generator) -> Rows:
+    if rows.layout.two_way:
+        return _resample_two_ways(rows, rng)
     if rows.clusters is not None:
         # A cluster that is drawn twice is two clusters.
         sizes = np.bincount(rows.clusters)
@@ -110,6 +129,8 @@ def bootstrap(
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
+    absorb: Any = None,
+    censored: Any = None,
     threads: int | None = None,
     system: Any = None,
 ) -> Bootstrap:

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -13,7 +13,9 @@ from ccrm.data.frames import is_partitioned
 from ccrm.data.partitions import sample_of
 from ccrm.data.sample import Rows
 from ccrm.errors import DataError
-from ccrm.estimators.likelihood.model.frame import frame_of
+from ccrm.estimators.effects.absorbing import without_effects
+from ccrm.estimators.effects.units import Panel
+from ccrm.estimators.likelihood.model.frame import Frame, frame_of
 from ccrm.estimators.likelihood.search.subsamples import some_rows
 from ccrm.grid import INTERCEPT
 from ccrm.progress import progress_bar
@@ -111,6 +113,8 @@ def compare(
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
+    absorb: Any = None,
+    censored: Any = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Comparison:
@@ -132,8 +136,9 @@ def compare(
         data = as_table(data)
     base = base.for_data(data)
     sample = sample_of(base, data)
-    frame = frame_of(sample, base.options)
-    rows = some_rows(sample, frame)
+    net = without_effects(sample, base.options)
+    frame = frame_of(net, base.options)
+    rows = some_rows(_with_own_regressors(net, frame) if isinstance(net, Panel) else net, frame)
     terms = terms_of(base, sample, rows, frame)
     rivals = rivals_of(terms)
     # Small fits gain more from running side by side than from threads of their own.
@@ -159,6 +164,14 @@ def compare(
         table.loc[winner.name, ["loglik", "parameters"]] = best.loglik, best.n_parameters
     standing = _standing(contest, table, results[winner.name], rows)
     return Comparison(table, results, contest.failures, verdict_of(standing), (standing.answer,))
+
+
+def _with_own_regressors(panel: Panel, frame: Frame) -> Rows:
+    """With the random regressors as the formula has them, but the same residuals."""
+    random = slice(1, 1 + frame.layout.p)
+    level = frame.least_squares.coefficients[random] @ panel.means[random]
+    outcome = panel.columns[0] + level[panel.units]
+    return replace(panel, columns=[outcome, *panel.regressors, *panel.columns[random.stop :]])
 
 
 def _standing(contest: Contest, table: pd.DataFrame, best: Result, rows: Rows) -> Standing:

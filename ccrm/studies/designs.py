@@ -6,12 +6,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from ccrm.data.censoring import described_limit, limit_columns, require_ordered
 from ccrm.errors import SpecificationError, choose
+from ccrm.options import Options
 from momentgen.runtime import whole_number
 
 if TYPE_CHECKING:
@@ -76,6 +79,7 @@ class Draw(NamedTuple):
     shares: np.ndarray | None
     scale: np.ndarray | None
     unit: np.ndarray | None
+    period: np.ndarray | None  # each row's place in its unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +100,10 @@ class Design:
         scale: The coefficients of the log scale of u on s_1, s_2, .., also standard normal.
         type_scales: For each type, the factor on its u.
         unit_size: The number of consecutive rows that share a type, and share w.
+        unit_effects: The size of each unit's fixed effect. It is this times the sum of a standard
+            normal and the unit's mean of the first x, and so correlated with x.
+        period_effects: The standard deviation of an effect for each place in a unit.
+        censored: (lower, upper), each a number or None. The outcome is cut off there.
     """
 
     support: Any
@@ -111,6 +119,9 @@ class Design:
     scale: Sequence[float] = ()
     type_scales: Any = None
     unit_size: int = 1
+    unit_effects: float = 0.0
+    period_effects: float = 0.0
+    censored: tuple[float | None, float | None] | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -140,6 +151,7 @@ class Design:
             raise SpecificationError("Each slope's support must be finite and strictly ascending.")
         self._check_the_rest()
         self._check_types(table.size)
+        self._check_effects_and_limits()
         object.__setattr__(self, "support", support)
         object.__setattr__(self, "probabilities", table)
 
@@ -177,6 +189,19 @@ class Design:
                 raise SpecificationError(
                     f"{name} by type needs types=True, and {entry} for each type."
                 )
+
+    def _check_effects_and_limits(self) -> None:
+        for name in ("unit_effects", "period_effects"):
+            size = getattr(self, name)
+            if not (isinstance(size, Real) and math.isfinite(size)):
+                raise SpecificationError(f"{name} must be a finite number.")
+            if size and self.unit_size == 1:
+                raise SpecificationError(f"{name} needs a panel. Give unit_size=2 or more.")
+        if self.censored is not None:
+            limits = [described_limit(limit) for limit in Options(censored=self.censored).censored]
+            if any(isinstance(limit, str) for limit in limits):
+                raise SpecificationError("A design's limits must be numbers or None.")
+            require_ordered(limit_columns(limits, {}, 1))
 
     def _prior(self, w: np.ndarray) -> np.ndarray:
         """Each row's probabilities of the types."""
@@ -216,7 +241,15 @@ class Design:
         y = (np.take(self.intercept, cells) if np.ndim(self.intercept) else self.intercept) + u
         for values, slope in [*zip(x.T, beta.T, strict=True), *zip(z.T, self.gamma, strict=True)]:
             y += values * slope
-        return Draw(y, x, z, beta, cells, w, s, unit)
+        period = None if unit is None else np.arange(n) % self.unit_size
+        if unit is not None and self.unit_effects:
+            mean_x = np.bincount(unit, x[:, 0]) / np.bincount(unit)
+            y += self.unit_effects * (mean_x + rng.standard_normal(len(mean_x)))[unit]
+        if self.period_effects:
+            y += self.period_effects * rng.standard_normal(self.unit_size)[period]
+        if self.censored is not None:
+            y = y.clip(*self.censored)
+        return Draw(y, x, z, beta, cells, w, s, unit, period)
 
 
 def _shaped(name: str, values: Any, n: int, width: int) -> np.ndarray:
@@ -251,8 +284,8 @@ def generator(seed: int, replication: int = 0) -> Generator:
 def simulate(design: Design, n: int, *, seed: int = 0, slopes: bool = False) -> pd.DataFrame:
     """A sample with the columns y, x (or x1, x2, ..) and z1, z2, ...
 
-    A design that has them adds w1, .., s1, .. and unit. With `slopes`, each row's true beta is
-    included, and its type.
+    A design that has them adds w1, .., s1, .., unit and period. With `slopes`, each row's true beta
+    is included, and its type.
     """
     return sample_from(
         require_design(design), generator(seed), whole_number("n", n, most=MOST_ROWS), slopes
@@ -270,6 +303,8 @@ def sample_from(design: Design, rng: Generator, n: int, slopes: bool = False) ->
         columns |= {f"{stem}{k}": c for k, c in enumerate(() if terms is None else terms.T, 1)}
     if draw.unit is not None:
         columns["unit"] = draw.unit
+    if design.unit_effects or design.period_effects:
+        columns["period"] = draw.period
     if slopes:
         columns |= {"type": draw.cells + 1} if design.types else {}
         columns |= {f"beta{s}": b for s, b in zip(suffixes, draw.beta.T, strict=True)}

@@ -90,6 +90,8 @@ def fit_groups(
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
+    absorb: Any = None,
+    censored: Any = None,
     threads: int | None = None,
     system: Any = None,
 ) -> GroupResults:

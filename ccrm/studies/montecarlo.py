@@ -168,6 +168,10 @@ def montecarlo(
     starts: int | None = None,
     constraints: str | Sequence[str] | None = None,
     independent: bool = False,
+    unit: str | None = None,
+    cluster: Any = None,
+    absorb: Any = None,
+    censored: Any = None,
     system: Any = None,
     formula: str | None = None,
     random: str | Sequence[str] | None = None,
@@ -182,6 +186,8 @@ def montecarlo(
 
     In place of a `Design`, `design(rng, n)` may return a table. Then give `formula` and `random`,
     or a `system`, or all three as for `fit_system`; and the true parameters by name in `truth`.
+    `unit`, `cluster` and `absorb` name its columns. A design's are "unit" and "period", and by
+    default the fit absorbs the effects that it has.
 
     It runs on `workers` processes (default: all cores) or on your `executor`, with the same
     results either way. With a `checkpoint` folder, an interrupted run resumes where it stopped.

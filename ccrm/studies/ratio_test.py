@@ -1,8 +1,9 @@
 """The bootstrap likelihood-ratio test of one model against a larger one."""
 
 from ccrm.data.sample import Rows, Sample
+from ccrm.estimators.effects.absorbing import without_effects
 from ccrm.estimators.likelihood.estimate import find_maximum, model_for
-from ccrm.estimators.likelihood.model.frame import frame_of
+from ccrm.estimators.likelihood.posing import posed
 from ccrm.estimators.likelihood.reporting.record import Pilots
 from ccrm.estimators.likelihood.search.search import net_of_normals
 from ccrm.options import Options
@@ -18,9 +19,9 @@ _ENOUGH = 10
 
 def _height(rows: Rows, options: Options) -> float:
     """The model chooses its own normals, and pays for them as in AIC."""
-    frame = frame_of(rows, options)
+    sample, frame = posed(without_effects(rows, options), options)
     return net_of_normals(
-        find_maximum(rows, frame, model_for(frame, options), options, Pilots()).best
+        find_maximum(sample, frame, model_for(frame, options), options, Pilots()).best
     )
 
 

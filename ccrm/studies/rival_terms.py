@@ -29,6 +29,7 @@ _MOST_COLUMNS = 12
 class RivalTerms:
     has_intercept: bool
     has_units: bool
+    is_within: bool  # whether the units' effects take the place of any intercept
     random: list[Term] = field(default_factory=list)
     fixed_random: list[Term] = field(default_factory=list)  # those constant within units
     kinks: list[Term] = field(default_factory=list)  # with `random`, a linear spline in each
@@ -44,7 +45,8 @@ def terms_of(request: Request, sample: Sample, rows: Rows, frame: Frame) -> Riva
     """The terms for the rivals of this request. The `rows` are some of its `sample`, or all."""
     layout, formula = sample.layout, request.formulas[""]
     varying = total(sample, _varying_within_units)
-    found = RivalTerms(formula.constant is not None, request.options.unit is not None)
+    has_intercept = formula.constant is not None and not layout.within
+    found = RivalTerms(has_intercept, layout.unit is not None, layout.within)
     residuals = frame.loader.apply(frame.columns(rows))[OUTCOME]
     control_columns = 0
     for term in formula.terms:
@@ -55,6 +57,8 @@ def terms_of(request: Request, sample: Sample, rows: Rows, frame: Frame) -> Riva
                 _add_shapes(found, term, rows, residuals)
             if varying.isdisjoint(columns):
                 found.fixed_random.append(term)
+        elif layout.within:
+            continue  # its controls vary within units, which have one type and one scale
         elif len(columns) > _WIDEST_TERM or control_columns + len(columns) > _MOST_COLUMNS:
             found.left_out.append(term.name)
         elif columns:

@@ -131,7 +131,8 @@ class Rival:
     def twin(self, terms: RivalTerms) -> "Rival":
         """For a rival with types, the same model with their slopes held equal."""
         if self.kinds is Kinds.CATEGORIES or not terms.has_intercept:
-            return replace(self, kinds=Kinds.NONE, shares=Shares.CONSTANT)
+            spread = Spread.CONSTANT if self.spread is Spread.BY_TYPE else self.spread
+            return Rival(spread=spread, mean=self.mean)
         return replace(self, kinds=Kinds.UNIT_LEVELS if terms.has_units else Kinds.LEVELS)
 
     @property
@@ -188,7 +189,8 @@ class Rival:
         if self.kinds in _SHAPES:
             levels, normals = _SHAPES[self.kinds]
             options = replace(options, types=levels, normals=normals, starts=_STARTS_OF_A_SHAPE)
-        if self.kinds in (Kinds.NONE, Kinds.TAIL):  # here a unit's rows are merely dependent
+        if self.kinds in (Kinds.NONE, Kinds.TAIL) and not terms.is_within:
+            # Here a unit's rows are merely dependent.
             cluster = options.unit if options.cluster is None else options.cluster
             options = replace(options, unit=None, cluster=cluster)
         return replace(
@@ -223,6 +225,8 @@ def _with_types(terms: RivalTerms) -> Iterator[Rival]:
     yield Rival(Kinds.CATEGORIES)
     if terms.has_intercept:  # without one, these would have no twins
         yield TYPES
+        yield Rival(Kinds.TYPES, Spread.BY_TYPE)
+    if terms.is_within:  # its twin's variance classes do the work of these spreads
         yield Rival(Kinds.TYPES, Spread.BY_TYPE)
     if terms.has_intercept and terms.fixed_random:
         yield Rival(Kinds.TYPES, shares=Shares.BY_X)

@@ -135,6 +135,8 @@ def select_k(
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
+    absorb: Any = None,
+    censored: Any = None,
     threads: int | None = None,
     replications: int | None = None,
     seed: int = 0,

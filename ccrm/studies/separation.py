@@ -11,7 +11,7 @@ from scipy.special import roots_hermitenorm
 from ccrm.data.sample import Rows, Sample
 from ccrm.estimators.likelihood.pieces import total
 from ccrm.records import Record
-from ccrm.results.prediction import cell_posteriors, cells_of, mixture_of
+from ccrm.results.prediction import cell_posteriors, cells_of, common_part, mixture_of
 
 # Types coexist in a row if two each have this probability, and lie this many s.d. of u apart.
 _BOTH_LIKELY = 0.05
@@ -34,6 +34,8 @@ def separation_of(record: Record, sample: Sample) -> Separation:
 
 
 def _separation_sums(rows: Rows, record: Record) -> np.ndarray:
+    if rows.absorbed:  # without the levels that the fit left out
+        rows = rows.take(np.flatnonzero(np.isfinite(common_part(record, rows))))
     cells = cells_of(record, rows)
     likely = np.broadcast_to(cells.priors >= _BOTH_LIKELY, cells.means.shape)
     highest = np.where(likely, cells.means, -np.inf).max(axis=0)
@@ -64,6 +66,8 @@ def _distances(rows: Rows, j: int) -> tuple[np.ndarray, np.ndarray]:
         return np.abs(x - centre), counts
     sizes = np.bincount(rows.units, counts)
     gaps = x - np.average(x, weights=counts) if rows.layout.intercept else x
+    if rows.layout.within:
+        gaps = x - (np.bincount(rows.units, counts * x) / sizes.clip(1))[rows.units]
     return np.sqrt(np.bincount(rows.units, counts * gaps**2)), sizes.clip(0, 1)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ccrm.api import Job
 from ccrm.data.arrays import from_arrays
-from ccrm.errors import CCRMError
+from ccrm.errors import CCRMError, SpecificationError, choose
 from ccrm.estimators.methods import checked, estimate
 from ccrm.grid import INTERCEPT, Grid, label
-from ccrm.options import WALD, Options
+from ccrm.options import WALD, Options, several_columns
 from ccrm.records import Distribution, Estimates, record_of
 from ccrm.results import vectors
 from ccrm.results.matching import matched
@@ -25,7 +25,10 @@ TESTS = ("j_test", "homogeneity_test", "independence_test")
 
 
 class DesignTrial(NamedTuple):
-    """The fit takes the design's shares, scales and units, as far as its method can."""
+    """The fit takes the design's shares, scales, units, effects and limits, as far as it can.
+
+    In its `options`, "unit" and "period" name the draw's columns.
+    """
 
     design: Design
     n: int
@@ -40,7 +43,13 @@ class DesignTrial(NamedTuple):
         given["K"] = 2 if given["K"] is None else given["K"]
         several = (given["types"] or 0) > 1 and given["method"] == "likelihood"
         given["scale_by_type"] |= several and design.type_scales is not None
-        intercept = bool(given["types"] and np.ndim(design.intercept))
+        if given["censored"] is not None:
+            design = replace(design, censored=given["censored"])
+        elif given["method"] == "likelihood":
+            given["censored"] = design.censored
+        given |= _panel_options(design, given)
+        is_within = given["unit"] in several_columns(given["absorb"])
+        intercept = bool(given["types"] and np.ndim(design.intercept)) and not is_within
         return cls(design, n, checked(given, len(design.support), intercept))
 
     def draw(self, rng: np.random.Generator) -> Any:
@@ -50,9 +59,13 @@ class DesignTrial(NamedTuple):
         options = self.options
         if options.method == "likelihood":
             shares = draw.shares if options.spec.types > 1 else None
-            options = replace(options, shares=shares, scale=draw.scale, unit=draw.unit)
-        elif draw.unit is not None:
-            options = replace(options, cluster=draw.unit)
+            options = replace(options, shares=shares, scale=draw.scale)
+        options = replace(
+            options,
+            unit=options.unit and draw.unit,
+            cluster=[getattr(draw, name) for name in options.cluster_ways] or None,
+            absorb=[getattr(draw, name) for name in options.absorbed] or None,
+        )
         record = estimate(from_arrays(draw.y, draw.x, draw.z, True, options), options)
         return Result(matched(record, self._true_coefficients(record.residual_sd)))
 
@@ -86,7 +99,7 @@ class DesignTrial(NamedTuple):
                 )
             truth |= zip(own.point_labels, values[shares.size :], strict=False)
             truth |= self._true_terms()
-        truth |= {INTERCEPT: math.nan if own.intercept else design.intercept}
+        truth |= {INTERCEPT: math.nan if own.intercept or self.options.absorb else design.intercept}
         truth |= {f"gamma_{k}": value for k, value in enumerate(design.gamma, 1)}
         labels = [label("m", *q) for q in spec.moment_exponents]
         truth |= zip(labels, true.moments(spec.moment_exponents, values), strict=True)
@@ -130,6 +143,26 @@ class DesignTrial(NamedTuple):
             ratios = [f"u_sd_{k + 1} / u_sd_1" for k in range(1, record.spec.types)]
             labels, rows = labels + ratios, [*rows, fit.delta_method(ratios).to_numpy().T[:2]]
         return labels, np.hstack(rows)
+
+
+def _panel_options(design: Design, given: Mapping[str, Any]) -> dict[str, Any]:
+    """`unit`, `cluster` and `absorb` as they are given, or else as suits the design."""
+    chosen = {name: several_columns(given[name]) for name in ("unit", "cluster", "absorb")}
+    for name, columns in chosen.items():
+        if columns and design.unit_size == 1:
+            raise SpecificationError(f"{name} needs a design with units. Give it a unit_size.")
+        for column in columns:
+            choose(name, column, ["unit"] if name == "unit" else ["unit", "period"])
+    if design.unit_size == 1:
+        return {}
+    effects = {"unit": design.unit_effects, "period": design.period_effects}
+    absorb = chosen["absorb"] or [name for name, size in effects.items() if size]
+    cluster = chosen["cluster"] or ["unit"]
+    # Clusters by period cut through the units, whose rows then count one by one.
+    has_unit = "period" not in cluster and (given["method"] == "likelihood" or "unit" in absorb)
+    if has_unit or chosen["unit"]:
+        return {"unit": "unit", "cluster": given["cluster"], "absorb": absorb or None}
+    return {"cluster": cluster, "absorb": absorb or None}
 
 
 def _normal_points(size: int) -> np.ndarray:

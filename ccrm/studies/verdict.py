@@ -27,8 +27,8 @@ class Flaw(Enum):
 
     EQUAL_SLOPES = "it fits no better than the same model with equal slopes"
     CENSORED = (
-        "rows pile up at or near an extreme of the outcome. Such censoring passes for types, and "
-        "is not modelled"
+        "rows pile up at or near an extreme of the outcome. Such censoring passes for types, "
+        "unless its limits are given as censored"
     )
     DEGENERATE = "it is degenerate, or has a nearly empty type"
     VAGUE_SLOPES = "its slopes are within sampling error of each other"

@@ -13,6 +13,7 @@ from ccrm.errors import DataError, quoted
 from ccrm.gmm.weighting import whiten
 
 from . import blocks
+from .heaps import Glimpse
 
 # A column is constant when its standard deviation is below this share of its mean.
 _CONSTANT = 1e-14
@@ -27,6 +28,7 @@ class Spread:
     weight: float
     mean: np.ndarray
     products: np.ndarray
+    glimpse: Glimpse  # of the first column
 
     def __add__(self, other: Spread) -> Spread:
         weight = self.weight + other.weight
@@ -37,6 +39,7 @@ class Spread:
             weight,
             self.mean + share * gap,
             self.products + other.products + self.weight * share * np.outer(gap, gap),
+            self.glimpse + other.glimpse,
         )
 
     def observations(self, layout: Layout) -> int:
@@ -52,7 +55,7 @@ def measure(rows: Rows, threads: int) -> Spread:
     if rows.dummies is not None:
         mean, products = _with_dummies(rows, weight, mean, products)
     count = len(rows) if rows.weights is None else int(np.count_nonzero(rows.weights))
-    return Spread(count, rows.dropped, weight, mean, products)
+    return Spread(count, rows.dropped, weight, mean, products, Glimpse.of(rows))
 
 
 def _with_dummies(

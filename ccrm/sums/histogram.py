@@ -1,6 +1,5 @@
 """The compiled pass that gathers rows into bins, and keeps two moments of each."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
@@ -9,8 +8,8 @@ import numpy as np
 
 from momentgen.runtime import BLOCK, compiled, integers, zeros
 
-from .blocks import column_table, load_weights
-from .mixture import OUTCOME, Loader, load_working
+from .blocks import load_weights
+from .mixture import OUTCOME, ColumnTable, Loader, load_working
 from .threads import in_parallel
 
 _SLICE_ROWS = 1 << 18  # each is binned alone, so the sums do not depend on the threads
@@ -91,11 +90,11 @@ def _bin(
 
 
 def histogram(
-    columns: Sequence[np.ndarray], weights: np.ndarray | None, loader: Loader, axes: np.ndarray,
-    widths: np.ndarray, most_bins: int, threads: int,
+    columns: ColumnTable, loader: Loader, axes: np.ndarray, widths: np.ndarray, most_bins: int,
+    threads: int,
 ) -> Histogram:  # fmt: skip
     """Of the rows with weight, along the kernel's columns `axes`, in bins of these `widths`."""
-    table, n = column_table(columns, weights), len(columns[0])
+    table, n = columns.addresses, columns.n_rows
     room = min(most_bins, n, _SLICE_ROWS)
     bits = (2 * room).bit_length()  # the table stays under half full
 

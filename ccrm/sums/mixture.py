@@ -20,9 +20,11 @@ from momentgen.runtime import (
     FIRST_PAIR_WITH_SCALE,
     LOG_DENSITY,
     MEAN,
+    ROW,
     ROW_WEIGHT,
     SCALE,
     SPARE,
+    TAIL,
     Task,
     call,
     compiled,
@@ -44,7 +46,7 @@ NORMAL_SUMS = 6  # for each normal: the lower triangle of its three parameters
 _PARAMETER, _CELL, _INDEX, _COLUMN = range(4)  # the fields of an entry
 _POSTERIOR, _DERIVATIVES, _CROSSED = range(3)  # the kernel's functions
 _TILE = 4  # products of scores are taken in tiles of 2 by 4, so arrays are padded to this
-_NOTHING = np.zeros((0, 0))
+NOTHING_KEPT = np.zeros((0, 0))
 
 
 class Entry(NamedTuple):
@@ -61,13 +63,20 @@ class Table(NamedTuple):
 
     entries: np.ndarray  # (entries, 4); the cell after the last stands for all
     sizes: np.ndarray  # the numbers of cells and of normals, and whether any entry is a log scale
+    component: str = ROW  # whose kernels the pass calls
 
     @classmethod
-    def of(cls, entries: Iterable[Entry], n_cells: int, n_normals: int) -> "Table":
+    def of(
+        cls, entries: Iterable[Entry], n_cells: int, n_normals: int, component: str = ROW
+    ) -> "Table":
         rows = np.array(list(entries), np.int64).reshape(-1, len(Entry._fields))
         rows[rows[:, _CELL] == ALL_CELLS, _CELL] = n_cells
         scaled = (rows[:, _INDEX] == SCALE).any()
-        return cls(rows, np.array([n_cells, n_normals, scaled], float))
+        return cls(rows, np.array([n_cells, n_normals, scaled], float), component)
+
+    def censored(self, side: int) -> "Table":
+        """The same model, for rows that are censored on this side."""
+        return Table(self.entries, np.append(self.sizes, side), TAIL)
 
     @property
     def n_cells(self) -> int:
@@ -203,7 +212,7 @@ def _mixture(
     # One block of rows at a time. Cell c's rows of `cells` start at CELL_ROWS * c.
     columns = zeros((OUTCOME + len(shift), BLOCK))
     cells = zeros((CELL_ROWS * (C + 1), BLOCK))
-    work = zeros((2 * C * L, BLOCK))
+    work = zeros((3 * C * L, BLOCK))
     rows = zeros((3, BLOCK))
     scores = zeros((padded, BLOCK))
     weighted_scores = zeros((padded, BLOCK))
@@ -328,7 +337,7 @@ def _mixture(
 
 def mixture_sums(
     columns: ColumnTable, weight_factor: float, loader: Loader, table: Table, theta: np.ndarray,
-    threads: int, kept: np.ndarray = _NOTHING, with_hessian: bool = True,
+    threads: int, kept: np.ndarray = NOTHING_KEPT, with_hessian: bool = True,
 ) -> Derivatives:  # fmt: skip
     """The log-likelihood of these rows at theta, with two derivatives.
 
@@ -341,8 +350,8 @@ def mixture_sums(
     n_outputs = matrices_end + NORMAL_SUMS * int(table.sizes[1]) + 1
     total = run(
         _mixture, columns.addresses, columns.n_rows, n_outputs, threads,
-        *loader, weight_factor, *table, theta, likelihood_addresses(), kept, with_hessian,
-        cost=size // 3,
+        *loader, weight_factor, table.entries, table.sizes, theta,
+        likelihood_addresses(table.component), kept, with_hessian, cost=size // 3,
     )  # fmt: skip
     matrices = total[1 + size : matrices_end].reshape(2, size, size)
     normals = total[matrices_end:-1].reshape(-1, NORMAL_SUMS)
@@ -353,9 +362,9 @@ def mixture_sums(
 
 def mixture_task() -> Task:
     """Compiling the pass, for a helper."""
-    vector, table = np.zeros(1), np.zeros((1, 1), np.int64)
-    of_run = table, 0, 0, table[0], 0, _NOTHING
-    loader = vector, vector, _NOTHING
+    vector, matrix, table = np.zeros(1), np.zeros((1, 1)), np.zeros((1, 1), np.int64)
+    of_run = table, 0, 0, table[0], 0, matrix
+    loader = vector, vector, matrix
     return task_for(
-        _mixture, *of_run, *loader, 0.0, table, vector, vector, (0, 0, 0), _NOTHING, True
+        _mixture, *of_run, *loader, 0.0, table, vector, vector, (0, 0, 0), NOTHING_KEPT, True
     )

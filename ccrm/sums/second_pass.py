@@ -8,41 +8,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Rows, require_one_kind
+from ccrm.data.sample import Rows
 from momentgen.runtime import Kernel
 
 from . import blocks
+from .clusters import ClusterTotals, indicator
+from .effects import NetRows
 from .first_step import FirstStep
 
 _CHUNK_FLOATS = 1 << 20
 _NO_LAW = np.zeros(0)
 
 
-@dataclass(frozen=True)
-class ClusterTotals:
-    """One row for each cluster: weighted totals of the features, then of the scores (1, t, z) e.
+class EffectSums(NamedTuple):
+    """What fixed effects change in the variance of the features f, in working units.
 
-    The scores of dummy controls are sparse, and so neither centred nor scaled.
+    With P the projection on their dummies, the scores become e, then (t - Pt) e for each regressor,
+    then e times the centred P df/de, which carries the error in the effects to the features.
     """
 
-    labels: np.ndarray
-    dense: np.ndarray
-    dummies: Any
-
-    def __add__(self, other: ClusterTotals) -> ClusterTotals:
-        import pandas as pd
-        from scipy import sparse
-
-        if not (len(self.labels) and len(other.labels)):
-            return self if len(self.labels) else other
-        require_one_kind("The cluster column", self.labels, other.labels)
-        codes, labels = pd.factorize(np.concatenate([self.labels, other.labels]))
-        merge = indicator(codes, len(labels))
-        return ClusterTotals(
-            labels,
-            merge @ np.vstack([self.dense, other.dense]),
-            None if self.dummies is None else merge @ sparse.vstack([self.dummies, other.dummies]),
-        )
+    products: np.ndarray | None  # of (f, scores) over the rows; None if there are clusters
+    explained: np.ndarray  # (features, regressors): the mean of df/de times Pt
+    bread: np.ndarray  # as `FirstStep.bread`
 
 
 @dataclass(frozen=True)
@@ -51,19 +38,13 @@ class Sums:
 
     plain: np.ndarray
     squared: np.ndarray | None
+    # Of the features, then of the scores (1, t, z) e. Sparse dummies are not centred or scaled.
     clusters: ClusterTotals | None
+    effects: EffectSums | None = None
 
     def __add__(self, other: Sums) -> Sums:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Sums(*(None if a is None else a + b for a, b in pairs))  # type: ignore[arg-type]
-
-
-def indicator(codes: np.ndarray, groups: int, weights: np.ndarray | None = None) -> Any:
-    """The sparse (groups, rows) matrix that adds rows up by group."""
-    from scipy.sparse import csc_array
-
-    values = np.ones(len(codes)) if weights is None else weights
-    return csc_array((values, codes, np.arange(len(codes) + 1)), (groups, len(codes))).tocsr()
 
 
 class _Pass(NamedTuple):
@@ -83,11 +64,10 @@ def power_sums(
     task = _Pass(transform, first.weight_factor, kernel, law, threads)
     sums = _dense_sums if rows.dummies is None else _sums_with_dummies
     survey = layout.weight_type == "survey"
-    return Sums(
-        sums(rows, task, False),
-        sums(rows, task, True) if survey else None,
-        _cluster_totals(rows, task) if layout.clustered else None,
-    )
+    plain, squared = sums(rows, task, False), sums(rows, task, True) if survey else None
+    if isinstance(rows, NetRows):
+        return Sums(plain, squared, *_with_effects(rows, task, first.n))
+    return Sums(plain, squared, _cluster_totals(rows, task) if layout.clustered else None)
 
 
 def _dense_sums(rows: Rows, task: _Pass, squared: bool) -> np.ndarray:
@@ -193,3 +173,39 @@ def _cluster_totals(rows: Rows, task: _Pass) -> ClusterTotals:
         by_cluster = indicator(rows.clusters, groups, np.concatenate(residuals))
         dummies = sparse.csr_array(by_cluster @ rows.dummies)
     return ClusterTotals(rows.cluster_labels, dense, dummies)
+
+
+def _with_effects(rows: NetRows, task: _Pass, n: int) -> tuple[ClusterTotals | None, EffectSums]:
+    """One pass projects the regressors and df/de on the dummies, and another forms the scores."""
+    kernel, projection = task.kernel, rows.projection
+    multipliers, lowered = kernel.slopes
+    k, m = len(rows.columns) - 1, len(kernel.features)
+    width = 1 + k + 2 * m
+    totals, mean_slopes = np.zeros((projection.n_levels, k + m)), np.zeros(m)
+    for part, values, weights in _working_chunks(rows, task, width):
+        slopes = multipliers[:, None] * _monomials(values, task, lowered)
+        totals += projection.dummies_of(part).T @ (np.vstack([values[1:], slopes]) * weights).T
+        mean_slopes += slopes @ weights / n
+    by_level = projection.solve(totals / task.factor)
+
+    second_moments, products = np.zeros((k, k)), np.zeros((width, width))
+    by_cluster = np.zeros((0 if rows.clusters is None else len(rows.cluster_labels), width))
+    for part, values, weights in _working_chunks(rows, task, width):
+        projected = (projection.dummies_of(part) @ by_level).T
+        e, net = values[0], values[1:] - projected[:k]
+        of_effects = projected[k:] - mean_slopes[:, None]
+        both = np.vstack([_monomials(values, task, kernel.features), e, net * e, of_effects * e])
+        second_moments += (net * weights) @ net.T / n
+        if part.clusters is None:
+            squares = weights**2 if rows.layout.weight_type == "survey" else weights
+            products += (both * squares) @ both.T
+        else:
+            present, codes = np.unique(part.clusters, return_inverse=True)
+            by_cluster[present] += indicator(codes, len(present), weights) @ both.T
+
+    bread = np.eye(1 + k)
+    bread[1:, 1:] = np.linalg.inv(second_moments)
+    explained = totals[:, k:].T @ by_level[:, :k] / n
+    if rows.clusters is None:
+        return None, EffectSums(products, explained, bread)
+    return ClusterTotals(rows.cluster_labels, by_cluster), EffectSums(None, explained, bread)

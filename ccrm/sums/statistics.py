@@ -11,6 +11,7 @@ from ccrm.errors import DataError
 from ccrm.gmm.problem import Distance, Features, Problem
 from momentgen.runtime import Kernel, locate
 
+from .clusters import ClusterTotals, made_positive
 from .first_step import (
     FirstStep,
     Spread,
@@ -20,7 +21,7 @@ from .first_step import (
     require_rows,
     standardise,
 )
-from .second_pass import ClusterTotals, Sums, dummy_standardiser, power_sums
+from .second_pass import Sums, dummy_standardiser, power_sums
 
 # Residuals cancel within clusters, as under a dummy for each, when clustering leaves their mean
 # less than this share of its variance. It allows for a panel that was demeaned and then rounded.
@@ -56,6 +57,7 @@ class Statistics(NamedTuple):
     squared: np.ndarray  # the same under the weights that a variance takes
     residuals_cancel: bool = False  # whether they add up to zero within each cluster
     distance: Distance | None = None  # if set, it stands for the kernel's conditions
+    heap: float = 0.0  # as `heap_share`
 
     @property
     def slope_units(self) -> np.ndarray:
@@ -133,7 +135,9 @@ def summarise(
         if not abs(size - 1) < 1e-6:
             first = first.rescaled(size)
             sums = sample.total(power_sums, first, kernel, threads)
-    return corrected(sums, first, kernel, layout, first.centre[: layout.p] * (not centred))
+    statistics = corrected(sums, first, kernel, layout, first.centre[: layout.p] * (not centred))
+    heap = spread.glimpse.heap()
+    return statistics._replace(heap=heap) if heap else statistics
 
 
 def corrected(
@@ -150,7 +154,7 @@ def corrected(
     m, p, n = len(kernel.features), layout.p, float(first.n)
     plain = sums.plain / n
     mean = plain[products[0, :m]]
-    cov, clusters = _mean_covariance(sums, products, mean, first, kernel)
+    cov, clusters = _mean_covariance(sums, products, mean, first, kernel, layout)
 
     slope = plain[derivatives] * kernel.slopes[0][:, None]
     response = np.zeros((m, len(first.bread)))
@@ -159,7 +163,13 @@ def corrected(
         response[:, : 1 + p] = np.outer(slope[:, 0], [1.0, *-centre])
     elif not layout.intercept:
         response[:, 1 + p :] += np.outer(slope[:, 0], first.centre[p:])
-    correction, to_coefficients = response.dot(first.bread), first.to_units(first.bread)
+    if sums.effects is None:
+        correction, to_coefficients = response.dot(first.bread), first.to_units(first.bread)
+    else:
+        _, explained, bread = sums.effects
+        response[:, 1:] -= explained
+        correction = np.hstack([response.dot(bread), np.eye(m)])
+        to_coefficients = np.hstack([first.to_units(bread), np.zeros((len(bread), m))])
     moved = cov[:m] - correction.dot(cov[m:])
     with_scores, scale = moved[:, m:], first.scale[: p + 1] if user_units else None
     for_weights, for_errors = cov[:m, :m].copy(), moved[:, :m] - with_scores.dot(correction.T)
@@ -202,7 +212,7 @@ def summarise_plain(sample: Sample, kernel: Kernel, threads: int) -> Statistics:
     sums = sample.total(power_sums, first, kernel, threads)
     second = sums.plain[kernel.products] / n
     mean = second[0].copy()
-    cov, clusters = _mean_covariance(sums, kernel.products, mean, first, kernel)
+    cov, clusters = _mean_covariance(sums, kernel.products, mean, first, kernel, sample.layout)
     loadings = kernel.loadings(np.concatenate([spread.mean, np.where(constant, 0.0, sd)]))
     features = Features(float(n), mean, cov, cov)
     return Statistics(
@@ -222,28 +232,45 @@ def summarise_plain(sample: Sample, kernel: Kernel, threads: int) -> Statistics:
 
 
 def _mean_covariance(
-    sums: Sums, products: np.ndarray, mean: np.ndarray, first: FirstStep, kernel: Kernel
-) -> tuple[np.ndarray, int | None]:
-    """n times the covariance of the mean of (f, scores), and the number of clusters."""
-    clusters = None
+    sums: Sums, products: np.ndarray, mean: np.ndarray, first: FirstStep, kernel: Kernel,
+    layout: Layout,
+) -> tuple[np.ndarray, int | None]:  # fmt: skip
+    """n times the covariance of the mean of (f, scores); and the clusters, in the coarser way."""
     if sums.clusters is None:
+        if sums.effects is not None and sums.effects.products is not None:
+            return _centred(sums.effects.products, mean) / first.n, None
         second = (sums.plain if sums.squared is None else sums.squared)[products]
-    else:
-        clusters = int(np.count_nonzero(sums.clusters.dense[:, 0]))
-        if clusters <= kernel.n_conditions:
-            raise DataError(
-                f"Too few clusters: {clusters}. Weighting {kernel.n_conditions} conditions needs "
-                "more clusters than conditions. Cluster at a finer level."
-            )
-        second = _cluster_products(sums.clusters, first, len(mean))[
-            : len(products), : len(products)
-        ]
+        return _centred(second, mean) / first.n, None
+
+    used = slice(len(products) if sums.effects is None else None)
+
+    def cluster_products(totals: ClusterTotals, sign: float) -> np.ndarray:
+        return sign * _centred(_cluster_products(totals, first, len(mean))[used, used], mean)
+
+    counts, cov = sums.clusters.counts(), sums.clusters.variance(cluster_products)
+    if layout.within:
+        # Each cluster of differences has a mirror image, which is no further evidence.
+        counts, cov = [count // 2 for count in counts], 2 * cov
+    if max(counts) <= kernel.n_conditions or min(counts) < 2:
+        raise DataError(
+            f"Too few clusters: {min(counts)}. Weighting {kernel.n_conditions} conditions needs "
+            "more clusters than conditions. Cluster at a finer level."
+        )
+    if layout.two_way:
+        of_regressors = np.zeros(len(cov), bool)
+        of_regressors[len(mean) + bool(layout.absorbed) : len(products)] = True
+        cov = made_positive(cov, cluster_products(sums.clusters, 1.0), of_regressors)
+    return cov / first.n, min(counts)
+
+
+def _centred(second: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Sums of products of (f, scores), around the mean of f. It works in place."""
     if not math.isfinite(second.trace()):
         raise DataError("Powers of the data overflow. Remove extreme outliers, or lower K or S.")
     # Feature 0 is the constant, so taking it out of rows and columns centres under any weights.
     second[: len(mean)] -= mean[:, None] * second[0]
     second[:, : len(mean)] -= second[:, :1] * mean
-    return second / first.n, clusters
+    return second
 
 
 def _cluster_products(totals: ClusterTotals, first: FirstStep, n_features: int) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""The likelihood's kernel: the template likelihood.py.in, filled with formulas from sympy."""
+"""The likelihood's kernel: the templates beside this file, filled with formulas from sympy."""
 
 import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
 from pathlib import Path
@@ -9,15 +10,17 @@ from string import Template
 import sympy as sp
 
 from momentgen.algebra import mixture, penalties
-from momentgen.algebra.mixture import CELL, NORMAL, ratio
+from momentgen.algebra.mixture import CELL, COMPONENTS, NORMAL, ROW, TAIL, UNIT, Component, ratio
 from momentgen.runtime import mixture_layout as layout
 from momentgen.runtime.jit import BLOCK
 
 from . import source
 
 _TEMPLATE = Path(__file__).with_name("likelihood.py.in")
+_COMPONENT_TEMPLATE = Path(__file__).with_name("component.py.in")
 _EXP_DEGREE = 12  # on |r| <= log(2) / 2 the series is then exact to rounding
 _LOG_DEGREE = 21  # likewise for 2 atanh(s), on |s| <= 3 - sqrt(8)
+_MILLS_TERMS = 7  # likewise for the Mills ratio, from 30 standard deviations out
 _ARRAYS = [
     "C, L = int(sizes[0]), int(sizes[1])",
     "normals = carray(normals_pointer, (L, 3))",
@@ -25,6 +28,11 @@ _ARRAYS = [
     "work = carray(work_pointer, (C, L, 2, BLOCK))",
     "rows = carray(rows_pointer, (3, BLOCK))",
 ]
+# What a component reads beyond the shared arrays: once for a block, and then in each row.
+_OWN_ARRAYS = {
+    TAIL: ["side = sizes[3]", "hazards = carray(work_pointer, (3, C, L, BLOCK))[2]"],
+}
+_OWN_VALUES = {TAIL: ["hazard = hazards[c, k, i]"], UNIT: ["degrees = -cells[C, MEAN, i]"]}
 
 Lines = list[str]
 Indices = tuple[sp.Symbol, ...]  # those in which a derivative is taken
@@ -32,14 +40,12 @@ Indices = tuple[sp.Symbol, ...]  # those in which a derivative is taken
 
 def likelihood_source() -> str:
     """The text of generated/likelihood.py."""
-    in_kernel = mixture.in_kernel_terms(mixture.STANDARDISED).subs(mixture.y, 0)
     constants = {name: value for name, value in vars(layout).items() if type(value) is int}
     blocks = {
         "constants": [f"{name} = {value}" for name, value in {"BLOCK": BLOCK, **constants}.items()],
-        "arrays": _ARRAYS,
         **_series(),
-        **_derivatives(),
-        **_crossed(),
+        "normal_excess": [f"return {_code(mixture.normal_excess())}"],
+        "components": "\n\n".join(map(_component_source, COMPONENTS)).splitlines(),
         "scale_penalty": _returning(penalties.with_two_derivatives(penalties.SCALE_PENALTY)),
         "normal_prior": _returning(penalties.with_two_derivatives(penalties.NORMAL_PRIOR)),
         "log_total": _returning(penalties.log_total_derivatives()),
@@ -47,13 +53,48 @@ def likelihood_source() -> str:
     }
     expressions = {
         "standardised": source.code(mixture.STANDARDISED),
-        "standardised_in_kernel": source.code(in_kernel),
-        "log_density": source.code(mixture.LOG_DENSITY.evalf(20)),
+        "log_density": _code(ROW.log_value),
+        "log_tail": _code(TAIL.log_value),
+        "log_normal": _code(mixture.LOG_NORMAL),
         "log_2": repr(float(sp.log(2))),
         "inverse_log_2": repr(float(1 / sp.log(2))),
         "root_2": repr(float(sp.sqrt(2))),
     }
     return _filled(_TEMPLATE.read_text(encoding="utf-8"), blocks, expressions)
+
+
+def _code(expression: sp.Expr) -> str:
+    """With its constants as numbers."""
+    return source.code(expression.evalf(20), functions=["log_cdf", "erfc"])
+
+
+def _component_source(component: Component) -> str:
+    """Its three kernels."""
+    in_kernel = mixture.in_kernel_terms(component.standardised).subs(mixture.y, 0)
+    blocks = {
+        "description": [f"# {line}" for line in textwrap.wrap(component.description, 96)],
+        "arrays": _ARRAYS + _OWN_ARRAYS.get(component, []),
+        "value": _value(component),
+        **_derivatives(component),
+        **_crossed(component),
+    }
+    expressions = {"name": component.name, "standardised_in_kernel": source.code(in_kernel)}
+    return _filled(_COMPONENT_TEMPLATE.read_text(encoding="utf-8"), blocks, expressions)
+
+
+def _value(component: Component) -> Lines:
+    """Lines that leave its log in `value`. A tail also keeps its hazard, which is costly."""
+    if component is not TAIL:
+        return [
+            *_OWN_VALUES.get(component, []),
+            *source.assign("value", _code(component.log_value), depth=0),
+        ]
+    (tail,) = component.log_value.atoms(mixture.log_cdf)
+    return [
+        f"tail = {_code(tail)}",
+        f"hazards[c, k, i] = exp({_code(mixture.LOG_NORMAL)} - tail)",
+        f"value = {_code(component.log_value.subs(tail, sp.Symbol('tail')))}",
+    ]
 
 
 def _filled(template: str, blocks: Mapping[str, Lines], expressions: Mapping[str, str]) -> str:
@@ -75,7 +116,12 @@ def _horner(coefficients: Sequence[sp.Expr], variable: str) -> Lines:
 def _series() -> dict[str, Lines]:
     exp = [1 / sp.factorial(power) for power in range(_EXP_DEGREE, -1, -1)]
     atanh = [sp.Rational(2, power) for power in range(_LOG_DEGREE, 0, -2)]
-    return {"exp_series": _horner(exp, "r"), "atanh_series": _horner(atanh, "square")}
+    mills = [(-1) ** k * sp.factorial2(2 * k - 1) for k in range(_MILLS_TERMS - 1, -1, -1)]
+    return {
+        "exp_series": _horner(exp, "r"),
+        "atanh_series": _horner(atanh, "square"),
+        "mills_series": _horner(mills, "square"),
+    }
 
 
 def _returning(values: Sequence[sp.Expr]) -> Lines:
@@ -88,7 +134,10 @@ def _returning(values: Sequence[sp.Expr]) -> Lines:
 
 
 def _loop_over_rows(
-    per_row: Mapping[str, Indices], totals: Mapping[str, Indices], weight: str = ""
+    component: Component,
+    per_row: Mapping[str, Indices],
+    totals: Mapping[str, Indices],
+    weight: str = "",
 ) -> Lines:
     """A loop over a block's rows, for one cell c and one normal k.
 
@@ -96,7 +145,8 @@ def _loop_over_rows(
     of `totals` gains the sum of the same over the rows, each times its `weight`.
     """
     wanted = [*per_row.values(), *totals.values()]
-    shared, values = source.shared_terms([sp.Symbol("p") * ratio(*indices) for indices in wanted])
+    ratios = [sp.Symbol("p") * ratio(component, *indices) for indices in wanted]
+    shared, values = source.shared_terms(ratios)
     sums = [f"s{j}" for j in range(len(totals))]
     additions = [f"{place} += {value}" for place, value in zip(per_row, values, strict=False)]
     additions += [f"{s} += w*({v})" for s, v in zip(sums, values[len(per_row) :], strict=True)]
@@ -104,6 +154,7 @@ def _loop_over_rows(
     lines = [f"{' = '.join(sums)} = 0.0"] if sums else []
     lines.append("for i in range(BLOCK):")
     lines.append("    p, t, narrowing = work[c, k, 0, i], work[c, k, 1, i], cells[c, NARROWING, i]")
+    lines += [f"    {line}" for line in _OWN_VALUES.get(component, [])]
     if sums:
         lines.append(f"    w = {weight}")
     lines += shared
@@ -112,7 +163,7 @@ def _loop_over_rows(
     return lines + [f"{place} += {s}" for place, s in zip(totals, sums, strict=True)]
 
 
-def _derivatives() -> dict[str, Lines]:
+def _derivatives(component: Component) -> dict[str, Lines]:
     """The second derivatives within a cell's indices, and within a normal's."""
     without_scale: dict[str, Indices] = {}
     with_scale: dict[str, Indices] = {}
@@ -123,17 +174,19 @@ def _derivatives() -> dict[str, Lines]:
         of_normals[f"out[{len(layout.PAIRS)}*k + {j}]"] = (NORMAL[a], NORMAL[b])
     scores = {f"scores[k, {j}, i]": (index,) for j, index in enumerate(NORMAL)}
     return {
-        "derivatives": _loop_over_rows(without_scale | scores, of_normals, "rows[ROW_WEIGHT, i]"),
-        "derivatives_in_scale": _loop_over_rows(with_scale, {}),
+        "derivatives": _loop_over_rows(
+            component, without_scale | scores, of_normals, "rows[ROW_WEIGHT, i]"
+        ),
+        "derivatives_in_scale": _loop_over_rows(component, with_scale, {}),
     }
 
 
-def _crossed() -> dict[str, Lines]:
+def _crossed(component: Component) -> dict[str, Lines]:
     """The second derivatives in one of a cell's indices and one of a normal's."""
     blocks = {}
     for index in CELL:
         totals = {f"out[3*k + {j}]": (index, other) for j, other in enumerate(NORMAL)}
-        blocks[f"crossed_with_{index}"] = _loop_over_rows({}, totals, "rows[SPARE, i]")
+        blocks[f"crossed_with_{index}"] = _loop_over_rows(component, {}, totals, "rows[SPARE, i]")
     return blocks
 
 
@@ -145,11 +198,12 @@ def likelihood_formulas() -> str:
         *("# Likelihood of a normal mixture", "", "Generated by momentgen.", ""),
         (mixture.__doc__ or "").split("\n\n")[1].strip(),
         *("", "Each derivative is divided by f. A log weight leaves a derivative as it is.", ""),
-        "```text",
-        f"log f = {mixture.LOG_DENSITY}",
-        "narrowing = exp(-log_scale)",
-        "precision = exp(-tau)",
-        f"t = {mixture.in_kernel_terms(mixture.STANDARDISED)}",
-        *(f"d {' d '.join(map(str, indices))}: {ratio(*indices)}" for indices in wanted),
+        "narrowing = exp(-log_scale), and precision = exp(-tau).",
     ]
-    return "\n".join([*lines, "```", ""])
+    for component in COMPONENTS:
+        lines += ["", f"## The {component.name}", "", *textwrap.wrap(component.description, 100)]
+        lines += ["", "```text", f"log f = {component.log_value}"]
+        lines.append(f"t = {mixture.in_kernel_terms(component.standardised)}")
+        lines += [f"d {' d '.join(map(str, own))}: {ratio(component, *own)}" for own in wanted]
+        lines.append("```")
+    return "\n".join([*lines, ""])

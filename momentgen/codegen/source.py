@@ -24,9 +24,11 @@ class _Printer(NumPyPrinter):
         return repr(float(number))
 
 
-def code(expression: sp.Expr) -> str:
+def code(expression: sp.Expr, functions: Sequence[str] = ()) -> str:
+    """As Python. `functions` are those that the generated module defines itself."""
+    settings = {"strict": True, "user_functions": {name: name for name in functions}}
     try:
-        return _Printer({"strict": True}).doprint(expression)
+        return _Printer(settings).doprint(expression)
     except (NotImplementedError, ValueError) as error:
         raise SpecificationError(
             f"{expression} cannot be compiled. Write the conditions with arithmetic and "

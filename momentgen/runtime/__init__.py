@@ -13,9 +13,12 @@ from .mixture_layout import (
     FIRST_PAIR_WITH_SCALE,
     LOG_DENSITY,
     MEAN,
+    ROW,
     ROW_WEIGHT,
     SCALE,
     SPARE,
+    TAIL,
+    UNIT,
     WEIGHT,
 )
 from .monomials import divisors, monomial_text, multinomial, of_degree, up_to_degree

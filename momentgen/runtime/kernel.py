@@ -14,6 +14,7 @@ from .ahead import Task, key
 from .cache import cached_module, committed_module, digest
 from .errors import CCRMError
 from .jit import BLOCK, entry_point
+from .mixture_layout import ROW
 from .specification import Specification
 
 
@@ -155,24 +156,25 @@ def likelihood_module() -> ModuleType:
     return module
 
 
-def _likelihood_functions() -> tuple[Any, ...]:
-    module = likelihood_module()
-    return module.posterior, module.derivatives, module.crossed
+def _likelihood_functions(component: str) -> list[Any]:
+    kernels = ("posterior", "derivatives", "crossed")
+    return [getattr(likelihood_module(), f"{component}_{kernel}") for kernel in kernels]
 
 
 @cache
-def _likelihood_entries() -> tuple[Any, ...]:
-    return tuple(entry_point(function, "the likelihood") for function in _likelihood_functions())
+def _likelihood_entries(component: str) -> tuple[Any, ...]:
+    return tuple(entry_point(f, "the likelihood") for f in _likelihood_functions(component))
 
 
 @cache
-def likelihood_addresses() -> tuple[int, ...]:
-    """Those of the compiled kernels `posterior`, `derivatives` and `crossed`."""
-    return tuple(entry.address for entry in _likelihood_entries())
+def likelihood_addresses(component: str) -> tuple[int, ...]:
+    """Those of the compiled kernels `posterior`, `derivatives` and `crossed` of a component."""
+    return tuple(entry.address for entry in _likelihood_entries(component))
 
 
 def likelihood_task() -> Task:
-    return Task(list(map(key, _likelihood_functions())), likelihood_addresses)
+    """Compiling the kernels that every fit needs, for a helper."""
+    return Task(list(map(key, _likelihood_functions(ROW))), partial(likelihood_addresses, ROW))
 
 
 def system_kernel(system: object) -> Kernel:

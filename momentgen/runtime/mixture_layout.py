@@ -12,3 +12,6 @@ CELL_ROWS = FIRST_PAIR + len(PAIRS)
 
 # The rows of the array that all cells share.
 ROW_WEIGHT, LOG_DENSITY, SPARE = range(3)
+
+# The components that have kernels: of a plain row, a censored row, and a unit without its mean.
+ROW, TAIL, UNIT = "row", "tail", "unit"

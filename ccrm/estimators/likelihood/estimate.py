@@ -18,8 +18,9 @@ from ccrm.sums.first_step import require_rows
 
 from .evaluation.objective import Likelihood
 from .model.common_blocks import Dummies
-from .model.frame import Frame, frame_of
+from .model.frame import Frame
 from .model.model import Model, blocks_for, model_of
+from .posing import posed
 from .reporting.criterion import LikelihoodCriterion, allowance_for
 from .reporting.homogeneity import Homogeneity
 from .reporting.record import Pilots, report
@@ -28,12 +29,12 @@ from .search.stages import Ascent, ascend
 from .search.starts import quadrature_starts, starts_for
 
 
-def fit_likelihood(sample: Sample, options: Options) -> Record:
-    frame = frame_of(sample, options)
+def fit_likelihood(given: Sample, options: Options) -> Record:
+    sample, frame = posed(given, options)
     model = model_for(frame, options)
     if options.quadrature is not None:
         return _on_quadrature(sample, frame, model, options, options.quadrature)
-    pilots = fit_pilots(sample, frame, options)
+    pilots = fit_pilots(given, frame, options)
     ascent = find_maximum(sample, frame, model, options, pilots)
     record = report(sample, options, ascent, pilots)
     equations = Equations.none(record)
@@ -52,9 +53,12 @@ def fit_likelihood(sample: Sample, options: Options) -> Record:
 def model_for(frame: Frame, options: Options) -> Model:
     """The user's model with one normal. It is refused if the rows are too few for it."""
     model = model_of(blocks_for(frame, options))
-    require_rows(
-        frame.spread, frame.layout, model.with_normals(options.normals or 1).n_parameters + 2
-    )
+    needed = model.as_reported.with_normals(options.normals or 1).n_parameters + 2
+    require_rows(frame.spread, frame.layout, needed)
+    if (seen := round(frame.n - frame.censored.sum())) < needed:
+        raise DataError(
+            f"Only {seen} row(s) are not censored, and this model needs {needed}. Check the limits."
+        )
     return model
 
 
@@ -62,6 +66,8 @@ def fit_pilots(sample: Sample, frame: Frame, options: Options) -> Pilots:
     """The moment fits, where they describe the same model: for a start, the J test and a check."""
     if beyond := options.beyond_moments:
         return Pilots(reason=f"the moment conditions do not allow for {beyond[0]}")
+    if options.is_within:
+        return Pilots(reason='the moments of differences are left to method="optimal"')
     if not options.has_moments:
         return Pilots(
             reason="the moments of types are checked only for one slope and up to three types"

@@ -17,6 +17,7 @@ from ccrm.gmm.inference import infer
 from ccrm.options import Options
 from ccrm.records import Estimates, Record
 
+from .checks import widening
 from .criterion import HEAVY, MomentCriterion
 from .paper import Fit
 
@@ -55,6 +56,9 @@ def _constrained(
     naive_cov = criterion.to_user @ criterion.gamma_error.naive_cov @ criterion.to_user.T
     rows, _ = equations.tangent(values)
     statistic = rise / excess_variance(rows, equations.gaps(values), cov, naive_cov)
+    if fit.method == "gmm" and equations.concern_cells and not all(free.distribution.collapsed):
+        # A sample understates the variance of the paper's conditions; optimal GMM allows for that.
+        statistic /= widening(fit.statistics, fit.spec, fit.stage) ** 2
     record = _fit_at(best, criterion).record()
     imposed = imposed_on(free, equations, options.equations, statistic, statistic)
     return record._replace(imposed=imposed, j_test=free.j_test), best

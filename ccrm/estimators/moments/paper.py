@@ -132,7 +132,15 @@ class Fit(NamedTuple):
         tested = self.stage.inference
         if any(distribution.collapsed):
             tested = infer(self.moments.problem, self.moments.solution)
-        return j_test(tested.j_stat, tested.j_df)
+        return j_test(tested.j_stat, tested.j_df - self._met_by_symmetry())
+
+    def _met_by_symmetry(self) -> int:
+        """Differences within units are symmetric, so conditions of odd degree test nothing."""
+        if not self.statistics.layout.within:
+            return 0
+        instruments = model_kernel(self.spec).module.INSTRUMENTS
+        odd = sum((r + sum(s)) % 2 for r, own in enumerate(instruments, 1) for s in own)
+        return odd - (self.spec.order - 1) // 2  # the free odd moments of u use up some
 
     def stage_findings(self, distribution: Distribution) -> Iterator[Diagnostic]:
         _, spec, statistics, moments, stage, *_ = self
@@ -164,6 +172,7 @@ class Fit(NamedTuple):
                 yield diagnostics.NEGATIVE_ERROR_VARIANCE
             square = statistics.kernel.module.FEATURES.index((2, *[0] * spec.p))
             yield from diagnostics.tails(statistics.second_moments[square, square])
+        yield from diagnostics.heaped_outcome(statistics.heap)
         if moments.lost_conditions:
             yield diagnostics.lost_conditions(moments.lost_conditions)
         if not spec.identifies_joint:

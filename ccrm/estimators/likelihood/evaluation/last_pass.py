@@ -13,7 +13,7 @@ from ccrm.estimators.likelihood.model.block import softmax
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.user_units import Linear
 from ccrm.estimators.likelihood.pieces import combined, total
-from ccrm.sums.second_pass import ClusterTotals
+from ccrm.sums.clusters import ClusterTotals
 from ccrm.sums.threads import in_parallel
 
 from .bordered import Bordered
@@ -38,7 +38,7 @@ class AverageShares(NamedTuple):
 class LastPass(NamedTuple):
     meat: Bordered  # the variance of the summed score, under the sample's weights and clusters
     independent: np.ndarray | None  # its dense part if they are ignored; None if that is the same
-    clusters: int | None
+    clusters: int | None  # of two ways, the coarser
     entropy: float  # one if every draw's type is sure, and zero if the data say nothing of it
     average: AverageShares | None  # None if the probabilities do not vary
 
@@ -70,21 +70,26 @@ def last_pass(likelihood: Likelihood, point: Point) -> LastPass:
         totals = total(likelihood.sample, _over_piece, evaluation)
     else:
         totals = _from_plain_scores(point.scores, point)
-    meat, clusters = totals.meat, likelihood.frame.n_units
+    meat, counts = totals.meat, []
     if totals.clusters is not None:
-        meat = Scores(totals.clusters.dense.T, totals.clusters.dummies).outer()
-        clusters = int(np.count_nonzero(totals.clusters.dense.any(axis=1)))
-    _require_clusters(clusters, model)
+        meat, counts = totals.clusters.variance(_products), totals.clusters.counts()
+    elif likelihood.frame.n_units is not None:
+        counts = [likelihood.frame.n_units]
+    _require_clusters(counts, model)
     entropy = 1.0
     if model.n_cells > 1:
         entropy -= totals.confusion / (totals.weight * np.log(model.n_cells))
     return LastPass(
         meat.take(np.arange(model.dense.stop)),
         None if totals.independent is None else totals.independent.dense,
-        clusters,
+        min(counts, default=None),
         float(entropy),
         _average_shares(model, totals, meat) if model.shares_vary else None,
     )
+
+
+def _products(totals: ClusterTotals, sign: float) -> Bordered:
+    return Scores(totals.dense.T, totals.dummies).outer(np.full(len(totals.dense), sign))
 
 
 def _from_plain_scores(scores: PlainScores, point: Point) -> _Totals:
@@ -104,22 +109,23 @@ def _constant_normalisers(model: Model, theta: np.ndarray) -> np.ndarray:
     return scores
 
 
-def _require_clusters(clusters: int | None, model: Model) -> None:
+def _require_clusters(counts: list[int], model: Model) -> None:
+    """`counts` are those of each way."""
     redundant = sum(block.n_redundant for block in model.blocks if block.by_cell)
     needed = model.by_cell.stop - redundant + 1
-    if clusters is not None and clusters <= needed:
+    if counts and (max(counts) <= needed or min(counts) < 2):
         raise DataError(
-            f"Too few clusters: {clusters}, and this model needs more than {needed}. Cluster at a "
-            "finer level."
+            f"Too few clusters: {min(counts)}, and this model needs more than {needed}. Cluster "
+            "at a finer level."
         )
 
 
 def _over_piece(rows: Rows, evaluation: Evaluation) -> _Totals:
     """Much of the work is numpy's, so whole slices go to the threads, a few at a time."""
-    if rows.units is None:
+    if rows.units is None and not rows.layout.two_way:
         slices = (part for _, part in evaluation.slices(rows))
     else:
-        slices = (part for part in [rows])  # a unit's rows must stay together
+        slices = (part for part in [rows])  # a unit's rows stay together; cells are many
     batch_size = _BATCH if rows.clusters is None else evaluation.threads
     totals: Any = None
     while batch := list(islice(slices, batch_size)):
@@ -198,7 +204,7 @@ def _normalise_by_draw(draws: Draws, evaluation: Evaluation) -> _Priors:
 def _average_shares(model: Model, totals: _Totals, meat: Bordered) -> AverageShares:
     assert totals.priors is not None
     shares, first, second = (part / totals.weight for part in totals.priors)
-    to_theta = np.zeros((first.shape[1], model.size))
+    to_theta = np.zeros((first.shape[1], model.as_reported.size))
     to_theta[np.arange(len(to_theta)), normaliser_of(model)[1]] = 1.0
     slopes = Linear(
         first[:, 1 : model.n_cells].ravel(), second.reshape(-1, len(to_theta)) @ to_theta

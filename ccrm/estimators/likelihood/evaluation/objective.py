@@ -18,12 +18,11 @@ from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.restriction import Restriction
 from ccrm.estimators.likelihood.model.user_units import Linear, places_reported
 from ccrm.estimators.likelihood.pieces import total
-from ccrm.sums.mixture import ColumnTable
 from ccrm.sums.parameter_terms import Terms, add_terms, through_centring
 
 from .bordered import Bordered
 from .draws import prior_totals, sums_over
-from .passes import Evaluation, PlainScores
+from .passes import Evaluation, PlainScores, Read
 
 LEAST_FLOOR = 1e-3
 
@@ -156,12 +155,12 @@ class Likelihood:
         return model if model.grid == other.grid else model.on_grid(other.grid)
 
     @cached_property
-    def _known_rows(self) -> tuple[Rows, ColumnTable] | None:
+    def _known_rows(self) -> Read | None:
         """Rows in memory whose columns do not change with theta, as the passes read them."""
         rows = self.sample
         if not isinstance(rows, Rows) or rows.dummies is not None:
             return None
-        return rows, ColumnTable(self.frame.columns(rows), rows.weights)
+        return Read.of(rows, self.frame.columns(rows), rows.weights)
 
     def _tables_for(self, model: Model) -> _Tables:
         if model not in self._tables:

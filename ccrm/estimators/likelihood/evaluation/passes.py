@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccrm.data.censoring import ABOVE, BELOW, SEEN
 from ccrm.data.sample import Rows
 from ccrm.estimators.likelihood.model.common_blocks import Intercept
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.pieces import combined
-from ccrm.sums.mixture import ColumnTable, Derivatives, Table, mixture_sums
+from ccrm.sums.mixture import NOTHING_KEPT, ColumnTable, Derivatives, Table, mixture_sums
 from momentgen.runtime import likelihood_module
 
 from .bordered import Bordered
 from .scores import Scores
+from .within import UnitRows, unit_sums
 
 # Scores are kept for slices of rows that stay in the cache. Sparse products want longer ones.
 _KEPT_FLOATS = 1 << 18
@@ -62,6 +64,38 @@ class PerRow(NamedTuple):
         return cls(kept[0], kept[1 : 1 + n_cells], kept[1 + n_cells :])
 
 
+class _Censored(NamedTuple):
+    """The rows on one side."""
+
+    side: int
+    positions: np.ndarray
+    columns: ColumnTable
+
+
+class Read(NamedTuple):
+    """Some rows as the compiled pass reads them."""
+
+    rows: Rows
+    whole: ColumnTable
+    seen: ColumnTable  # the same, with no weight on the censored rows
+    censored: list[_Censored]
+
+    @classmethod
+    def of(cls, rows: Rows, columns: list[np.ndarray], weights: np.ndarray | None) -> "Read":
+        whole = ColumnTable(columns, weights)
+        if rows.sides is None:
+            return cls(rows, whole, whole, [])
+        censored = []
+        for side in (BELOW, ABOVE):
+            if len(at := np.flatnonzero(rows.sides == side)):
+                own = ColumnTable(
+                    [c[at] for c in columns], None if weights is None else weights[at]
+                )
+                censored.append(_Censored(side, at, own))
+        seen = np.where(rows.sides == SEEN, 1.0 if weights is None else weights, 0.0)
+        return cls(rows, whole, ColumnTable(columns, seen), censored)
+
+
 class Evaluation(NamedTuple):
     """A model at one theta, to be taken over any rows."""
 
@@ -69,7 +103,7 @@ class Evaluation(NamedTuple):
     model: Model
     theta: np.ndarray
     threads: int
-    known: tuple[Rows, ColumnTable] | None = None  # rows that are read often, with their table
+    known: Read | None = None  # rows that are read often
 
     def weights(self, rows: Rows) -> np.ndarray:
         """The rows' weights, which add up to n over the sample."""
@@ -86,19 +120,35 @@ class Evaluation(NamedTuple):
             yield span, rows if size >= len(rows) else rows.take(span)
 
     def dense_sums(
-        self, rows: Rows, table: Table, weights: np.ndarray | None = None, **kept: Any
-    ) -> Derivatives:
-        """The sums for all but the sparse dummies. `weights` stand in for the rows' own."""
-        factor = self.frame.least_squares.weight_factor if weights is None else 1.0
-        theta = self.theta[self.model.dense]
-        columns = self._columns(rows, weights)
-        return mixture_sums(columns, factor, self.frame.loader, table, theta, self.threads, **kept)
+        self, rows: Rows, table: Table, weights: np.ndarray | None = None,
+        kept: np.ndarray = NOTHING_KEPT, with_hessian: bool = True,
+    ) -> Derivatives:  # fmt: skip
+        """As `mixture_sums`, for all but the sparse dummies. `weights` stand in for the rows' own.
 
-    def _columns(self, rows: Rows, weights: np.ndarray | None = None) -> ColumnTable:
-        if weights is None and self.known is not None and rows is self.known[0]:
-            return self.known[1]
+        Censored rows have passes of their own.
+        """
+        frame, theta, threads = self.frame, self.theta[self.model.dense], self.threads
+        if isinstance(rows, UnitRows):
+            return unit_sums(rows, frame, self.model, theta, threads, kept, with_hessian)
+        factor = frame.least_squares.weight_factor if weights is None else 1.0
+        read, loader = self._read(rows, weights), frame.loader
+        if not frame.layout.limits:
+            return mixture_sums(
+                read.whole, factor, loader, table, theta, threads, kept, with_hessian
+            )
+        sums = mixture_sums(read.seen, factor, loader, table, theta, threads, kept, with_hessian)
+        for side, positions, columns in read.censored:
+            own, tail = np.empty((len(kept), len(positions))), table.censored(side)
+            sums += mixture_sums(columns, factor, loader, tail, theta, threads, own, with_hessian)
+            if len(kept):
+                kept[:, positions] = own
+        return sums
+
+    def _read(self, rows: Rows, weights: np.ndarray | None = None) -> Read:
+        if weights is None and self.known is not None and rows is self.known.rows:
+            return self.known
         columns = self.frame.columns(rows, self.theta[self.model.dummies])
-        return ColumnTable(columns, rows.weights if weights is None else weights)
+        return Read.of(rows, columns, rows.weights if weights is None else weights)
 
     def log_densities(self, rows: Rows, table: Table) -> np.ndarray:
         """That of each row, with no derivatives taken."""
@@ -147,7 +197,7 @@ class Evaluation(NamedTuple):
         # Each row's second derivatives in the intercept and every dense parameter.
         curvature = (scores_after(_STEP) - scores_after(-_STEP)) * (weights / (2 * _STEP))
         corner = dummies.multiply(curvature[intercept, :, None]).T @ dummies
-        hessian = Bordered(dense.hessian, dummies.T @ curvature.T, corner)
+        hessian = Bordered(dense.hessian, dummies.T @ curvature.T, corner, self.frame.level_shares)
         gradient = np.r_[dense.gradient, dummies.T @ (weights * per_row.scores[intercept])]
         return Sums(dense.value, gradient, hessian, dense.normals), per_row
 
@@ -170,7 +220,7 @@ class Evaluation(NamedTuple):
         table, parameters = normaliser_of(self.model)
         theta = np.concatenate([self.theta[parameters], _unit_density()])
         loader = self.frame.loader_of(self.model.weight_columns)
-        columns = self._columns(draws if draws.dummies is None else replace(draws, dummies=None))
+        columns = self._read(draws if draws.dummies is None else replace(draws, dummies=None)).whole
         factor = 1.0 if draws.weights is None else self.frame.least_squares.weight_factor
         found = mixture_sums(columns, factor, loader, table, theta, self.threads, **kept)
         own = slice(len(parameters))

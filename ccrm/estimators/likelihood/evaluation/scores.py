@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ccrm.sums.second_pass import indicator
+from ccrm.sums.clusters import indicator
 
 from .bordered import Bordered
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ccrm.grid import INTERCEPT
 from ccrm.records import scale_labels
 from ccrm.sums.mixture import ALL_CELLS, CONSTANT, OUTCOME, Entry
 from ccrm.sums.parameter_terms import SCALE_PENALTY, Term
-from momentgen.runtime import MEAN, SCALE, WEIGHT
+from momentgen.runtime import MEAN, ROW, SCALE, UNIT, WEIGHT
 
 from .block import Block, Fitted, Spreading, Values, softmax
 from .frame import Frame
@@ -95,8 +96,24 @@ class Dummies(Block):
         return list(frame.layout.names[-self.count :])
 
     def in_user_units(self, fit: Fitted) -> np.ndarray:
-        fitted = fit.frame.least_squares.coefficients[-self.count :]
-        return fitted[:, None] + fit.frame.dummy_units[:, None] * fit[self]
+        return fit.frame.dummy_origin[:, None] + fit.frame.dummy_units[:, None] * fit[self]
+
+
+@dataclass(frozen=True)
+class GroupEffects(Dummies):
+    """The dummies of absorbed groups, which are not reported. Their mean stays at zero."""
+
+    ways: int  # the absorbed columns
+
+    def labels(self, frame: Frame) -> list[str]:
+        return []
+
+    def in_user_units(self, fit: Fitted) -> np.ndarray:
+        return fit[self][:0]
+
+    @property
+    def n_redundant(self) -> int:
+        return self.ways
 
 
 @dataclass(frozen=True)
@@ -129,6 +146,7 @@ class Normals(Block):
 
     count: int
     centred: bool = False  # whether u is held at mean zero even if an intercept could take its mean
+    component: ClassVar[str] = ROW
 
     @property
     def size(self) -> int:
@@ -172,6 +190,21 @@ class Normals(Block):
 
     def start_from(self, reported: np.ndarray, frame: Frame) -> np.ndarray:
         return self._all_of_scale(_FIRST_SCALE)
+
+
+@dataclass(frozen=True)
+class VarianceClasses(Normals):
+    """For units without their means: normals of mean zero, of which each unit draws one."""
+
+    degrees: int = 1  # of freedom, in a typical unit
+    component: ClassVar[str] = UNIT
+
+    @property
+    def n_redundant(self) -> int:
+        return 1 + self.count
+
+    def normalised(self, values: np.ndarray, commonest_cell: int, penalised: bool) -> list[int]:
+        return [3 * int(values[WEIGHT::3].argmax()) + WEIGHT, *range(MEAN, self.size, 3)]
 
 
 def mean_of_u(normals: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.data.censoring import ABOVE, BELOW
 from ccrm.data.sample import Layout, Rows, Sample, first_rows, require_constant_within_units
 from ccrm.errors import DataError, IdentificationError
-from ccrm.estimators.likelihood.pieces import total
+from ccrm.estimators.likelihood.pieces import combined, total
 from ccrm.options import Options
 from ccrm.sums.first_step import FirstStep, Spread, least_squares, measure, require_rows
 from ccrm.sums.mixture import OUTCOME, Loader
@@ -55,6 +56,9 @@ class Frame:
     loader: Loader  # puts the kernel's columns in working units
     dummy_units: np.ndarray  # from the sparse dummies' parameters to their coefficients
     effects_to_slopes: np.ndarray  # (p, p): from uncorrelated effects of size one
+    dummy_origin: np.ndarray  # the sparse dummies' coefficients by least squares
+    censored: np.ndarray  # the observations at the lower and at the upper limit
+    level_shares: np.ndarray | None = None  # of the rows, if the dummies are absorbed levels
     _loaders: dict[frozenset[int], Loader] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -64,8 +68,13 @@ class Frame:
 
     @property
     def n(self) -> int:
-        """The observations, which under frequency weights are more than the rows."""
+        """The terms of the likelihood: observations, less one for each unit that lost its mean."""
         return self.least_squares.n
+
+    @property
+    def nobs(self) -> int:
+        """The observations, which under frequency weights are more than the rows."""
+        return self.n + (self.n_units or 0) if self.layout.within else self.n
 
     def loader_of(self, columns: frozenset[int]) -> Loader:
         """The loader that reads only these of the kernel's columns."""
@@ -77,17 +86,34 @@ class Frame:
         """What the `loader` reads. The outcome is net of any sparse dummies at these parameters."""
         outcome = rows.columns[0]
         if rows.dummies is not None:
-            fitted = self.least_squares.coefficients[len(rows.columns) :]
-            outcome = outcome - rows.dummies @ (fitted + self.dummy_units * dummies)
+            outcome = outcome - rows.dummies @ (self.dummy_origin + self.dummy_units * dummies)
         return [outcome, *rows.columns[1:], *rows.shares, *rows.scale]
+
+
+class Measured(NamedTuple):
+    """What the first pass finds. In the spreads of terms, the outcome comes first."""
+
+    spread: Spread
+    of_shares: Spread | None
+    of_scale: Spread | None
+    dense_widths: set[int]  # the number of dense columns, unless there are no rows
+    hashes: list[np.ndarray]  # of the units that have weight
+    censored: np.ndarray  # the weight at each limit
+
+    def __add__(self, other: "Measured") -> "Measured":  # type: ignore[override]
+        return Measured(*map(combined, self, other))
 
 
 def frame_of(sample: Sample, options: Options) -> Frame:
     """The sample's working units. Collinear terms, and unusable units, are refused."""
-    layout = sample.layout
-    found = total(sample, _inspect, options.n_threads, even_if_empty=True)
-    spread, of_shares, of_scale, dense_widths, hashes = found
-    require_rows(spread, layout, len(layout.names) + 2)
+    measured = total(sample, inspect, options.n_threads, even_if_empty=True)
+    require_rows(measured.spread, sample.layout, len(sample.layout.names) + 2)
+    n_units = _count_units(measured.hashes, measured.spread, options)
+    return frame_from(measured, sample.layout, n_units, options)
+
+
+def frame_from(measured: Measured, layout: Layout, n_units: int | None, options: Options) -> Frame:
+    spread, of_shares, of_scale, dense_widths, _, censored = measured
     fitted = least_squares(spread, layout)
     n_dense = min(dense_widths, default=len(layout.names))
     x, z = slice(1, 1 + layout.p), slice(1 + layout.p, n_dense)
@@ -115,7 +141,7 @@ def frame_of(sample: Sample, options: Options) -> Frame:
         layout,
         spread,
         fitted,
-        _count_units(hashes, spread, options),
+        n_units,
         slopes,
         controls,
         shares,
@@ -123,6 +149,8 @@ def frame_of(sample: Sample, options: Options) -> Frame:
         _loader(fitted, [slopes, controls], [shares, scale]),
         _dummy_units(spread, n_dense, fitted.scale[0]),
         effects_to_slopes=joint.to_user * size[:, None],
+        dummy_origin=fitted.coefficients[n_dense:],
+        censored=censored * fitted.weight_factor,
     )
 
 
@@ -133,10 +161,8 @@ def unit_hashes(rows: Rows) -> np.ndarray:
     return hash_array(rows.unit_labels.astype(str).astype(object), categorize=False)
 
 
-def _inspect(rows: Rows, threads: int) -> tuple:
-    """The spreads of the regression, of `shares` and of `scale`; a set with the number of dense
-    columns; and a list with the hashes of the units that have weight.
-    """
+def inspect(rows: Rows, threads: int) -> Measured:
+    """The first pass over one piece."""
 
     def of_terms(layout: Layout | None, columns: list) -> Spread | None:
         if layout is None:
@@ -151,7 +177,11 @@ def _inspect(rows: Rows, threads: int) -> tuple:
         counted = slice(None) if rows.weights is None else rows.weights[first_rows(rows)] > 0
         hashes.append(unit_hashes(rows)[counted])
     dense_widths = {len(rows.columns)} if len(rows) else set()
-    return measure(rows, threads), of_shares, of_scale, dense_widths, hashes
+    censored = np.zeros(2)
+    for end, side in enumerate((BELOW, ABOVE) if rows.sides is not None else ()):
+        is_at = rows.sides == side
+        censored[end] = np.count_nonzero(is_at) if rows.weights is None else rows.weights @ is_at
+    return Measured(measure(rows, threads), of_shares, of_scale, dense_widths, hashes, censored)
 
 
 def _count_units(hashes: list[np.ndarray], spread: Spread, options: Options) -> int | None:

@@ -1,6 +1,7 @@
 """A model is a list of blocks. It places them in one vector, theta, and asks each for its part."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import TypeVar
 
@@ -14,7 +15,16 @@ from momentgen.runtime import MEAN, SCALE, WEIGHT
 
 from .block import Block, softmax
 from .cell_blocks import Coefficients, Shares, ShareTerms, TypeScales
-from .common_blocks import Controls, Dummies, Intercept, Normals, ScaleTerms, mean_of_u
+from .common_blocks import (
+    Controls,
+    Dummies,
+    GroupEffects,
+    Intercept,
+    Normals,
+    ScaleTerms,
+    VarianceClasses,
+    mean_of_u,
+)
 from .frame import Frame
 
 Kind = TypeVar("Kind", bound=Block)
@@ -30,7 +40,9 @@ def blocks_for(frame: Frame, options: Options) -> list[Block]:
         blocks.append(Intercept(free=has_common_intercept))
     if frame.controls.names:
         blocks.append(Controls(frame.controls.numbers))
-    if n_dummies:
+    if frame.level_shares is not None:
+        blocks.append(GroupEffects(n_dummies, len(frame.layout.absorbed)))
+    elif n_dummies:
         blocks.append(Dummies(n_dummies))
     if frame.shares.names and grid.types > 1:
         blocks.append(ShareTerms(grid.types, frame.shares.numbers))
@@ -38,6 +50,8 @@ def blocks_for(frame: Frame, options: Options) -> list[Block]:
         blocks.append(ScaleTerms(frame.scale.numbers))
     if options.scale_by_type and grid.types > 1:
         blocks.append(TypeScales(grid))
+    if frame.layout.within:
+        return [*blocks, VarianceClasses(1, degrees=round(frame.n / (frame.n_units or 1)))]
     return [*blocks, Normals(1)]
 
 
@@ -99,10 +113,15 @@ class Model:
     # Related models.
 
     def with_normals(self, count: int) -> "Model":
-        return self.with_density(Normals(count, self.block(Normals).centred))
+        return self.with_density(replace(self.block(Normals), count=count))
 
     def with_density(self, normals: Normals) -> "Model":
         return model_of(normals if isinstance(b, Normals) else b for b in self.blocks)
+
+    @cached_property
+    def as_reported(self) -> "Model":
+        """Without any absorbed effects. They stand last, so only the end of theta is lost."""
+        return self.without(GroupEffects)
 
     def centred(self, theta: np.ndarray) -> tuple["Model", np.ndarray]:
         """The same fit with u held at mean zero, so that its intercepts are linear in theta."""
@@ -111,7 +130,7 @@ class Model:
         mean, theta = mean_of_u(theta[self.normals]), theta.copy()
         theta[self.grid.places.intercepts if self.grid.intercept else self.place(Intercept)] += mean
         theta[self.means] -= mean
-        return self.with_density(Normals(self.n_normals, centred=True)), theta
+        return self.with_density(replace(self.block(Normals), centred=True)), theta
 
     def without(self, *kinds: type[Block]) -> "Model":
         return model_of(block for block in self.blocks if not isinstance(block, kinds))
@@ -146,7 +165,7 @@ class Model:
 
     @cached_property
     def table(self) -> Table:
-        return Table.of(self.entries, self.n_cells, self.n_normals)
+        return Table.of(self.entries, self.n_cells, self.n_normals, self.block(Normals).component)
 
     @cached_property
     def weight_entries(self) -> list[Entry]:
@@ -167,6 +186,8 @@ class Model:
         """Whether u is held at mean zero. Otherwise an intercept takes its mean in the end, which
         is cheaper, but possible only if there is one and u has the same scale in every row.
         """
+        if self.has(VarianceClasses):
+            return False  # each has mean zero
         has_intercept = self.grid.intercept or Intercept(free=True) in self.places
         scale_varies = any(entry.index == SCALE for entry in self.entries)
         return scale_varies or not has_intercept or self.block(Normals).centred

@@ -74,7 +74,7 @@ class LikelihoodCriterion:
         theta = point.theta[model.dense]
         shares = likelihood.average_shares(model, theta) if model.shares_vary else None
         found = linearised(reported, model, likelihood.frame, theta, shares)
-        if not point.model.has(Dummies):
+        if not point.model.as_reported.has(Dummies):
             return found
         dummies = point.model.block(Dummies)
         before = [places_reported(point.model, likelihood.frame)[dummies].start] * dummies.size

@@ -68,12 +68,7 @@ def _no_differences(record: Record) -> Iterator[Diagnostic]:
 def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
     """Where the fit presses against what the model can describe."""
     model, likelihood = ascent.best.model, ascent.likelihood
-    if heap := ascent.ties.heap or ascent.ties.band:
-        yield Diagnostic(
-            "heaped_outcome",
-            f"{heap:.1%} of the rows pile up at or near an extreme of the outcome, as under "
-            "top-coding. No method here models censoring, so the slopes may be biased.",
-        )
+    yield from diagnostics.heaped_outcome(ascent.ties.heap or ascent.ties.band)
     if likelihood.at_floor(ascent.best).any():
         yield Diagnostic(
             "scale_at_floor",

@@ -27,7 +27,7 @@ def homogeneity_tests(ascent: Ascent, fitted: Distribution, design_effect: float
 
     one_type = None
     if grid.types > 1:
-        one_type = ratio_test("there is one type", grid._replace(K=(1,) * len(names), types=1))
+        one_type = ratio_test("there is one type", grid.of_one_cell())
     tests = []
     for j, name in enumerate(names):
         null = f"the slope on {name!r} is the same for everyone"

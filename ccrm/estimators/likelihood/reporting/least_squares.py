@@ -1,6 +1,7 @@
 """Least squares with robust errors, for a likelihood fit that has no moment fit beside it."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from .estimates import Maximum
 
 # Where the residual is below this share of the outcome's size, cross products cannot measure it.
 _NEARLY_EXACT = 1e-6
+_EXACT = 5e-8  # and below this they cannot tell it from zero
 
 
 class LeastSquares(NamedTuple):
@@ -39,19 +41,20 @@ class LeastSquares(NamedTuple):
 def least_squares(likelihood: Likelihood) -> LeastSquares:
     """It is the likelihood with one type and one normal, whose maximum is at theta = 0."""
     frame, layout = likelihood.frame, likelihood.frame.layout
+    if layout.limits:  # least squares takes censored values as they stand
+        frame = replace(frame, layout=layout._replace(limits=()))
     _require_noise(likelihood.sample, frame)
     grid = Grid((1,) * layout.p, types=1, intercept=likelihood.model.grid.intercept)
     regressors = [
         b for b in likelihood.model.blocks if isinstance(b, Intercept | Controls | Dummies)
     ]
-    model = model_of(
-        [Shares(grid), Coefficients(grid, frame.slopes.numbers), *regressors, Normals(1)]
-    )
+    normal = likelihood.model.block(Normals)
+    model = model_of([Shares(grid), Coefficients(grid, frame.slopes.numbers), *regressors, normal])
     plain = Likelihood(likelihood.sample, frame, model, likelihood.threads, normals=1)
     point = plain.at(model, np.zeros(model.size))
     meat = last_pass(plain, point).meat
     cov = covariance(plain, point, meat, Kind.SANDWICH).matrix
-    reported = Maximum(model, frame, point.theta, cov).estimates().cov
+    reported = Maximum(model.as_reported, frame, point.theta[: len(cov)], cov).estimates().cov
 
     # The model reports its share, the slopes, any intercept, then the controls.
     slopes, later = list(range(1, 1 + layout.p)), list(range(1 + layout.p, len(reported)))
@@ -60,14 +63,16 @@ def least_squares(likelihood: Likelihood) -> LeastSquares:
     cov = np.zeros((len(layout.names),) * 2)
     cov[used, used] = reported[np.ix_(order, order)]
     of_mean_residual = meat.dense[model.means, model.means].item()
-    cancel = layout.clustered and of_mean_residual < CANCELLED * frame.n
+    cancel = layout.clustered and not layout.within and of_mean_residual < CANCELLED * frame.n
     return LeastSquares(Estimates(frame.least_squares.coefficients, cov), cancel)
 
 
 def _require_noise(sample: Sample, frame: Frame) -> None:
     spread = frame.spread
     size = math.sqrt(spread.products[0, 0] / spread.weight + spread.mean[0] ** 2)
-    if frame.sd < _NEARLY_EXACT * size:
+    if frame.layout.absorbed:
+        require_noise(spread, frame.layout, 0.0 if frame.sd < _EXACT * size else frame.sd)
+    elif frame.sd < _NEARLY_EXACT * size:
         squares = total(sample, _squared_residuals, frame.least_squares.coefficients)
         require_noise(spread, frame.layout, math.sqrt(squares / spread.weight))
 

@@ -9,6 +9,7 @@ import numpy as np
 from ccrm.data.sample import Sample
 from ccrm.estimators.assessment import assess
 from ccrm.estimators.constraints import Equations
+from ccrm.estimators.effects.groups import labelled_effects
 from ccrm.estimators.hypotheses import unavailable
 from ccrm.estimators.likelihood.evaluation.last_pass import LastPass, last_pass
 from ccrm.estimators.likelihood.evaluation.objective import Point
@@ -18,7 +19,8 @@ from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.user_units import linearised, reported
 from ccrm.estimators.likelihood.search.stages import Ascent
 from ccrm.options import Options
-from ccrm.records import Diagnostic, Distribution, Estimates, Mixture, Record
+from ccrm.records import Diagnostic, Distribution, Estimates, FixedEffects, Mixture, Record
+from ccrm.sums.effects import NetRows
 
 from .covariance import Kind, covariance, design_effect
 from .estimates import Maximum
@@ -61,7 +63,8 @@ def report(
 
     last = last_pass(likelihood, point)
     cov = covariance(likelihood, point, last.meat, kind)
-    maximum = Maximum(point.model, frame, point.theta, cov.matrix, last.average)
+    model = point.model.as_reported
+    maximum = Maximum(model, frame, point.theta[: model.size], cov.matrix, last.average)
     estimates = maximum.estimates() if equations is None else equations.exactly(maximum.estimates())
     fitted, findings = _assessed(point, frame, estimates, cov.is_singular)
     mixture = _mixture(ascent, maximum, fitted, last)
@@ -76,7 +79,7 @@ def report(
         method="likelihood",
         spec=spec,
         layout=frame.layout,
-        nobs=frame.n,
+        nobs=frame.nobs,
         dropped=frame.least_squares.dropped,
         clusters=last.clusters,
         distribution=fitted,
@@ -94,9 +97,17 @@ def report(
         mixture=mixture,
         gmm=pilots.paper,
         types_test=tests.types,
+        effects=_group_effects(sample, frame, point),
     )
     findings += findings_of(record, ascent, pilots.optimal, ols.residuals_cancel)
     return record._replace(diagnostics=tuple(findings))
+
+
+def _group_effects(sample: Sample, frame: Frame, point: Point) -> tuple[FixedEffects, ...]:
+    if not isinstance(sample, NetRows):
+        return ()
+    moved = frame.dummy_units * point.theta[point.model.dummies]
+    return labelled_effects(sample, frame.dummy_origin + moved)
 
 
 def _assessed(
@@ -117,21 +128,22 @@ def _mixture(ascent: Ascent, maximum: Maximum, fitted: Distribution, last: LastP
     best, frame = ascent.best, maximum.frame
 
     def loglik(point: Point) -> float:
-        """For the outcome in the user's units."""
-        return point.loglik - frame.n * math.log(frame.sd)
+        """For the outcome in the user's units. A censored row's probability has none."""
+        return point.loglik - (frame.n - frame.censored.sum()) * math.log(frame.sd)
 
     tried = [best] if ascent.likelihood.normals else [best, *ascent.path]
     return Mixture(
         *maximum.density(fitted.estimates.values[best.model.shares]),
         loglik=loglik(best),
         n_parameters=best.model.n_parameters,
-        lowest_bic=min(p.model.n_parameters * math.log(frame.n) - 2 * loglik(p) for p in tried),
+        lowest_bic=min(p.model.n_parameters * math.log(frame.nobs) - 2 * loglik(p) for p in tried),
         entropy=last.entropy,
         design_effect=design_effect(last),
         has_type_scales=best.model.has(TypeScales),
         scale_centre=frame.scale.shift,
         share_effects=maximum.share_effects(),
         maxima=_maxima(ascent, fitted),
+        censored=frame.censored,
     )
 
 

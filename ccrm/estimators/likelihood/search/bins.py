@@ -10,8 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ccrm.data.censoring import ABOVE, BELOW, SEEN
 from ccrm.data.sample import Rows
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point, Position
+from ccrm.estimators.likelihood.evaluation.passes import Read
 from ccrm.estimators.likelihood.model.cell_blocks import TypeScales
 from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies
 from ccrm.estimators.likelihood.model.frame import Frame
@@ -39,6 +41,7 @@ _MOST_BINS = 100_000
 _NO_VARIANCE = 1e-8  # of a squared width; rounding leaves about this much in a bin of equal rows
 _NARROWEST = 0.6  # of a bin's width: a narrower normal could fit the lattice of points
 _HELD = (Controls, Dummies)
+_SIDES = (SEEN, BELOW, ABOVE)
 
 
 @dataclass(frozen=True)
@@ -84,27 +87,33 @@ class Binned:
         return math.exp(narrowest) >= _NARROWEST * width
 
 
+def may_be_binned(frame: Frame) -> bool:
+    """Whether the rows are many, and independent: a unit's rows cannot be parted."""
+    return frame.spread.rows >= _FEWEST_ROWS and frame.n_units is None
+
+
 def binned(
     likelihood: Likelihood, refinement: float, held: Point | Position | None = None
 ) -> Binned | None:
     """The likelihood on bins that are this many times finer than usual; None if it does not pay."""
     frame = likelihood.frame
     n = frame.spread.rows
-    if n < _FEWEST_ROWS or frame.n_units is not None:  # a unit's rows cannot be parted
+    if not may_be_binned(frame):
         return None
     model = likelihood.model.without(*_HELD)
     widths = {column: width / refinement for column, width in _widths(model, frame).items()}
     most_bins = int(min(n / _ROWS_PER_BIN, max(_MANY_BINS, n * _MOST_SHARE_OF_ROWS), _MOST_BINS))
     found = total(
-        likelihood.sample, _histogram, *_net_of(held, frame), widths, most_bins, likelihood.threads
+        likelihood.sample, _histograms, *_net_of(held, frame), widths, most_bins, likelihood.threads
     )
-    if found.sums is None:
+    by_side = {side: own.sums for side, own in zip(_SIDES, found, strict=True) if own is not None}
+    if any(sums is None for sums in by_side.values()):
         return None
     width = len(frame.loader.shift)
     as_they_are = Loader(np.zeros(width), np.ones(width), np.zeros((width, width))).only(widths)
     on_bins = replace(
         likelihood,
-        sample=_points(found.sums, widths, frame),
+        sample=_points(by_side, widths, frame),
         frame=replace(frame, loader=as_they_are),
         model=model,
     )
@@ -137,22 +146,44 @@ def _widths(model: Model, frame: Frame) -> dict[int, float]:
     return widths
 
 
-def _histogram(
+def _histograms(
     rows: Rows,
     frame: Frame,
     dummies: np.ndarray,
     widths: dict[int, float],
     most_bins: int,
     threads: int,
-) -> Histogram:
+) -> tuple[Histogram | None, ...]:
+    """One for each of `_SIDES`, or None where no rows are."""
     axes, sizes = np.array(list(widths)), np.array(list(widths.values()))
-    return histogram(
-        frame.columns(rows, dummies), rows.weights, frame.loader, axes, sizes, most_bins, threads
+    read = Read.of(rows, frame.columns(rows, dummies), rows.weights)
+    tables = {SEEN: read.seen} | {side: columns for side, _, columns in read.censored}
+    return tuple(
+        histogram(tables[side], frame.loader, axes, sizes, most_bins, threads)
+        if side in tables
+        else None
+        for side in _SIDES
     )
 
 
-def _points(sums: np.ndarray, widths: dict[int, float], frame: Frame) -> Rows:
-    """A row for each point, in working units. Columns that are no axis are zero.
+def _points(by_side: dict[int, np.ndarray], widths: dict[int, float], frame: Frame) -> Rows:
+    """A row for each point, in working units. Columns that are no axis are zero."""
+    values, weights = zip(*(_points_of(sums, widths) for sums in by_side.values()), strict=True)
+    sides = np.repeat(list(by_side), list(map(len, weights)))
+    columns = np.zeros((frame.scale.numbers.stop, len(sides)))
+    columns[list(widths)] = np.hstack(values)
+    return Rows(
+        frame.layout,
+        list(columns[OUTCOME : frame.controls.numbers.stop]),
+        weights=np.concatenate(weights),
+        shares=[columns[number] for number in frame.shares.numbers],
+        scale=[columns[number] for number in frame.scale.numbers],
+        sides=sides if frame.layout.limits else None,
+    )
+
+
+def _points_of(sums: np.ndarray, widths: dict[int, float]) -> tuple[np.ndarray, np.ndarray]:
+    """The points of one histogram, (axes, points), and their weights.
 
     A bin's points lie one standard deviation either side of its centroid, on every axis at once.
     That correlates the axes, so the signs alternate from bin to bin, and the errors cancel.
@@ -174,12 +205,4 @@ def _points(sums: np.ndarray, widths: dict[int, float], frame: Frame) -> Rows:
 
     split = deviations.any(axis=0)  # a bin of equal rows needs just one point
     weights = np.concatenate([np.where(split, weights / 2, weights), weights[split] / 2])
-    columns = np.zeros((frame.scale.numbers.stop, len(weights)))
-    columns[list(widths)] = np.hstack([centroids - deviations, (centroids + deviations)[:, split]])
-    return Rows(
-        frame.layout,
-        list(columns[OUTCOME : frame.controls.numbers.stop]),
-        weights=weights,
-        shares=[columns[number] for number in frame.shares.numbers],
-        scale=[columns[number] for number in frame.scale.numbers],
-    )
+    return np.hstack([centroids - deviations, (centroids + deviations)[:, split]]), weights

@@ -86,7 +86,7 @@ def _maxima_from(likelihood: Likelihood, ascent: Ascent, starts: list[Position])
 def _without_types(ascent: Ascent, starts: list[Position]) -> Position:
     """The fit with one cell, whose normals describe u unaided, as a position with equal cells."""
     model, grid = starts[0].model, starts[0].model.grid
-    one_cell = grid._replace(K=(1,) * len(grid.K), types=min(grid.types, 1))
+    one_cell = grid.of_one_cell()
     likelihood = replace(ascent.likelihood, restriction=None)
     nulls = [climb_on_rows(likelihood, ascent, Position(*pooled(s, one_cell))) for s in starts]
     null = ranked(likelihood, nulls)[0]

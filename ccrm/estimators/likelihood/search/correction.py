@@ -42,7 +42,7 @@ class _Corrected:
     def _plus(self, whole: Bordered, on_bins: np.ndarray) -> Bordered:
         dense = whole.dense.copy()
         dense[self.shared_square] += on_bins
-        return Bordered(dense, whole.cross, whole.corner)
+        return whole._replace(dense=dense)
 
     def at(self, model: Model, theta: np.ndarray) -> Point:
         """The point at theta. What it has of the rows' scores is still the anchor's."""

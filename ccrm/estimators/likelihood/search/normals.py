@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccrm.estimators.likelihood.evaluation.objective import Point
+from ccrm.estimators.likelihood.model.common_blocks import VarianceClasses
 
 
 class _Half(NamedTuple):
@@ -14,6 +15,11 @@ class _Half(NamedTuple):
     share: float
     mean: float
     scale: float
+
+
+# Variance classes keep their mean of zero. One parts into two alike, or sheds a rare wide one.
+_NEAR_CLASSES = _Half(0.55, 0.0, 0.75), _Half(0.45, 0.0, 1.25)
+_FAR_CLASSES = _Half(0.9, 0.0, 0.85), _Half(0.1, 0.0, 1.9)
 
 
 class _Shape(NamedTuple):
@@ -35,6 +41,9 @@ def _shape(point: Point) -> _Shape:
 def misfit(point: Point) -> np.ndarray:
     """The Jarque-Bera statistic of each normal's rows."""
     count, skewness, excess_kurtosis = _shape(point)
+    if point.model.has(VarianceClasses):
+        degrees = point.model.block(VarianceClasses).degrees
+        return count * excess_kurtosis**2 / (8 * degrees * (degrees + 2))
     return count * (skewness**2 / 6 + excess_kurtosis**2 / 24)
 
 
@@ -79,9 +88,11 @@ def splits(point: Point) -> list[np.ndarray]:
     A lone normal is split in both ways.
     """
     _, skewness, excess_kurtosis = _shape(point)
+    worst = np.argsort(-misfit(point), kind="stable")[:2]
+    if point.model.has(VarianceClasses):
+        return [_split(point, worst[0], _NEAR_CLASSES), _split(point, worst[-1], _FAR_CLASSES)]
     if point.model.n_normals == 1:
         return [_split(point, 0, _halves(skewness[0], peaked)) for peaked in (True, False)]
-    worst = np.argsort(-misfit(point), kind="stable")[:2]
     return [_split(point, k, _halves(skewness[k], excess_kurtosis[k] > 0)) for k in worst]
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ccrm.data.sample import Rows
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point, Position
-from ccrm.estimators.likelihood.model.common_blocks import Dummies
+from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies
 from ccrm.estimators.likelihood.model.model import Model
 
-from .bins import Binned, binned
+from .bins import Binned, binned, may_be_binned
 from .correction import corrected_climb
 from .maxima import CLEARLY_HIGHER, ROUGH, climb, is_thin, is_vague, ranked
 from .newton import Climb, maximise
@@ -46,6 +46,7 @@ _MISLEADING, _MISLEADING_FOR_A_RIVAL = 4.0, 20.0  # in `Binned.cost_of_holding`
 _IN_THE_RUNNING = 10.0  # a maximum this far below the best is taken to the next stage
 _MOST_CARRIED = 3  # maxima
 _MOST_SEARCHED = 1_500_000  # rows, beyond which a doubtful maximum is climbed but not challenged
+_ROUGH_TOBIT = 1.0  # in log-likelihood
 _WORTH_SPLITTING = 2.0  # in `misfit`
 
 
@@ -75,9 +76,11 @@ def ascend(whole: Likelihood, starts: Starts) -> Ascent:
         whole = replace(whole, sample=rows)
     if whole.penalised:
         whole = replace(whole, floor=max(whole.floor, ties.floor(whole.frame.sd)))
-    held = None
+    held: Point | Position | None = None
     if starts.earlier_fit is not None and not whole.model.has(Dummies):
         held = Position(*starts.earlier_fit)  # its controls should be better than least squares
+    elif whole.frame.censored.any() and may_be_binned(whole.frame):
+        held = _tobit(whole)
     if (searched := _search_on_bins(whole, starts, held)) is None:
         return _through_subsamples(whole, starts, ties)
     ascent = _from_bins(whole, *searched, ties)
@@ -89,6 +92,18 @@ def ascend(whole: Likelihood, starts: Starts) -> Ascent:
         return _through_subsamples(whole, starts, ties)
     again = _from_bins(whole, *searched, ties)
     return max(ascent, again, key=lambda one: one.best.loglik - one.best.model.n_parameters)
+
+
+def _tobit(whole: Likelihood) -> Point | None:
+    """The fit with one cell and one normal, for its controls: censoring flattens least squares.
+
+    It is None if there are no controls.
+    """
+    if not (whole.model.has(Controls) or whole.model.has(Dummies)):
+        return None
+    model = whole.model.on_grid(whole.model.grid.of_one_cell())
+    free = replace(whole, restriction=None)
+    return maximise(free, free.at(model, np.zeros(model.size)), _ROUGH_TOBIT).point
 
 
 def _search_on_bins(

@@ -202,7 +202,8 @@ def _users_start(model: Model, frame: Frame, options: Options) -> Starts:
     record = record_of(options.start) if isinstance(options.start, HoldsRecord) else None
     if record is not None:
         # A new term had no effect in the earlier fit, unless it was random there.
-        absent = [*frame.controls.names, *scale_labels(frame.scale.names)]
+        controls = frame.controls.names[: len(frame.controls.names) - frame.layout.effect_dummies]
+        absent = [*controls, *scale_labels(frame.scale.names)]
         absent += odds_labels(model.grid.types, frame.shares.names, intercepts=False)
         means = dict(zip(record.layout.random, options.start.mean, strict=True))
         values = {name: means.get(name, 0.0) for name in absent} | values

@@ -58,7 +58,7 @@ def _pick(rows: Rows, share: float, by_position: bool) -> list[_Drawn]:
         found = np.flatnonzero(low if rows.weights is None else low & (rows.weights[span] > 0))
         chosen.append(start + found)
         ranks.append(hashes[found] / 2**64)
-    part = replace(rows, clusters=None, cluster_labels=None).take(np.concatenate(chosen))
+    part = replace(rows, clusters=None, cluster_labels=None, limits=()).take(np.concatenate(chosen))
     return [_Drawn(_renumbered(part), np.concatenate(ranks))]
 
 
@@ -78,8 +78,9 @@ def _stacked(parts: list[Rows]) -> Rows:
     for role in ("columns", "shares", "scale"):
         by_column = zip(*(getattr(part, role) for part in parts), strict=True)
         fields[role] = [np.concatenate(column) for column in by_column]
-    if first.weights is not None:
-        fields["weights"] = np.concatenate([p.weights for p in parts if p.weights is not None])
+    for role in ("weights", "sides"):
+        if getattr(first, role) is not None:
+            fields[role] = np.concatenate([getattr(part, role) for part in parts])
     if first.dummies is not None:
         from scipy.sparse import vstack
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.data.censoring import SEEN
 from ccrm.data.sample import Rows
+from ccrm.sums.heaps import LEAST_HEAP, heap_share
 
-_LEAST_HEAP = 0.01  # of the rows
-_FEWEST_IN_HEAP = 5
 _FLOOR_IN_GRID_STEPS = (
     0.6  # normals this wide add up to a flat density: the grid gains them nothing
 )
@@ -30,17 +30,23 @@ class Ties(NamedTuple):
 
 
 def find_ties(rows: Rows, sd: float) -> Ties:
-    """`sd` is that of the residual."""
+    """Among the rows that are not known to be censored. `sd` is that of the residual."""
+    if rows.layout.within:  # these rows are units, which have no outcome
+        return Ties(0.0, 0.0, 0.0)
+    if rows.sides is not None:
+        rows = rows.take(np.flatnonzero(rows.sides == SEEN))
     counted = slice(None) if rows.weights is None else rows.weights > 0
     if rows.frequencies is None:
         values, counts = np.unique(rows.columns[0][counted], return_counts=True)
     else:
         values, codes = np.unique(rows.columns[0][counted], return_inverse=True)
         counts = np.bincount(codes, rows.frequencies[counted])
+    if not len(values):
+        return Ties(0.0, 0.0, 0.0)
     grid = _grid(values, counts)
     width = max(_BAND_WIDTH * sd, grid)
     band = max(_band(values, counts, width), _band(-values[::-1], counts[::-1], width))
-    return Ties(grid, _heap(counts), band)
+    return Ties(grid, heap_share(counts), band)
 
 
 def _grid(values: np.ndarray, counts: np.ndarray) -> float:
@@ -54,19 +60,6 @@ def _grid(values: np.ndarray, counts: np.ndarray) -> float:
     order = np.argsort(gaps)
     mass = np.minimum(counts[1:], counts[:-1])[order].cumsum()
     return float(gaps[order][np.searchsorted(mass, mass[-1] / 2)])
-
-
-def _heap(counts: np.ndarray) -> float:
-    """An extreme value is a heap if it has twice the rows of its neighbour, or has no other."""
-    heaps = [0]
-    if len(counts) == 2:
-        heaps.append(counts.max())
-    elif len(counts) > 2:
-        for extreme, neighbour in (counts[:2], counts[:-3:-1]):
-            if extreme > max(_FEWEST_IN_HEAP, 2 * neighbour):
-                heaps.append(extreme)
-    share = float(max(heaps) / counts.sum())
-    return share if share > _LEAST_HEAP else 0.0
 
 
 def _band(values: np.ndarray, counts: np.ndarray, width: float) -> float:
@@ -84,5 +77,5 @@ def _band(values: np.ndarray, counts: np.ndarray, width: float) -> float:
     held = rows_from(starts)
     # The band just below may hold the flank of this one.
     below = rows_from(starts[held.argmax()] - width * np.arange(2, 2 + _BANDS_BELOW))
-    least = max(_FEWEST_IN_BAND, _LEAST_HEAP * rows_below[-1], _TIMES_AS_DENSE * below.max())
+    least = max(_FEWEST_IN_BAND, LEAST_HEAP * rows_below[-1], _TIMES_AS_DENSE * below.max())
     return float(held.max() / rows_below[-1]) if held.max() > least else 0.0

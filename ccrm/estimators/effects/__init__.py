@@ -1,0 +1,1 @@
+"""Fixed effects, for every method. Start at `absorbing.py`."""

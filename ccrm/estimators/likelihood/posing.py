@@ -1,0 +1,102 @@
+"""The rows and the frame on which the likelihood works, once any fixed effects are taken out."""
+
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from ccrm.data.sample import Rows, Sample, first_rows
+from ccrm.errors import DataError, SpecificationError
+from ccrm.estimators.effects.units import Panel
+from ccrm.options import Options
+from ccrm.sums.effects import NetRows
+from ccrm.sums.first_step import require_rows
+from ccrm.sums.mixture import OUTCOME, Loader
+
+from .evaluation.within import UnitRows
+from .model.frame import Frame, frame_from, frame_of, inspect
+
+_MOST_PRODUCTS = 1 << 28  # over all units
+_ROUNDING = 1e-9  # of a term's size
+
+
+def posed(sample: Sample, options: Options) -> tuple[Sample, Frame]:
+    """From a sample as `without_effects` gives it."""
+    if isinstance(sample, Panel):
+        return _by_unit(sample, options)
+    frame = frame_of(sample, options)
+    if not isinstance(sample, NetRows):
+        return sample, frame
+    # The effects are estimated again, from least squares on, as sparse dummies are.
+    sizes = sample.projection.sizes
+    rows = replace(
+        sample, columns=[sample.outcome, *sample.columns[1:]], dummies=sample.projection.dummies
+    )
+    return rows, replace(
+        frame,
+        dummy_origin=sample.effects,
+        dummy_units=np.full(len(sizes), frame.sd),
+        level_shares=sizes / frame.spread.weight,
+    )
+
+
+def _by_unit(panel: Panel, options: Options) -> tuple[UnitRows, Frame]:
+    """A row for each unit, and a frame that counts the units' degrees of freedom."""
+    layout, width, degrees = panel.layout, len(panel.columns), panel.sizes - 1
+    if width**2 * len(degrees) > _MOST_PRODUCTS:
+        raise DataError(
+            f"{len(degrees):,} units with {width - 1} regressors and dummies are past the limit of "
+            "the within likelihood. Use fewer controls."
+        )
+    first = panel.take(first_rows(panel))
+    units = Rows(
+        layout,
+        first.columns,
+        weights=first.weights if panel.frequencies is None else None,
+        clusters=None if panel.clusters is panel.units else first.clusters,
+        cluster_labels=panel.cluster_labels,
+        shares=first.shares,
+        scale=_scale_of_units(panel, options),
+    )
+    weight = degrees.sum() if units.weights is None else degrees @ units.weights
+    spread = replace(panel.spread, rows=round(degrees.sum()), weight=float(weight))
+    require_rows(spread, layout, width + 2)
+    measured = inspect(units, options.n_threads)._replace(spread=spread)
+    frame = frame_from(measured, layout, len(degrees), options)
+
+    products = _products(panel, frame)
+    fields = vars(replace(units, columns=[np.sqrt(products[j, j]) for j in range(width)]))
+    shift, factor, mixing = (part.copy() for part in frame.loader)
+    shift[:width], factor[:width], mixing[:width] = 0.0, 1.0, 0.0  # they are in working units
+    frame = replace(frame, loader=Loader(shift, factor, mixing))
+    return UnitRows(**fields, products=products, degrees=degrees), frame
+
+
+def _products(panel: Panel, frame: Frame) -> np.ndarray:
+    """(columns, columns, units): each unit's cross products, in working units."""
+    assert panel.units is not None
+    width = len(panel.columns)
+    shift, factor, mixing = frame.loader
+    loader = Loader(shift[:width], factor[:width], mixing[:width, :width])
+    working = loader.apply(panel.columns)[OUTCOME:]
+    weighted = working if panel.frequencies is None else working * panel.frequencies
+    products = np.empty((width, width, len(panel.sizes)))
+    for j, k in combinations_with_replacement(range(width), 2):
+        products[j, k] = products[k, j] = np.bincount(panel.units, weighted[j] * working[k])
+    return products
+
+
+def _scale_of_units(panel: Panel, options: Options) -> list[np.ndarray]:
+    """The terms of `scale`, for each unit. Rivals may take the means of those that vary."""
+    assert panel.units is not None
+    terms = []
+    for name, column in zip(panel.layout.scale_terms, panel.scale, strict=True):
+        weighted = column if panel.frequencies is None else column * panel.frequencies
+        terms.append(np.bincount(panel.units, weighted) / panel.sizes)
+        varies = np.abs(column - terms[-1][panel.units]).max() > _ROUNDING * np.abs(column).max()
+        if varies and not options.is_rival:
+            raise SpecificationError(
+                f"{name!r}, in scale, varies within units. Once they are absorbed each has one "
+                "scale, so use its mean within the unit."
+            )
+    return terms
