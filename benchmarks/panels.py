@@ -212,16 +212,19 @@ def speed() -> None:
             tasks["pyfixest"] = partial(pyfixest.feols, "y ~ x + z | id", data, vcov={"CRV1": "id"})
             tasks["pyfixest, iid"] = partial(pyfixest.feols, "y ~ x + z | id", data, vcov="iid")
         print(f"{len(data):,} rows", medians(tasks, 1), flush=True)
+    fit = partial(ccrm.fit, "y ~ x + z1 + z2", random="x", method="likelihood")
     for n in (10_000, 100_000, 1_000_000):
-        data = ccrm.simulate(ccrm.paper_design(), n, seed=SEED)
-        limit = data["y"].quantile(0.95)
-        fit = partial(ccrm.fit, "y ~ x + z1 + z2", random="x", method="likelihood")
-        topped = data.assign(y=data["y"].clip(None, limit))
-        tasks = {
-            "plain": partial(fit, data),
-            "censored": partial(fit, topped, censored=(None, limit)),
-        }
-        print(f"{n:,} rows", medians(tasks, 2), flush=True)
+        times = []
+        for seed in range(SEED, SEED + 5):
+            data = ccrm.simulate(ccrm.paper_design(), n, seed=seed)
+            limits = None, data["y"].quantile(0.95)
+            topped = data.assign(y=data["y"].clip(*limits))
+            tasks = {"plain": partial(fit, data), "5%": partial(fit, topped, censored=limits)}
+            times.append(list(medians(tasks, 1).values()))
+        plain, censored = np.median(times, axis=0)
+        print(
+            f"{n:,} rows: {censored:.3g} s with 5% censored, {censored / plain:.2f} times as long"
+        )
 
 
 if __name__ == "__main__":

@@ -11,8 +11,6 @@ work[c, k]     the posterior weight p, and the standardised error t. Then any ha
 rows           the row's weight, its log density, and a spare
 """
 
-import math
-
 import numpy
 from numba import carray
 from numba.extending import register_jitable
@@ -60,7 +58,7 @@ def exp(x):
 
 @inlined
 def log(x):
-    """log(x) for x >= 1, as k log(2) + 2 atanh(s), in the same kind of operations."""
+    """log(x) for x > 0, as k log(2) + 2 atanh(s), in the same kind of operations."""
     k = (numpy.float64(x*1.4142135623730951).view(numpy.int64) >> 52) - 1023
     mantissa = x*numpy.int64((1023 - k) << 52).view(numpy.float64)
     s = (mantissa - 1.0)/(mantissa + 1.0)
@@ -80,19 +78,41 @@ def log(x):
 
 
 @inlined
-def log_cdf(x):
-    """That of the standard normal. Where erfc would vanish, its asymptotic series is exact."""
-    if x > -30.0:
-        return math.log(math.erfc(-x/1.4142135623730951)/2)
-    t, square = x, 1/(x*x)
-    series = 10395.0
-    series = series*square + -945.0
-    series = series*square + 105.0
-    series = series*square + -15.0
-    series = series*square + 3.0
-    series = series*square + -1.0
-    series = series*square + 1.0
-    return -0.5*t**2 - 0.9189385332046728 + math.log(-series/x)
+def log_cdf_and_hazard(x):
+    """For the standard normal: log(cdf), and density / cdf. Both come from Mills' ratio at |x|,
+    which is a polynomial in a bounded variable. Unlike erfc, the compiler vectorises it.
+    """
+    inverse = 1.0/(abs(x) + 5.0)
+    v = (abs(x) - 5.0)*inverse
+    series = -3.5573872689803867e-10
+    series = series*v + -1.9658975117262993e-09
+    series = series*v + 3.314020668482012e-09
+    series = series*v + 2.3233082810126316e-08
+    series = series*v + -1.7716963082651302e-08
+    series = series*v + -1.6895078588786814e-07
+    series = series*v + 9.714014063729512e-08
+    series = series*v + 1.0865133209531299e-06
+    series = series*v + -8.364769829555506e-07
+    series = series*v + -6.940506858753588e-06
+    series = series*v + 9.975019887056722e-06
+    series = series*v + 4.1812674011026156e-05
+    series = series*v + -0.00012473575030704642
+    series = series*v + -0.00014883252059344195
+    series = series*v + 0.0013658591836822514
+    series = series*v + -0.001999962068763271
+    series = series*v + -0.007503282824110726
+    series = series*v + 0.05212550242204108
+    series = series*v + -0.17325473408686237
+    series = series*v + 0.4136447157321585
+    series = series*v + -0.7859110755465564
+    series = series*v + 1.2415470615738775
+    series = series*v + -1.66786659518896
+    series = series*v + 1.9280810471531575
+    mills, t = series*inverse, x
+    log_density = -0.5*t**2 - 0.9189385332046728
+    density = exp(log_density)
+    factor = mills if x < 0.0 else 1.0 - density*mills  # the cdf, over the density if x < 0
+    return log(factor) + (log_density if x < 0.0 else 0.0), (1.0 if x < 0.0 else density)/factor
 
 
 def log_density(y, weight, mean, log_scale, omega, mu, tau):
@@ -342,8 +362,7 @@ def tail_posterior(sizes, normals_pointer, cells_pointer, work_pointer, rows_poi
                 weight, mean, log_scale = cells[c, WEIGHT, i], cells[c, MEAN, i], cells[c, SCALE, i]
                 narrowing = cells[c, NARROWING, i]
                 t = precision*(-mean*narrowing - mu)
-                tail = log_cdf(side*t)
-                hazards[c, k, i] = exp(-0.5*t**2 - 0.9189385332046728 - tail)
+                tail, hazards[c, k, i] = log_cdf_and_hazard(side*t)
                 value = omega + tail + weight
                 work[c, k, 0, i], work[c, k, 1, i] = value, t
                 largest = rows[LOG_DENSITY, i]

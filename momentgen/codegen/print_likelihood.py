@@ -7,6 +7,7 @@ from itertools import combinations_with_replacement
 from pathlib import Path
 from string import Template
 
+import mpmath
 import sympy as sp
 
 from momentgen.algebra import mixture, penalties
@@ -20,7 +21,7 @@ _TEMPLATE = Path(__file__).with_name("likelihood.py.in")
 _COMPONENT_TEMPLATE = Path(__file__).with_name("component.py.in")
 _EXP_DEGREE = 12  # on |r| <= log(2) / 2 the series is then exact to rounding
 _LOG_DEGREE = 21  # likewise for 2 atanh(s), on |s| <= 3 - sqrt(8)
-_MILLS_TERMS = 7  # likewise for the Mills ratio, from 30 standard deviations out
+_MILLS_TERMS, _MILLS_CENTRE = 24, 5.0  # likewise for Mills' ratio, anywhere
 _ARRAYS = [
     "C, L = int(sizes[0]), int(sizes[1])",
     "normals = carray(normals_pointer, (L, 3))",
@@ -56,6 +57,7 @@ def likelihood_source() -> str:
         "log_density": _code(ROW.log_value),
         "log_tail": _code(TAIL.log_value),
         "log_normal": _code(mixture.LOG_NORMAL),
+        "mills_centre": repr(_MILLS_CENTRE),
         "log_2": repr(float(sp.log(2))),
         "inverse_log_2": repr(float(1 / sp.log(2))),
         "root_2": repr(float(sp.sqrt(2))),
@@ -91,8 +93,7 @@ def _value(component: Component) -> Lines:
         ]
     (tail,) = component.log_value.atoms(mixture.log_cdf)
     return [
-        f"tail = {_code(tail)}",
-        f"hazards[c, k, i] = exp({_code(mixture.LOG_NORMAL)} - tail)",
+        f"tail, hazards[c, k, i] = log_cdf_and_hazard({_code(tail.args[0])})",
         f"value = {_code(component.log_value.subs(tail, sp.Symbol('tail')))}",
     ]
 
@@ -113,14 +114,26 @@ def _horner(coefficients: Sequence[sp.Expr], variable: str) -> Lines:
     return [f"series = {first!r}", *(f"series = series*{variable} + {c!r}" for c in rest)]
 
 
+def _mills_coefficients() -> list:
+    """Chebyshev's fit to (x + c) cdf(-x) / density(x), in v = (x - c) / (x + c)."""
+
+    def scaled_ratio(v: mpmath.mpf) -> mpmath.mpf:
+        if v == 1:
+            return mpmath.mpf(1)  # its limit
+        x = _MILLS_CENTRE * (1 + v) / (1 - v)
+        return (x + _MILLS_CENTRE) * mpmath.ncdf(-x) / mpmath.npdf(x)
+
+    with mpmath.workdps(50):
+        return mpmath.chebyfit(scaled_ratio, [-1, 1], _MILLS_TERMS)
+
+
 def _series() -> dict[str, Lines]:
     exp = [1 / sp.factorial(power) for power in range(_EXP_DEGREE, -1, -1)]
     atanh = [sp.Rational(2, power) for power in range(_LOG_DEGREE, 0, -2)]
-    mills = [(-1) ** k * sp.factorial2(2 * k - 1) for k in range(_MILLS_TERMS - 1, -1, -1)]
     return {
         "exp_series": _horner(exp, "r"),
         "atanh_series": _horner(atanh, "square"),
-        "mills_series": _horner(mills, "square"),
+        "mills_series": _horner(_mills_coefficients(), "v"),
     }
 
 

@@ -239,7 +239,7 @@ def test_a_saved_fit_keeps_its_effects(tmp_path, capsys):
     assert predicted.isna().sum() == fit.n_singletons
     by_type = fit.residuals(data, by_type=True).groupby(data["id"]).mean()
     assert by_type.abs().max().max() < 1e-9
-    assert ((fit.classify(data) == 1) == data["low"])[predicted.notna()].mean() > 0.85
+    assert ((fit.classify(data) == "pi_1") == data["low"])[predicted.notna()].mean() > 0.85
 
 
 def test_arrays_give_the_same_fit(groups):

@@ -80,7 +80,7 @@ def ascend(whole: Likelihood, starts: Starts) -> Ascent:
     if starts.earlier_fit is not None and not whole.model.has(Dummies):
         held = Position(*starts.earlier_fit)  # its controls should be better than least squares
     elif whole.frame.censored.any() and may_be_binned(whole.frame):
-        held = _tobit(whole)
+        held = _tobit(whole, rows)
     if (searched := _search_on_bins(whole, starts, held)) is None:
         return _through_subsamples(whole, starts, ties)
     ascent = _from_bins(whole, *searched, ties)
@@ -94,16 +94,20 @@ def ascend(whole: Likelihood, starts: Starts) -> Ascent:
     return max(ascent, again, key=lambda one: one.best.loglik - one.best.model.n_parameters)
 
 
-def _tobit(whole: Likelihood) -> Point | None:
+def _tobit(whole: Likelihood, some: Rows) -> Point | None:
     """The fit with one cell and one normal, for its controls: censoring flattens least squares.
 
-    It is None if there are no controls.
+    It is None if there are no controls. Most of the climb is made on `some` rows.
     """
     if not (whole.model.has(Controls) or whole.model.has(Dummies)):
         return None
     model = whole.model.on_grid(whole.model.grid.of_one_cell())
     free = replace(whole, restriction=None)
-    return maximise(free, free.at(model, np.zeros(model.size)), _ROUGH_TOBIT).point
+    theta = np.zeros(model.size)
+    if not (is_small(whole.frame) or model.has(Dummies)):
+        on_some = replace(free, sample=some, rare_columns=rare_columns(some, whole.frame))
+        theta = climb(on_some, model, theta).theta
+    return maximise(free, free.at(model, theta), _ROUGH_TOBIT).point
 
 
 def _search_on_bins(
