@@ -14,7 +14,8 @@ from ccrm.data.sample import Sample
 from ccrm.errors import SpecificationError, choose
 from ccrm.estimators.diagnostics import warn
 from ccrm.estimators.methods import checked, estimate
-from ccrm.estimators.moments.systems import estimate_system
+from ccrm.estimators.systems.estimate import estimate_system
+from ccrm.estimators.systems.optimal import require_restricted_model
 from ccrm.grid import INTERCEPT
 from ccrm.options import Options, keywords_in
 from ccrm.results.result import Result
@@ -24,6 +25,8 @@ from momentgen.runtime import whole_number
 if TYPE_CHECKING:
     from ccrm.data.request import Request
     from momentgen import MomentSystem
+
+_SYSTEM_OPTIONS = {"start", "method", "intervals", "weights", "weight_type", "cluster", "threads"}
 
 
 def fit(
@@ -148,6 +151,8 @@ def fit_system(
     formula: str | None = None,
     random: str | Sequence[str] | None = None,
     steps: int | None = None,
+    method: str = "gmm",
+    intervals: str = "auto",
     weights: Any = None,
     weight_type: str = "survey",
     cluster: Any = None,
@@ -161,6 +166,8 @@ def fit_system(
     start: values by symbol or name. The default is zero, or the unrestricted fit.
     steps: the number of minimisations; the first is weighted at `start`. By default the weights
         are iterated until they settle, so that the result does not depend on `start`.
+    method: "gmm"; or for a system that only restricts the paper's, "optimal".
+    intervals: as in `fit`. Profiles are of the S statistic, and hold under weak identification.
     """
     job = _system_job(system, formula, random, locals())
     result = job.run(job.sample(data))
@@ -230,9 +237,12 @@ def _system_job(system: Any, formula: Any, random: Any, arguments: Mapping[str, 
             "Give formula= and random= if, and only if, the system comes from momentgen.derive."
         )
     keywords = keywords_in(arguments)
-    for name in keywords.keys() - {"start", "weights", "weight_type", "cluster", "threads"}:
+    for name in keywords.keys() - _SYSTEM_OPTIONS:
         if (value := keywords.pop(name)) is not None and value != getattr(Options, name):
             raise SpecificationError(f"A system sets its own model. Leave {name} out.")
+    choose("method for a system", keywords.get("method", "gmm"), ["gmm", "optimal"])
+    if keywords.get("method") == "optimal":
+        require_restricted_model(system)
     columns = [Term.column(symbol.name) for symbol in system.data]
     if system._model is None:
         formula = ParsedFormula.of(columns[0], columns[1:])

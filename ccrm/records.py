@@ -368,6 +368,16 @@ def record_of(result: HoldsRecord) -> Record:
     return result._record
 
 
+class Nesting(NamedTuple):
+    """What `lr_test` needs of a system's fit."""
+
+    conditions: str  # a digest of them, before any restriction
+    restrictions: tuple[str, ...]
+    least: float  # the minimum of the continuously updated criterion
+    df: int  # the conditions, less the free parameters
+    means: np.ndarray  # of the data's columns
+
+
 class SystemRecord(NamedTuple):
     """What the fit of a researcher's own conditions found."""
 
@@ -378,3 +388,6 @@ class SystemRecord(NamedTuple):
     clusters: int | None
     j_test: TestResult
     diagnostics: tuple[Diagnostic, ...]
+    method: str = "gmm"
+    profiles: Mapping[str, Profile] = NO_PROFILES
+    nesting: Nesting | None = None  # earlier versions had none

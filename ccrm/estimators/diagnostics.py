@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
 from ccrm.data.sample import Layout
-from ccrm.errors import CCRMWarning
+from ccrm.errors import CCRMWarning, quoted
 from ccrm.records import DEGENERATE, Diagnostic, TestResult
 from momentgen.runtime import Specification
 
@@ -158,6 +158,21 @@ def narrow_intervals(factor: float) -> Iterator[Diagnostic]:
             "This sample understates the variance of the moment conditions. Allowing for that "
             f'would make the intervals {size} as wide. method="optimal" allows for it, and is '
             "more precise.",
+        )
+
+
+def unsafe_wald(labels: Sequence[str], are_traced: bool) -> Iterator[Diagnostic]:
+    """For the parameters of a system whose Wald intervals the S statistic contradicts."""
+    if labels:
+        remedy = (
+            "Report their intervals, which are from S."
+            if are_traced
+            else 'Fit with intervals="auto".'
+        )
+        yield Diagnostic(
+            "weak_identification",
+            f"The conditions do not pin down {quoted(labels, 6)} as well as the standard errors "
+            f"say: a test that holds under weak identification leaves more open. {remedy}",
         )
 
 

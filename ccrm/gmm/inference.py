@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import solver
-from .problem import Problem, Solution
+from .problem import AnyProblem, Solution
 from .weighting import whiten
 
 
@@ -19,16 +18,14 @@ class Inference(NamedTuple):
     whitened: np.ndarray  # from f to the whitened conditions
 
 
-def infer(problem: Problem, solution: Solution, test: bool = True) -> Inference:
+def infer(problem: AnyProblem, solution: Solution, test: bool = True) -> Inference:
     """cov = (G'AG)^-1 G'A V A G (G'AG)^-1 / n, with V the covariance of the corrected scores.
 
     The weights do not invert V, so the minimised objective is not chi-square. J instead measures
     the conditions, projected off the Jacobian, against V projected in the same way.
     """
-    n, scores = problem.features.n, problem.features.corrected_cov
-    conditions, basis, response, unidentified = solver.linearise(
-        problem.address, solution.theta, problem.rho, solution.whitener, problem.limits
-    )
+    n, scores = problem.n, problem.corrected_cov(solution.theta)
+    conditions, basis, response, unidentified = problem.linearise(solution.theta, solution.whitener)
     whitened = solution.whitener.dot(solution.matrix)
     influence = response.dot(whitened)
     cov = influence.dot(scores).dot(influence.T) / n

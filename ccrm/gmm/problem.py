@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -39,6 +39,13 @@ class Solution(NamedTuple):
     whitener: np.ndarray
     converged: bool
     stationary: bool  # the weaker test, for a singular Jacobian
+
+
+class Linearised(NamedTuple):
+    """Whitened conditions at one theta. n times their sum of squares is the criterion."""
+
+    conditions: np.ndarray  # (rank,)
+    jacobian: np.ndarray  # (rank, parameters)
 
 
 def unconstrained(size: int) -> np.ndarray:
@@ -83,6 +90,38 @@ class Problem:
         n = self.features.n
         return solver.minimise(self.address, start, self.rho, whitener, self.limits, n, iterations)
 
+    @property
+    def n(self) -> float:
+        return self.features.n
+
+    def linearise(self, theta: np.ndarray, whitener: np.ndarray) -> tuple:
+        """As `solver.linearise`."""
+        return solver.linearise(self.address, theta, self.rho, whitener, self.limits)
+
+    def corrected_cov(self, theta: np.ndarray) -> np.ndarray:
+        """That of the features which `weigh` gives the matrix for."""
+        return self.features.corrected_cov
+
+    def conditions(self, theta: np.ndarray, rho: np.ndarray | None = None) -> tuple:
+        """Their mean and its Jacobian, for the sample or for other means `rho`."""
+        rho = self.rho if rho is None else rho
+        return solver.conditions(self.address, theta, rho, self.limits.shape[1])
+
+    def updated(self, theta: np.ndarray) -> Linearised:
+        """Whitened by their own covariance at theta, as in the continuously updated criterion.
+
+        The Jacobian is taken at the nearest means of f that meet the conditions. That makes it
+        independent of them (Kleibergen, 2005), and gives the criterion's exact gradient.
+        """
+        _, mean, _, cov = self.features
+        matrix, variance = weigh(self.address, theta, self.rho, self.entries, self.loadings, cov)
+        whitener = whiten(variance)[0]
+        whitened = whitener.dot(matrix)
+        conditions = whitened.dot(mean)
+        nearest = mean - cov.dot(conditions.dot(whitened))
+        rho = instrumented_means(self.entries, self.loadings, nearest, *self.rho.shape)
+        return Linearised(conditions, whitener.dot(self.conditions(theta, rho)[1]))
+
 
 class _FixedProblem(Problem):
     def __init__(
@@ -107,6 +146,25 @@ class Distance(NamedTuple):
         return _FixedProblem(self, self.address(entry), features, limits)
 
 
+class AnyProblem(Protocol):
+    """What `estimate` and `infer` ask of a `Problem`. A `SmoothProblem` has it too."""
+
+    limits: np.ndarray
+
+    @property
+    def n(self) -> float: ...
+
+    def weigh(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def minimise(self, start: np.ndarray, whitener: np.ndarray, iterations: int = ...) -> tuple: ...
+
+    def linearise(self, theta: np.ndarray, whitener: np.ndarray) -> tuple: ...
+
+    def corrected_cov(self, theta: np.ndarray) -> np.ndarray: ...
+
+    def updated(self, theta: np.ndarray) -> Linearised: ...
+
+
 def best_start(problem: Problem, starts: Sequence[np.ndarray], whitener: np.ndarray) -> np.ndarray:
     """The lowest point reached by a short run from each start; the earlier one in a tie."""
     if len(starts) == 1:
@@ -117,7 +175,7 @@ def best_start(problem: Problem, starts: Sequence[np.ndarray], whitener: np.ndar
 
 
 def estimate(
-    problem: Problem, start: np.ndarray, whitener: np.ndarray | None, steps: int | None
+    problem: AnyProblem, start: np.ndarray, whitener: np.ndarray | None, steps: int | None
 ) -> Solution:
     """Minimise `steps` times, refreshing the weights after each; with None, until they settle."""
     theta = start

@@ -270,3 +270,13 @@ def linearise(
             if pivot[j] >= 0 and pivot[j] != j:
                 response[pivot[j], a] -= step[j] * limits[SHARE, j] / limits[SHARE, pivot[j]]
     return point[size], basis[:found], response, missing
+
+
+@compiled("the GMM driver")
+def conditions(
+    address: int, theta: np.ndarray, rho: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean conditions, and their Jacobian in the first `size` entries of theta."""
+    coefficients, g, jacobian = _scratch(rho, size)
+    call(address, (theta, rho, coefficients, g, jacobian))
+    return g, jacobian

@@ -59,7 +59,8 @@ def plot_profile(
     known = profiled_quantities(result) if isinstance(result, Parameters) else {}
     if not known:
         raise SpecificationError(
-            'This has no profiles. Fit with intervals="profile", by the likelihood or optimal GMM.'
+            'This has no profiles. Fit with intervals="profile": by the likelihood, by optimal '
+            "GMM, or with fit_system."
         )
     labels = [parameters] if isinstance(parameters, str) else list(parameters or known)
     for label in labels:

@@ -15,6 +15,7 @@ from typing import Any
 from ccrm.errors import SpecificationError
 from ccrm.estimators.methods import METHODS
 from ccrm.profiles import Pieces
+from ccrm.results.display import OPENING
 from ccrm.results.exported import Exported
 from ccrm.results.storage import write_file
 from ccrm.results.summary import number, set_text
@@ -179,7 +180,7 @@ class Table:
         return self.to_text().rstrip("\n")
 
     def _repr_html_(self) -> str:
-        return self.to_html()
+        return f"{OPENING}{self.to_html()}</div>"
 
 
 def table(results: Any, *, digits: int = 4, controls: bool = False) -> Table:

@@ -5,34 +5,39 @@ import numpy as np
 from ccrm.errors import SpecificationError
 from ccrm.estimators.constraints import equations_for
 from ccrm.estimators.hypotheses import chi_square, unavailable
-from ccrm.records import HoldsRecord, Imposed, Record, TestResult, record_of
+from ccrm.records import HoldsRecord, Imposed, Record, SystemRecord, TestResult, record_of
+
+from .imposed import ON_BOUNDARY, constraints_test
+from .system import SystemResult, system_record_of
 
 # Two fits agree if they are this many standard errors apart. Another order of the rows, or another
 # start, moves a fit far less.
 _SAME_REGRESSION = 1e-6
 _SAME_MAXIMUM = 0.05
 _ROUNDING = 1e-9
-_ON_BOUNDARY = (
-    "the null is on a boundary, where a type is empty or two are the same, so the statistic is not "
-    "chi-square. Use homogeneity_test, or select_k with replications"
-)
 
 
-def lr_test(restricted: HoldsRecord, full: HoldsRecord) -> TestResult:
+def lr_test(restricted: HoldsRecord | SystemResult, full: HoldsRecord | SystemResult) -> TestResult:
     """Test the constraints that `restricted` has and `full` lacks.
 
     The statistic is the likelihood ratio, or the difference of GMM criteria under the same weights.
     It is scaled for survey weights and clusters. Where types are close, the null may take one more
     normal, as in a profile. A null on a boundary has no p-value, and `reason` says so.
+
+    Two fits of a system, one with more restrictions, get the test that their profiles invert.
     """
+    if isinstance(restricted, SystemResult) and isinstance(full, SystemResult):
+        return _restrictions_test(system_record_of(restricted), system_record_of(full))
     if not (isinstance(restricted, HoldsRecord) and isinstance(full, HoldsRecord)):
-        raise SpecificationError("lr_test needs two results of ccrm.fit, the restricted one first.")
+        raise SpecificationError(
+            "lr_test needs two results of ccrm.fit or two of fit_system, the restricted one first."
+        )
     null, alternative = record_of(restricted), record_of(full)
     _require_same_data(null, alternative)
     if null.method != alternative.method:
         raise SpecificationError("The two fits use different methods. Fit both by the same one.")
     if null.distribution.grid.n_cells < alternative.distribution.grid.n_cells:
-        return unavailable("there are fewer types or categories", _ON_BOUNDARY)
+        return unavailable("there are fewer types or categories", ON_BOUNDARY)
     if null.imposed is None:
         raise SpecificationError(
             "The first fit has no constraints. Give the restricted fit first. To test a term, "
@@ -44,19 +49,32 @@ def lr_test(restricted: HoldsRecord, full: HoldsRecord) -> TestResult:
     return constraints_test(null.imposed, alternative.imposed)
 
 
-def constraints_test(imposed: Imposed, fewer: Imposed | None = None) -> TestResult:
-    """The test of what was imposed, against the free fit or against one with `fewer`."""
-    null = ", ".join(text for text in imposed.texts if fewer is None or text not in fewer.texts)
-    statistic, df = imposed.least_statistic, imposed.df
-    if fewer is not None:
-        statistic, df = statistic - fewer.statistic, df - fewer.df
-    if np.isnan(statistic):
-        return unavailable(null, "the fit without them was not made")
-    if df < 1:
-        return unavailable(null, "they restrict nothing further")
-    if imposed.on_boundary and not (fewer is not None and fewer.on_boundary):
-        return unavailable(null, _ON_BOUNDARY)
-    return chi_square(null, max(statistic, 0.0), df)
+def _restrictions_test(null: SystemRecord, alternative: SystemRecord) -> TestResult:
+    """The weaker of two tests: by the rise in the S statistic, and by the restricted fit's own."""
+    strict, loose = null.nesting, alternative.nesting
+    if strict is None or loose is None:
+        raise SpecificationError("A fit is from an earlier version. Fit it again.")
+    if (strict.conditions, null.method) != (loose.conditions, alternative.method):
+        raise SpecificationError(
+            "The two fits have different conditions or methods. Make one system from the other by "
+            "restrict alone."
+        )
+    shared = slice(min(len(strict.means), len(loose.means)))  # a restriction may add columns
+    is_same = (null.nobs, null.clusters) == (alternative.nobs, alternative.clusters)
+    if not (is_same and _agree(strict.means[shared], loose.means[shared], np.array(_ROUNDING))):
+        raise SpecificationError("The two fits are of different data. Fit both to the same rows.")
+    if not set(loose.restrictions) <= set(strict.restrictions):
+        raise SpecificationError(
+            "The fits are not nested: the second has a restriction that the first lacks. Give the "
+            "restricted fit first."
+        )
+    name = ", ".join(text for text in strict.restrictions if text not in loose.restrictions)
+    if strict.df <= loose.df:
+        return unavailable(name, "they restrict nothing further")
+    if not np.isfinite(strict.least + loose.least):
+        return unavailable(name, "the criterion is undefined at an estimate")
+    by_rise = chi_square(name, max(strict.least - loose.least, 0.0), strict.df - loose.df)
+    return max(by_rise, chi_square(name, strict.least, strict.df), key=lambda test: test.pvalue)
 
 
 def _agree(first: np.ndarray, second: np.ndarray, margins: np.ndarray) -> bool:

@@ -22,13 +22,20 @@ from ccrm.records import (
     FixedEffects,
     Imposed,
     Mixture,
+    Nesting,
     Record,
     SystemRecord,
     TestResult,
 )
 from momentgen.runtime import Content, Specification, specify, specify_types, write_atomically
 
-from .validation import SCHEMA, SYSTEM_SCHEMA, require_agreement, require_types
+from .validation import (
+    SCHEMA,
+    SYSTEM_SCHEMA,
+    require_agreement,
+    require_system_agreement,
+    require_types,
+)
 from .vectors import parameters
 
 FORMAT = "ccrm.result"
@@ -261,8 +268,10 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
 
 
 def restored_system(saved: dict[str, Any]) -> SystemRecord:
+    saved = {"method": "gmm", "profiles": {}, "nesting": None} | saved  # as before version 3
     require_types(saved, SYSTEM_SCHEMA, "system")
-    return SystemRecord(
+    nesting = saved["nesting"] and Nesting(**saved["nesting"])
+    record = SystemRecord(
         tuple(saved["labels"]),
         _estimates(saved["estimates"], len(saved["labels"])),
         saved["nobs"],
@@ -270,7 +279,11 @@ def restored_system(saved: dict[str, Any]) -> SystemRecord:
         saved["clusters"],
         TestResult(**saved["j_test"]),
         tuple(Diagnostic(**finding) for finding in saved["diagnostics"]),
+        saved["method"],
+        {label: Profile(**fields) for label, fields in saved["profiles"].items()},
+        nesting and nesting._replace(restrictions=tuple(nesting.restrictions)),
     )
+    return require_system_agreement(record)
 
 
 def _for_other_programs(
@@ -299,6 +312,8 @@ def described_system(record: SystemRecord) -> dict[str, Any]:
     whole = record._asdict() | {
         "estimates": record.estimates._asdict(),
         "j_test": asdict(record.j_test),
+        "profiles": {label: profile._asdict() for label, profile in record.profiles.items()},
+        "nesting": record.nesting and record.nesting._asdict(),
     }
     whole["diagnostics"] = list(map(asdict, record.diagnostics))
     return _for_other_programs(record, *record[:2]) | {"system": plain(whole)}

@@ -1,6 +1,5 @@
 """The printed summary of a result."""
 
-import html
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,28 +11,17 @@ from ccrm.estimators.methods import METHODS
 from ccrm.profiles import SCALES, USUAL_ALPHA, Pieces, Profile
 from ccrm.records import Diagnostic, Record, record_of
 
+from .display import CELL, WIDTH, Blocks, Facts, Heading, Notes, Row
+from .display import Summary as Summary  # where earlier pickles look for it
+from .imposed import constraints_test
 from .intervals import Quantity
-from .nested import constraints_test
 from .parameters import quantities_of
 from .quantities import Quantities, slope_summaries
 from .vectors import has_own_moments
 
-WIDTH = 88
-_CELL = 11  # its width
 _MOST_CONTROLS = 20
+_IMPOSED_WIDTH = WIDTH - len("Specification: ")
 _PROFILE_MARK = "p"  # not a star, which would read as significance
-
-Row = tuple[str, Sequence[str]]
-
-
-class Summary(str):
-    """Text that a console or a notebook shows as it is."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -65,22 +53,11 @@ def estimate_cells(quantity: Quantity) -> list[str]:
         return [number(quantity.estimate), "(imposed)"]
     lower, upper = map(_end, quantity.ends())
     if quantity.profile is not None:
-        upper = f"{upper:>{_CELL}} {_PROFILE_MARK}"
+        upper = f"{upper:>{CELL}} {_PROFILE_MARK}"
     return [number(quantity.estimate), number(quantity.error), lower, upper]
 
 
 HEADINGS = ("Estimate", "Std. err.", "[95%", "interval]")
-
-
-def block(title: str, headings: Sequence[str], rows: Sequence[Row]) -> Iterator[str]:
-    width = max(32, len(title), *(len(name) + 2 for name, _ in rows))
-    yield ""
-    for name, cells in [(title, headings), *((f"  {name}", cells) for name, cells in rows)]:
-        yield (name.ljust(width) + "".join(f" {cell:>{_CELL}}" for cell in cells)).rstrip()
-
-
-def _indented(text: str) -> list[str]:
-    return textwrap.wrap(text, WIDTH, initial_indent="  ", subsequent_indent="    ")
 
 
 def _shape(label: str, pieces: Pieces, profile: Profile) -> str | None:
@@ -94,32 +71,34 @@ def _shape(label: str, pieces: Pieces, profile: Profile) -> str | None:
     return None
 
 
-def kinds_of_interval(profiles: Mapping[str, Profile]) -> Iterator[str]:
-    """The lines that say which intervals are from profiles; none if all are Wald's."""
+def kinds_of_interval(profiles: Mapping[str, Profile]) -> Iterator[Notes]:
+    """The notes that say which intervals are from profiles; none if all are Wald's."""
     if not profiles:
         return
-    yield from ("", "Intervals")
-    yield from _indented(
+    items = [
         f"Those marked {_PROFILE_MARK} are from profiles: the values that a test does not reject. "
         "Report them in place of their standard errors. The others are Wald intervals."
-    )
+    ]
     for label, profile in profiles.items():
         if shape := _shape(label, profile.confidence_set(USUAL_ALPHA), profile):
-            yield from _indented(shape)
+            items.append(shape)
+    yield Notes("Intervals", items)
 
 
-def findings(diagnostics: Sequence[Diagnostic]) -> Iterator[str]:
-    yield from ("", "Diagnostics" if diagnostics else "Diagnostics: none")
-    for finding in diagnostics:
-        yield from textwrap.wrap(
-            finding.message, WIDTH, initial_indent="  ! ", subsequent_indent="    "
-        )
+def findings(diagnostics: Sequence[Diagnostic]) -> Notes:
+    title = "Diagnostics" if diagnostics else "Diagnostics: none"
+    return Notes(title, [finding.message for finding in diagnostics], "! ")
 
 
-Blocks = dict[str, dict[str, Quantity]]  # by title, then by the name of the row
+def imposed_facts(texts: Sequence[str]) -> Iterator[tuple[str, str]]:
+    if texts:
+        yield "Imposed", textwrap.fill("; ".join(texts), _IMPOSED_WIDTH)
 
 
-def _grid_blocks(fit: Quantities) -> Blocks:
+_Groups = dict[str, dict[str, Quantity]]  # by title, then by the name of the row
+
+
+def _grid_blocks(fit: Quantities) -> _Groups:
     known, grid, blocks = quantities_of(fit), record_of(fit).distribution.grid, {}
     points = iter(grid.point_labels)
     for j, (name, K) in enumerate(zip(record_of(fit).layout.random, grid.K, strict=True)):
@@ -140,7 +119,7 @@ def _grid_blocks(fit: Quantities) -> Blocks:
     return blocks
 
 
-def _type_blocks(fit: Quantities) -> Blocks:
+def _type_blocks(fit: Quantities) -> _Groups:
     known, grid, names, blocks = (
         quantities_of(fit),
         record_of(fit).distribution.grid,
@@ -167,7 +146,7 @@ def _type_blocks(fit: Quantities) -> Blocks:
     return blocks
 
 
-def _term_blocks(fit: Quantities) -> Blocks:
+def _term_blocks(fit: Quantities) -> _Groups:
     known, record = quantities_of(fit), record_of(fit)
     blocks = {
         "Log odds against type 1": {name: known[name] for name in record.odds_labels},
@@ -183,7 +162,7 @@ def _term_blocks(fit: Quantities) -> Blocks:
     return blocks
 
 
-def _sample(record: Record) -> Iterator[str]:
+def _sample(record: Record) -> Iterator[tuple[str, str]]:
     """The rows that were used, their fixed effects, and their limits."""
     layout, dropped = record.layout, []
     if missing := record.dropped - record.lone_units:
@@ -191,56 +170,47 @@ def _sample(record: Record) -> Iterator[str]:
     if record.lone_units:
         dropped.append(f"{record.lone_units:,} units with one row")
     note = f" ({' and '.join(dropped)} dropped)" if dropped else ""
-    yield f"Observations:  {record.nobs:,}{note}"
+    yield "Observations", f"{record.nobs:,}{note}"
     if layout.absorbed:
         pairs = zip(layout.absorbed, record.effects, strict=True)
         levels = ", ".join(f"{name} ({len(own.labels):,})" for name, own in pairs)
-        yield f"Fixed effects: {levels}{'; fitted within units' if layout.within else ''}"
+        yield "Fixed effects", f"{levels}{'; fitted within units' if layout.within else ''}"
     if layout.limits and record.mixture is not None:
         heaps = []
         for end, limit, count in zip(ENDS, layout.limits, record.mixture.censored, strict=True):
             if limit is not None:
                 shown = (limit or "by row") if isinstance(limit, str) else f"{limit:.8g}"
                 heaps.append(f"{count / record.nobs:.1%} at the {end} limit ({shown})")
-        yield f"Censored:      {', '.join(heaps)}"
+        yield "Censored", ", ".join(heaps)
 
 
-def _header(record: Record) -> Iterator[str]:
+def _facts(record: Record) -> Iterator[tuple[str, str]]:
     layout, clusters = record.layout, record.clusters
-    yield from (f"Categorical random coefficients, by {METHODS[record.method].title}", "=" * WIDTH)
-    yield (
-        f"Formula:       {layout.formula}"
-        if layout.formula
-        else f"Outcome:       {layout.names[0]}"
-    )
+    yield ("Formula", layout.formula) if layout.formula else ("Outcome", layout.names[0])
     yield from _sample(record)
     units = "" if layout.unit is None else f", one type for each {layout.unit or 'unit'}"
-    yield f"Specification: {record.spec.model if record.mixture else record.spec}{units}"
+    yield "Specification", f"{record.spec.model if record.mixture else record.spec}{units}"
     if record.imposed is not None:
-        imposed = "; ".join(record.imposed.texts)
-        yield from textwrap.wrap(f"Imposed:       {imposed}", WIDTH, subsequent_indent=" " * 15)
+        yield from imposed_facts(record.imposed.texts)
     errors = "robust" if clusters is None else f"clustered ({clusters:,} clusters)"
     if layout.two_way:
         errors = f"clustered in two ways (the coarser has {clusters:,} clusters)"
-    yield f"Errors:        {errors}" + f", {layout.weight_type} weights" * bool(layout.weight_type)
+    yield "Errors", f"{errors}, {layout.weight_type} weights" if layout.weight_type else errors
     if mixture := record.mixture:
         normals = len(mixture.weights)
         kind = "variance class(es) of unit" if layout.within else "normal component(s)"
-        yield f"Density of u:  {normals} {kind}"
+        yield "Density of u", f"{normals} {kind}"
         bic = mixture.n_parameters * math.log(record.nobs) - 2 * mixture.loglik
         sure = (
             f", entropy {mixture.entropy:.2f}" if mixture.entropy and record.spec.most > 1 else ""
         )
-        yield f"Fit:           log-likelihood {mixture.loglik:,.2f}, BIC {bic:,.1f}{sure}"
+        yield "Fit", f"log-likelihood {mixture.loglik:,.2f}, BIC {bic:,.1f}{sure}"
 
 
-def _slopes(fit: Quantities) -> Iterator[str]:
-    blocks = (_type_blocks if record_of(fit).distribution.grid.types else _grid_blocks)(
-        fit
-    ) | _term_blocks(fit)
-    for title, rows in blocks.items():
-        cells = [(name, estimate_cells(quantity)) for name, quantity in rows.items()]
-        yield from block(title, HEADINGS, cells) if rows else ()
+def _slopes(fit: Quantities) -> Iterator[tuple[str, list[Row]]]:
+    blocks = _type_blocks(fit) if record_of(fit).distribution.grid.types else _grid_blocks(fit)
+    for title, rows in (blocks | _term_blocks(fit)).items():
+        yield title, [(name, estimate_cells(quantity)) for name, quantity in rows.items()]
 
 
 def rows_of(names: Iterable[str], values: Iterable[float], errors: Iterable[float]) -> list[Row]:
@@ -248,14 +218,14 @@ def rows_of(names: Iterable[str], values: Iterable[float], errors: Iterable[floa
     return list(zip(names, map(estimate_cells, quantities), strict=True))
 
 
-def _controls(fit: Quantities) -> Iterator[str]:
+def _controls(fit: Quantities) -> list[Row]:
     rows = rows_of(fit.gamma.index, fit.gamma, fit.gamma_se)
     if len(rows) > _MOST_CONTROLS:
         rows[_MOST_CONTROLS:] = [(f"and {len(rows) - _MOST_CONTROLS} more", ())]
-    yield from block("Common coefficients", HEADINGS, rows) if rows else ()
+    return rows
 
 
-def _moments(fit: Quantities) -> Iterator[str]:
+def _moments(fit: Quantities) -> Iterator[tuple[str, list[Row]]]:
     """The likelihood's moments of beta only repeat its categories."""
     record, rows = record_of(fit), []
     spec, names, powers = record.spec, record.layout.random, range(1, record.spec.order + 1)
@@ -266,7 +236,7 @@ def _moments(fit: Quantities) -> Iterator[str]:
         )
         rows = rows_of(labels, fit.moments.iloc[own], fit.moments_se.iloc[own])
         rows += rows_of([f"kappa^2, {x}" for x in names], fit.kappa2, fit.kappa2_se)
-        yield from block("Free moments of beta" + " (by GMM)" * record.borrowed, HEADINGS, rows)
+        yield "Free moments of beta (by GMM)" if record.borrowed else "Free moments of beta", rows
     if spec.order > 1:
         values, errors = (
             fit.error_moments.to_numpy(copy=True),
@@ -275,10 +245,10 @@ def _moments(fit: Quantities) -> Iterator[str]:
         if record.mixture and len(record.mixture.weights) == 1:
             values[1::2] = errors[1::2] = 0.0  # one normal is symmetric
         rows = rows_of([f"E(u^{r})" for r in powers[1:]], values, errors)
-        yield from block("Moments of u", HEADINGS, rows[:1] if record.layout.within else rows)
+        yield "Moments of u", rows[:1] if record.layout.within else rows
 
 
-def _tests(fit: Quantities) -> Iterator[str]:
+def _tests(fit: Quantities) -> Notes:
     record, own = record_of(fit), has_own_moments(record_of(fit))
     source = (
         " (by GMM)" if record.borrowed else " (by optimal GMM)" * (own and not record.j_test.reason)
@@ -291,17 +261,24 @@ def _tests(fit: Quantities) -> Iterator[str]:
         tests += [(f"Constant slope on {name}{kind}", test)] * (K > 1 or not own)
     if record.spec.p > 1 and record.imposed is None:
         tests.append(("Independent slopes", fit.independence_test))
-    if record.imposed is None:
-        yield from ("", "Tests")
-    else:
-        yield from ("", "Tests, of the fit without constraints")
+    title = "Tests"
+    if record.imposed is not None:
+        title = "Tests, of the fit without constraints"
         tests.insert(0, ("The constraints", constraints_test(record.imposed)))
-    for name, test in [*tests, (f"J test of the moment conditions{source}", record.j_test)]:
-        yield from _indented(f"{name}: {test}")
+    tests.append((f"J test of the moment conditions{source}", record.j_test))
+    return Notes(title, [f"{name}: {test}" for name, test in tests])
 
 
 def summary_of(record: Record) -> Summary:
     fit = Quantities(record)
-    lines = [*_header(record), *_slopes(fit), *_controls(fit), *_moments(fit)]
-    lines += [*kinds_of_interval(record.profiles), *_tests(fit)]
-    return Summary("\n".join([*lines, *findings(record.diagnostics)]))
+    groups = [*_slopes(fit), ("Common coefficients", _controls(fit)), *_moments(fit)]
+    return Summary.of(
+        [
+            Heading(f"Categorical random coefficients, by {METHODS[record.method].title}"),
+            Facts(list(_facts(record))),
+            Blocks(HEADINGS, dict(groups)),
+            *kinds_of_interval(record.profiles),
+            _tests(fit),
+            findings(record.diagnostics),
+        ]
+    )

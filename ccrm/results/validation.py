@@ -7,7 +7,7 @@ import numpy as np
 from ccrm.data.sample import Reading
 from ccrm.estimators.methods import METHODS
 from ccrm.profiles import SCALES, Profile
-from ccrm.records import Record
+from ccrm.records import Record, SystemRecord
 
 _NUMBER, _NOTHING = (int, float), type(None)
 _ESTIMATES = {"values": np.ndarray, "cov": np.ndarray}
@@ -53,7 +53,20 @@ _SHARED = {
     "j_test": _TEST,
     "diagnostics": [{"code": str, "message": str}],
 }
-SYSTEM_SCHEMA = _SHARED | {"labels": [str], "estimates": _ESTIMATES}
+_NESTING = {
+    "conditions": str,
+    "restrictions": [str],
+    "least": _NUMBER,
+    "df": int,
+    "means": np.ndarray,
+}
+SYSTEM_SCHEMA = _SHARED | {
+    "labels": [str],
+    "estimates": _ESTIMATES,
+    "method": str,
+    "profiles": _PROFILES,
+    "nesting": (_NOTHING, _NESTING),
+}
 # A tuple offers choices, a list gives the kind of its items, and {str: kind} that of its values.
 SCHEMA = {
     **_SHARED,
@@ -146,4 +159,13 @@ def require_agreement(record: Record) -> Record:
     }
     if broken := [name for name, holds in checks.items() if not holds]:
         raise ValueError(f"fit.{broken[0]} does not agree with the rest")
+    return record
+
+
+def require_system_agreement(record: SystemRecord) -> SystemRecord:
+    profiles_agree = set(record.profiles) <= set(record.labels)
+    if not (profiles_agree and all(map(_is_profile, record.profiles.values()))):
+        raise ValueError("system.profiles does not agree with the rest")
+    if record.method not in METHODS:
+        raise ValueError("system.method is unknown")
     return record

@@ -14,6 +14,7 @@ from ccrm.errors import CCRMError, DataError
 from ccrm.estimators.diagnostics import warn
 from ccrm.progress import progress_bar
 from ccrm.records import DEGENERATE, record_of
+from ccrm.results.display import Displayed, Figures, Summary, Text
 from ccrm.results.matching import matched
 from ccrm.results.parameters import check_alpha, parameters_of
 from ccrm.results.result import Result
@@ -25,7 +26,7 @@ from .replications import MOST_REPLICATIONS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bootstrap:
+class Bootstrap(Displayed):
     """`draws` has a row for each replication, and a column for each of `result.params`.
 
     Each draw's types are numbered to match the result's, by all their coefficients.
@@ -52,12 +53,13 @@ class Bootstrap:
         columns = pd.DataFrame({"estimate": self.result.params, "std_error": self.std_errors})
         return columns.join(self.conf_int(alpha))
 
-    def __repr__(self) -> str:
+    def summary(self) -> Summary:
         unit = "row" if self.result.n_clusters is None else "cluster"
-        return (
+        outcomes = (
             f"Bootstrap by {unit}: {len(self.draws)} replications, {self.n_degenerate} degenerate, "
-            f"{len(self.failures)} failed\n{self.tidy().to_string(float_format='{:.4g}'.format)}"
+            f"{len(self.failures)} failed"
         )
+        return Summary.of([Text([outcomes]), Figures(self.tidy(), "{:.4g}")])
 
 
 def _resample_two_ways(rows: Rows, rng: np.random.Generator) -> Rows:

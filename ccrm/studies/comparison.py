@@ -21,8 +21,8 @@ from ccrm.grid import INTERCEPT
 from ccrm.progress import progress_bar
 from ccrm.records import record_of
 from ccrm.reports.plots import plot_comparison
+from ccrm.results.display import WIDTH, Displayed, Figures, Part, Ranking, Summary, Text
 from ccrm.results.result import Result
-from ccrm.results.summary import WIDTH, Summary
 from momentgen.runtime import whole_number
 
 from .contest import Contest
@@ -39,7 +39,7 @@ _UNSOUND = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Displayed):
     """`table` has a row for each rival, by its criterion, and `results` has its fit.
 
     A rival with types is not `sound` if it is degenerate, has a nearly empty type, shows no
@@ -69,37 +69,31 @@ class Comparison:
 
     def summary(self, full: bool = False) -> Summary:
         """The verdict, and the few best rivals in words; or if `full`, all of them by name."""
+        parts: list[Part] = [Text([textwrap.fill(self.verdict, WIDTH), ""])]
         if full or "description" not in self.table:
             shown = self.table
-            lines = [_all_rivals(shown), "criterion: BIC, net of any design effect"]
+            parts += [_all_rivals(shown), Text(["criterion: BIC, net of any design effect"])]
         else:
             shown = self.table.groupby("types").head(_SHOWN_OF_EACH_SIDE)
-            lines = _best_rivals(shown)
-            lines.append(f"All {len(self.table)} models: see table, or summary(full=True).")
+            rest = f"All {len(self.table)} models: see table, or summary(full=True)."
+            parts += [_best_rivals(shown), Text([rest])]
         if not shown["sound"].all():
-            lines.append(_UNSOUND)
-        return Summary("\n".join([textwrap.fill(self.verdict, WIDTH), "", *lines]))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+            parts.append(Text([_UNSOUND]))
+        return Summary.of(parts)
 
 
-def _all_rivals(table: pd.DataFrame) -> str:
+def _all_rivals(table: pd.DataFrame) -> Figures:
     shown = table[["loglik", "parameters", "criterion", "behind"]].rename_axis(None)
     shown.index = shown.index + table["sound"].map({True: "", False: " *"})
-    return shown.to_string(float_format="{:,.1f}".format)
+    return Figures(shown, "{:,.1f}")
 
 
-def _best_rivals(table: pd.DataFrame) -> list[str]:
-    lines = ["  behind  the best models, with types and without (BIC)"]
-    for behind, sound, words in zip(
-        table["behind"], table["sound"], table["description"], strict=True
-    ):
-        lines.append(f"{behind:8,.0f}  {words}{'' if sound else ' *'}")
-    return lines
+def _best_rivals(table: pd.DataFrame) -> Ranking:
+    rows = zip(table["behind"], table["sound"], table["description"], strict=True)
+    return Ranking(
+        ("behind", "the best models, with types and without (BIC)"),
+        [(f"{behind:,.0f}", words if sound else f"{words} *") for behind, sound, words in rows],
+    )
 
 
 def compare(

@@ -63,7 +63,7 @@ class GroupResults(Mapping[Any, Result]):
         return str(table(self))
 
     def _repr_html_(self) -> str:
-        return table(self).to_html()
+        return table(self)._repr_html_()
 
 
 def fit_groups(

@@ -19,8 +19,8 @@ from ccrm.api import job_for
 from ccrm.errors import DataError, choose
 from ccrm.records import DEGENERATE
 from ccrm.reports.plots import plot_power
+from ccrm.results.display import Displayed, Figures, Summary, Text
 from ccrm.results.parameters import check_alpha
-from ccrm.results.summary import Summary
 from momentgen.runtime import whole_number
 
 from .designs import MOST_ROWS, Design, generator, require_design, sample_from
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MonteCarlo:
+class MonteCarlo(Displayed):
     """One row for each replication in `estimates`, `std_errors`, `pvalues` and `codes`.
 
     A replication that raised an error is all NaN, with the code "failed" and its message in
@@ -114,21 +114,22 @@ class MonteCarlo:
     def summary(self) -> Summary:
         counts = Counter(code for codes in self.codes for code in set(codes))
         rates = ", ".join(f"{name} {rate:.3f}" for name, rate in self.rejection_rates().items())
-        lines = [
-            self.description,
+        outcomes = (
             f"{len(self.codes):,} replications: {self.n_degenerate} degenerate, "
-            f"{len(self.failures)} failed",
-            "",
-            self.table().to_string(float_format="{:.4f}".format, na_rep="n/a"),
-            "",
+            f"{len(self.failures)} failed"
+        )
+        notes = [
             f"Rejections at 5%: {rates or 'no test applies'}",
             "Diagnostics: " + (", ".join(f"{c} {k}" for c, k in sorted(counts.items())) or "none"),
             *(f"First failure: {message}" for message in list(self.failures.values())[:1]),
         ]
-        return Summary("\n".join(lines))
-
-    def __repr__(self) -> str:
-        return str(self.summary())
+        return Summary.of(
+            [
+                Text([self.description, outcomes, ""]),
+                Figures(self.table(), "{:.4f}"),
+                Text(["", *notes]),
+            ]
+        )
 
 
 @cache

@@ -15,6 +15,7 @@ from ccrm.estimators.intervals.choice import without_tracing
 from ccrm.estimators.methods import estimate
 from ccrm.options import WALD, Options
 from ccrm.records import DEGENERATE, TestResult, record_of
+from ccrm.results.display import Displayed, Figures, Summary, Text
 from ccrm.results.result import Result
 from momentgen.runtime import whole_number
 
@@ -25,7 +26,7 @@ Choice = int | tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
+class Selection(Displayed):
     """`K` minimises the criterion in `table`. `results` maps each K tried to its fit.
 
     A K is one number if all slopes have it, and otherwise a tuple. `tests` maps K to the bootstrap
@@ -45,16 +46,15 @@ class Selection:
     def tests(self) -> dict[int, TestResult]:
         return dict(self._tests or {})
 
-    def __repr__(self) -> str:
-        lines = [self.table.to_string(float_format="{:.3f}".format, na_rep="n/a"), ""]
-        lines.append(f"Chosen: {'types' if self.best.types else 'K'} = {self.K}")
+    def summary(self) -> Summary:
+        lines = ["", f"Chosen: {'types' if self.best.types else 'K'} = {self.K}"]
         if record_of(self.best).spec.most == max(
             record_of(fit).spec.most for fit in self.results.values()
         ):
             lines.append("That is the largest K tried; a larger one may fit better.")
         lines += [f"Bootstrap test of {K} against {K + 1}: {t}" for K, t in self.tests.items()]
         lines += [f"! {finding}" for finding in self.best.diagnostics]
-        return "\n".join(lines)
+        return Summary.of([Figures(self.table, "{:.3f}"), Text(lines)])
 
 
 def criterion(result: Result, design_effect: float) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ccrm.data.sample import require_one_kind
+from ccrm.errors import DataError
 from ccrm.gmm.weighting import whiten
 
 # Of the variance under independence. Two-way sums that fall below this are noise around zero.
@@ -82,6 +83,15 @@ class ClusterTotals:
             return products(self, 1.0)
         first, second = self._ways()
         return products(first, 1.0) + products(second, 1.0) + products(self, -1.0)
+
+
+def require_clusters(counts: list[int], n_conditions: int) -> None:
+    """`counts` are those of each way."""
+    if max(counts) <= n_conditions or min(counts) < 2:
+        raise DataError(
+            f"Too few clusters: {min(counts)}. Weighting {n_conditions} conditions needs more "
+            "clusters than conditions. Cluster at a finer level."
+        )
 
 
 def made_positive(variance: np.ndarray, reference: np.ndarray, first: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from ccrm.errors import DataError
 from ccrm.gmm.problem import Distance, Features, Problem
 from momentgen.runtime import Kernel, locate
 
-from .clusters import ClusterTotals, made_positive
+from .clusters import ClusterTotals, made_positive, require_clusters
 from .first_step import (
     FirstStep,
     Spread,
@@ -251,11 +251,7 @@ def _mean_covariance(
     if layout.within:
         # Each cluster of differences has a mirror image, which is no further evidence.
         counts, cov = [count // 2 for count in counts], 2 * cov
-    if max(counts) <= kernel.n_conditions or min(counts) < 2:
-        raise DataError(
-            f"Too few clusters: {min(counts)}. Weighting {kernel.n_conditions} conditions needs "
-            "more clusters than conditions. Cluster at a finer level."
-        )
+    require_clusters(counts, kernel.n_conditions)
     if layout.two_way:
         of_regressors = np.zeros(len(cov), bool)
         of_regressors[len(mean) + bool(layout.absorbed) : len(products)] = True

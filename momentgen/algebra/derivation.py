@@ -16,7 +16,7 @@ from momentgen.runtime.monomials import Exponents
 from momentgen.runtime.specification import Specification, specify
 
 from .printable import Printable
-from .system import MomentSystem
+from .system import History, MomentSystem
 
 
 def derive(
@@ -84,6 +84,9 @@ class Derivation(Printable):
             tuple(_symbol(stem, *j, k + 1) for k in range(size))
             for j, size in zip(self._slopes, self.K, strict=True)
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_system"}
 
     def __repr__(self) -> str:
         return f"<Derivation: {self._spec}>"
@@ -253,20 +256,26 @@ class Derivation(Printable):
 
         Like `ccrm.fit`, they are written on the least-squares residual e = y - x'betahat.
         """
+        return self._system
+
+    @cached_property
+    def _system(self) -> MomentSystem:
         shift = {
             b: b - mean for row, mean in zip(self.b, self._least_squares_slopes, strict=True)
             for b in row
         }  # fmt: skip
         values = {m: value.xreplace(shift) for m, value in self.moment_map().items()}
         values[self.y] = self._residual
+        conditions = self._instrumented({r: g.xreplace(values) for r, g in self._residuals.items()})
         return MomentSystem(
-            self._instrumented({r: g.xreplace(values) for r, g in self._residuals.items()}),
+            conditions,
             data=[self._residual, *self.x],
             parameters=[
                 s for s in self._distribution_parameters if s != self.sigma[1] or not self.a
             ],
             simplexes=[list(self.pi.values())],
             _model=self,
+            _history=History(self.conditions, conditions, (), tuple(conditions.values())),
         )
 
     def _on_residual(self, expression: sp.Expr) -> sp.Expr:

@@ -5,6 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -15,7 +16,7 @@ from momentgen.runtime import monomials
 from momentgen.runtime.specification import Specification
 
 from .derivation import Derivation
-from .split import polynomials
+from .split import is_polynomial, polynomials
 from .system import MomentSystem
 
 # Ranks are taken at a random point modulo this prime. Such a rank cannot exceed the generic one,
@@ -104,16 +105,7 @@ def _system_report(system: MomentSystem) -> IdentificationReport:
     for group in system.simplexes:  # a sum of products of probabilities is then one too
         if all(share in point for share in group):
             point |= {share: point[share] / sum(map(point.__getitem__, group)) for share in group}
-    mean_of: dict[tuple, float] = defaultdict(
-        lambda: generator.uniform(-1, 1), {(0,) * len(system.data): 1.0}
-    )
-    slopes = [
-        [
-            complex(sum(c.diff(symbol).xreplace(point) * mean_of[q] for q, c in terms.items()))
-            for symbol in parameters
-        ]
-        for terms in polynomials(system.conditions, system.data).values()
-    ]
+    slopes = _mean_jacobian(system, point, generator)
     # Probabilities move only in ways that keep their sum.
     totals = [sp.expand(sp.Add(*group)) for group in system.simplexes]
     held = [
@@ -139,6 +131,32 @@ def _system_report(system: MomentSystem) -> IdentificationReport:
         (known,) * bool(known),
         (f"{unknown}; add conditions, or restrict them",) * bool(unknown),
     )
+
+
+def _mean_jacobian(system: MomentSystem, point: dict, generator: random.Random) -> Any:
+    """Under arbitrary means of the data's monomials; or of arbitrary rows, if there are none."""
+    if is_polynomial(system.conditions, system.data):
+        mean_of: dict[tuple, float] = defaultdict(
+            lambda: generator.uniform(-1, 1), {(0,) * len(system.data): 1.0}
+        )
+        return [
+            [
+                complex(sum(c.diff(symbol).xreplace(point) * mean_of[q] for q, c in terms.items()))
+                for symbol in system.parameters
+            ]
+            for terms in polynomials(system.conditions, system.data).values()
+        ]
+    real = {
+        symbol: sp.Symbol(f"s{j}", real=True) for j, symbol in enumerate([*point, *system.data])
+    }
+    conditions = sp.Matrix([g.xreplace(real) for g in system.conditions.values()])
+    jacobian = conditions.jacobian([real[symbol] for symbol in system.parameters])
+    at = sp.lambdify(list(real.values()), jacobian.tolist(), "mpmath", cse=True)
+    total = np.zeros(jacobian.shape, complex)
+    for _ in range(sum(jacobian.shape)):
+        row = [generator.uniform(0.1, 2.5) for _ in system.data]
+        total += generator.uniform(-1, 1) * np.array(at(*point.values(), *row), complex)
+    return total
 
 
 def _matrix(rows: list[list[int]]) -> DomainMatrix:

@@ -7,6 +7,7 @@ depend on theta). Conditions share residuals, so generated code grows with the r
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations_with_replacement
 
 import sympy as sp
@@ -80,6 +81,20 @@ def split(
     return Split(tuple(variables), centred, residuals, features, sorted(sums), sorted(control_sums))
 
 
+def is_polynomial(conditions: Mapping[Hashable, sp.Expr], variables: Sequence[sp.Symbol]) -> bool:
+    """Whether every condition is one in these variables, whatever it does with parameters."""
+
+    @cache
+    def holds(node: sp.Expr) -> bool:
+        if node.is_Atom or not node.has(*variables):
+            return True
+        if node.is_Pow:
+            return bool(node.exp.is_Integer and node.exp > 0) and holds(node.base)
+        return (node.is_Add or node.is_Mul) and all(map(holds, node.args))
+
+    return all(map(holds, conditions.values()))
+
+
 def polynomials(
     conditions: Mapping[Hashable, sp.Expr], variables: Sequence[sp.Symbol]
 ) -> dict[Hashable, Polynomial]:
@@ -150,10 +165,7 @@ class _Expander:
             limit("as the degree of a condition", int(node.exp), MAX_DEGREE)
             factors = (node.base,) * int(node.exp)
         else:
-            raise SpecificationError(
-                f"Condition {label!r} is not a polynomial in the data, because of {node}. If that "
-                "part holds no parameter, compute it as a column and give it a data symbol."
-            )
+            raise ValueError(f"Condition {label!r} is not a polynomial in the data.")
         result = {self.one: sp.S.One}
         for factor in factors:
             terms = self._visit(label, factor).items()

@@ -5,20 +5,31 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from momentgen.runtime.errors import SpecificationError
 
+from .numbers import Numbers
 from .printable import Printable
 
 Bounds = tuple[float | None, float | None]
+Conditions = Mapping[Hashable, sp.Expr]
+
+
+class History(NamedTuple):
+    """How a system came about: from its `unrestricted` conditions, by each restriction in turn."""
+
+    written: Conditions  # as the user gave them, or for a derived system in its named moments
+    unrestricted: Conditions  # the same, in the system's own data and parameters
+    restrictions: tuple[Mapping[sp.Symbol, sp.Expr], ...]
+    conditions: tuple[sp.Expr, ...]  # what they came to, which shows if they were replaced since
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MomentSystem(Printable):
-    """Conditions E[g(data, parameters)] = 0, each a polynomial in the data.
+    """Conditions E[g(data, parameters)] = 0, each differentiable in the parameters.
 
     `conditions` maps a label to an expression; a plain sequence is labelled 1, 2, ...
     `bounds` maps a parameter to (lower, upper). Each entry of `simplexes` lists probabilities
@@ -36,6 +47,8 @@ class MomentSystem(Printable):
     _implied: Sequence[sp.Symbol] = field(default=(), repr=False)  # parameters that `restrict` made
     _model: Any = field(default=None, repr=False)  # the Derivation that made it, if one did
     _restrictions: Sequence[Mapping[sp.Symbol, sp.Expr]] = field(default=(), repr=False)
+    _history: History | None = field(default=None, repr=False)
+    _numbers: Sequence[sp.Symbol] = field(default=(), repr=False)  # whose values the caller gives
 
     def __post_init__(self) -> None:
         normalised = {
@@ -67,12 +80,22 @@ class MomentSystem(Printable):
         }
         lines = [f"MomentSystem of {len(self.conditions)} conditions, each with mean zero"]
         lines += [f"  {name}: {value}" for name, value in facts.items() if value]
-        return "\n".join([*lines, "", self.render(section="conditions").split("\n\n")[-1].rstrip()])
+        page = self.render(section="conditions").split("\n\n")
+        return "\n\n".join(["\n".join(lines), *page[2::2]]).rstrip()  # its formulas alone
 
     @property
     def _constants(self) -> tuple[sp.Symbol, ...]:
-        """Symbols whose values the first step supplies."""
-        return () if self._model is None else self._model._least_squares_slopes
+        """Symbols that are neither data nor estimated: the first step's slopes, then numbers."""
+        slopes = () if self._model is None else self._model._least_squares_slopes
+        return *slopes, *self._numbers
+
+    @property
+    def _as_written(self) -> History:
+        """Without a history that leads to its conditions, they stand for themselves."""
+        conditions = tuple(self.conditions.values())
+        if self._history is not None and self._history.conditions == conditions:
+            return self._history
+        return History(dict(self.conditions), dict(self.conditions), (), conditions)
 
     def _check(self) -> None:
         if not (self.conditions and self.data and self.parameters):
@@ -138,9 +161,14 @@ class MomentSystem(Printable):
             )
         kept = [s for s in self.parameters if s not in values]
         new = sorted(used - {*kept, *data}, key=str)
+        conditions = {label: g.xreplace(values) for label, g in self.conditions.items()}
+        history = self._as_written
         return replace(
             self,
-            conditions={label: g.xreplace(values) for label, g in self.conditions.items()},
+            conditions=conditions,
+            _history=history._replace(
+                restrictions=(*history.restrictions, values), conditions=tuple(conditions.values())
+            ),
             data=data,
             parameters=kept + new,
             bounds={s: ends for s, ends in self.bounds.items() if s not in values}
@@ -165,12 +193,20 @@ class MomentSystem(Printable):
         added = _labelled(conditions, first=len(self.conditions) + 1)
         if taken := [label for label in added if label in self.conditions]:
             raise SpecificationError(f"The label {taken[0]!r} is taken. Choose another.")
-        added = {label: self._on_residual(g) for label, g in added.items()}
-        for values in self._restrictions:
-            added = {label: g.xreplace(values) for label, g in added.items()}
+        history = self._as_written
+        unrestricted = {label: self._on_residual(g) for label, g in added.items()}
+        forgotten = self._restrictions[: len(self._restrictions) - len(history.restrictions)]
+        unrestricted = restricted(unrestricted, forgotten)
+        conditions = {**self.conditions, **restricted(unrestricted, history.restrictions)}
         return replace(
             self,
-            conditions={**self.conditions, **added},
+            conditions=conditions,
+            _history=History(
+                {**history.written, **(unrestricted if forgotten else added)},
+                {**history.unrestricted, **unrestricted},
+                history.restrictions,
+                tuple(conditions.values()),
+            ),
             data=self._with_data(data),
             parameters=[*self.parameters, *parameters],
         )
@@ -179,17 +215,48 @@ class MomentSystem(Printable):
         """Derivatives of the conditions (rows) in the parameters (columns)."""
         return sp.Matrix(list(self.conditions.values())).jacobian(list(self.parameters))
 
-    def _by_gaps(self) -> MomentSystem:
-        """With each ordered parameter but the first standing for its gap above the one before."""
-        sums = {
-            s: sp.Add(*chain[: k + 1]) for chain in self.ordered for k, s in enumerate(chain) if k
-        }
-        return replace(
-            self,
-            conditions={label: g.xreplace(sums) for label, g in self.conditions.items()},
-            bounds={**self.bounds, **dict.fromkeys(sums, (0.0, None))},
-            ordered=(),
+    def _template(self) -> tuple[MomentSystem, tuple[float, ...]]:
+        """The system that its kernel is made from, and the values of that one's `_numbers`.
+
+        Systems that differ only in the numbers of their restrictions, or in decimals, have the same
+        template, and get the same object. There, each ordered parameter but the first stands for
+        its gap above the one before.
+        """
+        history, numbers = self._as_written, Numbers()
+        restrictions = tuple(
+            tuple((symbol, numbers.lifted(value)) for symbol, value in values.items())
+            for values in history.restrictions
         )
+        conditions = tuple(
+            (k, numbers.without_decimals(g)) for k, g in history.unrestricted.items()
+        )
+        spec = None if self._model is None else self._model._spec
+        parts = conditions, restrictions, self.data, self.parameters, self.ordered, spec
+        if parts not in _TEMPLATES:
+            if len(_TEMPLATES) >= _MOST_TEMPLATES:
+                _TEMPLATES.clear()
+            gaps = {
+                s: sp.Add(*own[: k + 1]) for own in self.ordered for k, s in enumerate(own) if k
+            }
+            _TEMPLATES[parts] = MomentSystem(
+                restricted(dict(conditions), [*map(dict, restrictions), gaps]),
+                self.data,
+                self.parameters,
+                _model=self._model,
+                _numbers=tuple(numbers.values),
+            )
+        return _TEMPLATES[parts], tuple(numbers.values.values())
+
+
+_MOST_TEMPLATES = 32
+_TEMPLATES: dict[tuple, MomentSystem] = {}
+
+
+def restricted(conditions: Conditions, restrictions: Iterable[Mapping]) -> dict[Hashable, sp.Expr]:
+    """The conditions after each restriction in turn."""
+    for values in restrictions:
+        conditions = {label: g.xreplace(values) for label, g in conditions.items()}
+    return dict(conditions)
 
 
 def _labelled(conditions: Any, first: int) -> dict[Hashable, sp.Expr]:

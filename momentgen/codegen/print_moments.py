@@ -15,11 +15,6 @@ _STATEMENTS_PER_FUNCTION = 250
 _DECORATOR = '@register_jitable(fastmath=False, error_model="numpy", no_cfunc_wrapper=True)'
 
 
-def _renaming(symbols: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
-    names = source.identifiers(symbols)
-    return {s: sp.Symbol(name, real=True) for s, name in zip(symbols, names, strict=True)}
-
-
 def _unpack(symbols: Sequence[sp.Symbol], expressions: Sequence[sp.Expr]) -> list[str]:
     used = set().union(*(expression.free_symbols for expression in expressions))
     return [f"    {symbol} = theta[{i}]" for i, symbol in enumerate(symbols) if symbol in used]
@@ -40,7 +35,7 @@ def print_moments(
     system: Split, parameters: Sequence[sp.Symbol], constants: Sequence[sp.Symbol] = ()
 ) -> list[str]:
     """One function for each residual, then `moments`, which calls them all."""
-    renaming = _renaming([*parameters, *constants])
+    renaming = source.renaming([*parameters, *constants])
     lines, calls = [], []
     row = term = 0
     for number, residual in enumerate(system.residuals, 1):

@@ -13,6 +13,7 @@ from momentgen.runtime.errors import SpecificationError
 WIDTH = 100
 _RESERVED = re.compile(
     r"theta|rho|c|g|i|jacobian|numpy|zeros|range|abs|builtins|functools|(c|t|rho|symbol)_?\d+"
+    r"|math|int|carray|count|data|out|\w+_pointer|OUTPUTS"
 )
 
 
@@ -23,6 +24,28 @@ class _Printer(NumPyPrinter):
     def _print_Float(self, number: sp.Float) -> str:
         return repr(float(number))
 
+    def _print_Piecewise(self, choice: sp.Piecewise) -> str:
+        text = "numpy.nan"
+        for value, condition in reversed(choice.args):
+            shown = self._print(value)
+            text = (
+                shown
+                if condition == sp.true
+                else f"({shown} if {self._print(condition)} else {text})"
+            )
+        return text
+
+    def _print_And(self, both: sp.And) -> str:
+        return f"({' and '.join(map(self._print, both.args))})"
+
+    def _print_Or(self, either: sp.Or) -> str:
+        return f"({' or '.join(map(self._print, either.args))})"
+
+    def _by_cases(self, function: sp.Expr) -> str:
+        return self._print(function.rewrite(sp.Piecewise))
+
+    _print_Max = _print_Min = _print_Heaviside = _by_cases
+
 
 def code(expression: sp.Expr, functions: Sequence[str] = ()) -> str:
     """As Python. `functions` are those that the generated module defines itself."""
@@ -32,7 +55,7 @@ def code(expression: sp.Expr, functions: Sequence[str] = ()) -> str:
     except (NotImplementedError, ValueError) as error:
         raise SpecificationError(
             f"{expression} cannot be compiled. Write the conditions with arithmetic and "
-            "elementary functions of the parameters, such as exp, log and sqrt."
+            "elementary functions, such as exp, log, sqrt and erf."
         ) from error
 
 
@@ -44,6 +67,12 @@ def identifiers(symbols: Sequence[sp.Symbol]) -> list[str]:
         return bool(plain) and not keyword.iskeyword(name) and not _RESERVED.fullmatch(name)
 
     return [s.name if safe(s.name) else f"symbol_{i}" for i, s in enumerate(symbols)]
+
+
+def renaming(symbols: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
+    """From each symbol to a real one that has its identifier as its name."""
+    names = identifiers(symbols)
+    return {s: sp.Symbol(name, real=True) for s, name in zip(symbols, names, strict=True)}
 
 
 def assign(target: str, value: str, comment: str = "", depth: int = 1) -> list[str]:

@@ -25,9 +25,21 @@ from .monomials import divisors, monomial_text, multinomial, of_degree, up_to_de
 from .specification import Specification, specify, specify_types, whole_number
 
 if TYPE_CHECKING:
-    from .jit import BLOCK, call, compiled, fetch_add, inner, integers, pointer, task_for, zeros
+    from .jit import (
+        BLOCK,
+        call,
+        compiled,
+        entry_point,
+        fetch_add,
+        inner,
+        integers,
+        pointer,
+        task_for,
+        zeros,
+    )
     from .kernel import (
         Kernel,
+        RowKernel,
         instrument_kernel,
         likelihood_addresses,
         likelihood_module,
@@ -38,8 +50,8 @@ if TYPE_CHECKING:
     )
 
 _HOMES = {
-    ".jit": "BLOCK call compiled fetch_add inner integers pointer task_for zeros",
-    ".kernel": "Kernel instrument_kernel likelihood_addresses likelihood_module likelihood_task "
-    "locate model_kernel system_kernel",
+    ".jit": "BLOCK call compiled entry_point fetch_add inner integers pointer task_for zeros",
+    ".kernel": "Kernel RowKernel instrument_kernel likelihood_addresses likelihood_module "
+    "likelihood_task locate model_kernel system_kernel",
 }
 __getattr__ = lazy(__name__, _HOMES)

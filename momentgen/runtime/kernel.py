@@ -54,12 +54,11 @@ class Kernel:
         if self.n_variables == self.n_inputs:
             return inputs
         values = np.empty((self.n_variables, inputs.shape[1]))
-        work, function = np.zeros((self.module.WORK_ROWS, BLOCK)), self.entry("derive").ctypes
-        pointers = [a.ctypes.data_as(POINTER(c_double)) for a in (work, law)]
+        work = np.zeros((self.module.WORK_ROWS, BLOCK))
         for start in range(0, inputs.shape[1], BLOCK):
             block = inputs[:, start : start + BLOCK]
             work[: len(block), : block.shape[1]] = block
-            function(*pointers)
+            call_entry(self.entry("derive"), work, law)
             values[:, start : start + BLOCK] = work[: len(values), : block.shape[1]]
         return values
 
@@ -111,6 +110,36 @@ class Kernel:
     @cached_property
     def recursion(self) -> np.ndarray:
         return np.array(self.module.RECURSION)
+
+
+class RowKernel:
+    """The conditions of a system that is no polynomial in its data, and their derivatives."""
+
+    def __init__(self, module: ModuleType, description: str, origin: tuple) -> None:
+        self.module, self.description, self._origin = module, description, origin
+        self.n_conditions: int = module.CONDITIONS
+        # (2, derivatives): the condition and the parameter of each that is not zero.
+        self.jacobian_places = np.array(module.JACOBIAN, int).reshape(-1, 2).T
+
+    def __reduce__(self) -> tuple:
+        return self._origin
+
+    @cached_property
+    def _entry(self) -> Any:
+        return entry_point(self.module.rows, self.description)
+
+    def outputs(self, theta: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """(outputs, rows), from contiguous data of shape (symbols, rows). They are the conditions,
+        their derivatives in theta, and after a first step those in the residual.
+        """
+        out = np.empty((self.module.OUTPUTS, data.shape[1]))
+        call_entry(self._entry, np.array([data.shape[1]], float), theta, data, out)
+        return out
+
+
+def call_entry(entry: Any, *arrays: np.ndarray) -> None:
+    """Call a compiled entry point from Python, on contiguous arrays of floats."""
+    entry.ctypes(*(array.ctypes.data_as(POINTER(c_double)) for array in arrays))
 
 
 def locate(wanted: np.ndarray, among: Iterable[tuple[int, ...]]) -> np.ndarray:
@@ -177,14 +206,15 @@ def likelihood_task() -> Task:
     return Task(list(map(key, _likelihood_functions(ROW))), partial(likelihood_addresses, ROW))
 
 
-def system_kernel(system: object) -> Kernel:
+def system_kernel(system: object) -> Kernel | RowKernel:
     """The kernel of a `MomentSystem`."""
     return _kernel_from_source(_generate(system))
 
 
 @cache
-def _kernel_from_source(text: str) -> Kernel:
+def _kernel_from_source(text: str) -> Kernel | RowKernel:
     tag = digest(text)[:24]
     description = f"custom system {tag[:6]}"
     module = cached_module(f"custom_{tag}", description, lambda: text)
-    return Kernel(module, description, (_kernel_from_source, (text,)))
+    kind = RowKernel if hasattr(module, "rows") else Kernel
+    return kind(module, description, (_kernel_from_source, (text,)))

@@ -13,7 +13,6 @@ import numpy as np
 
 from ccrm.estimators.constraints import Equations
 from ccrm.estimators.intervals.tracing import Optimum
-from ccrm.gmm import solver
 from ccrm.gmm.inference import infer
 from ccrm.gmm.problem import TOLERANCE, Solution
 from ccrm.gmm.solver import LOWER, UPPER
@@ -75,8 +74,7 @@ class MomentCriterion:
         self.gaps = self.grid.gaps(len(self.at_zero))
 
     def _linearised(self, theta: np.ndarray) -> tuple:
-        problem = self.problem
-        return solver.linearise(problem.address, theta, problem.rho, self.whitener, problem.limits)
+        return self.problem.linearise(theta, self.whitener)
 
     def _conditions(self, theta: np.ndarray) -> np.ndarray:
         return self._linearised(theta)[0]

@@ -1,0 +1,1 @@
+"""GMM on a researcher's own moment conditions. Start at `estimate.py`."""

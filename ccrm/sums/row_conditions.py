@@ -1,0 +1,179 @@
+"""A pass over the rows for conditions that are no polynomials, and so have no power sums."""
+
+from functools import partial, reduce
+from itertools import pairwise
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from ccrm.data.sample import Rows, Sample
+from ccrm.errors import SpecificationError
+from ccrm.gmm.smooth import Moments
+from momentgen.runtime import RowKernel
+
+from .clusters import ClusterTotals, indicator, made_positive, require_clusters
+from .first_step import FirstStep
+from .threads import in_parallel
+
+_SLICE_FLOATS = 1 << 17  # so that a slice stays in the cache, and BLAS starts no threads
+_FEWEST_SLICE_ROWS = 1024
+_MOST_RUNS = 16  # of slices. Each is added up alone, so the sums do not depend on the threads
+_FEWEST_THREAD_ROWS = 30_000
+
+
+class RowConditions(NamedTuple):
+    """A kernel, and how it reads a sample.
+
+    A derived system has the `first` step, and reads its residual, the random regressors, then the
+    further columns. Any other reads the columns as they are.
+
+    The *features* of a row are one, the conditions, any scores (1, t) e of least squares, and the
+    kernel's derivatives. Only those before the derivatives *lead*: have products with all.
+    """
+
+    kernel: RowKernel
+    weight_factor: float
+    first: FirstStep | None
+    threads: int
+
+    @property
+    def n_leading(self) -> int:
+        return 1 + self.kernel.n_conditions + (0 if self.first is None else len(self.first.shift))
+
+
+class _Sums(NamedTuple):
+    totals: np.ndarray  # of the features
+    products: np.ndarray  # (features, leading features); zeros if there are clusters
+    responses: np.ndarray  # (conditions, 1 + regressors): of d condition / d residual, times (1, w)
+
+    def __add__(self, other: "_Sums") -> "_Sums":  # type: ignore[override]
+        return _Sums(*map(add, self, other))
+
+
+class _Piece(NamedTuple):
+    sums: _Sums
+    clusters: ClusterTotals | None
+
+    def __add__(self, other: "_Piece") -> "_Piece":  # type: ignore[override]
+        if self.clusters is None or other.clusters is None:
+            return _Piece(self.sums + other.sums, None)
+        return _Piece(self.sums + other.sums, self.clusters + other.clusters)
+
+
+def _features(rows: Rows, conditions: RowConditions, theta: np.ndarray) -> tuple:
+    """(features, rows); and after a first step, the derivatives in the residual and (1, w)."""
+    kernel, first, k = conditions.kernel, conditions.first, conditions.kernel.n_conditions
+    ones, columns = np.ones((1, len(rows))), np.array(rows.columns)
+    if first is None:
+        return np.concatenate([ones, kernel.outputs(theta, columns)]), ones[:0], ones
+    residual = columns[0] - first.coefficients[0] - first.coefficients[1:].dot(columns[1:])
+    data = np.array([residual, *columns[1 : 1 + rows.layout.p], *rows.scale])
+    outputs = kernel.outputs(theta, data)
+    working = np.concatenate([ones, (columns[1:] - first.shift[1:, None]) / first.scale[1:, None]])
+    scores = working * (residual / first.scale[0])
+    features = np.concatenate([ones, outputs[:k], scores, outputs[k:-k]])
+    return features, outputs[-k:], np.concatenate([ones, columns[1:]])
+
+
+def _over_run(rows: Rows, conditions: RowConditions, theta: np.ndarray, span: range) -> _Piece:
+    total, by_cluster = None, None
+    for start in span:
+        part = rows.take(slice(start, min(start + span.step, span.stop)))
+        if part.weights is not None and not part.weights.all():  # there they may be undefined
+            part = part.take(np.flatnonzero(part.weights))
+        weights = None if part.weights is None else part.weights * conditions.weight_factor
+        with np.errstate(all="ignore"):
+            features, in_residual, regressors = _features(part, conditions, theta)
+            leading = features[: conditions.n_leading]
+            if weights is not None:
+                leading, regressors = leading * weights, regressors * weights
+            totals = features.dot(leading[0])
+            if part.clusters is not None:
+                products = np.zeros((len(features), len(leading)))
+                if by_cluster is None:
+                    by_cluster = np.zeros((len(rows.cluster_labels), len(features)))
+                present, codes = np.unique(part.clusters, return_inverse=True)
+                by_cluster[present] += indicator(codes, len(present), weights) @ features.T
+            elif rows.layout.weight_type == "survey":
+                products = features.dot((leading * weights).T)
+            else:
+                products = features.dot(leading.T)
+            sums = _Sums(totals, products, in_residual.dot(regressors.T))
+            total = sums if total is None else total + sums
+    assert total is not None
+    return _Piece(
+        total, None if by_cluster is None else ClusterTotals(rows.cluster_labels, by_cluster)
+    )
+
+
+def _over_piece(rows: Rows, conditions: RowConditions, theta: np.ndarray) -> _Piece:
+    if rows.dummies is not None:
+        raise SpecificationError(
+            "Conditions that are no polynomials in the data cannot follow a formula with so many "
+            "dummies. Use fewer levels."
+        )
+    size = max(_FEWEST_SLICE_ROWS, _SLICE_FLOATS // conditions.kernel.module.OUTPUTS)
+    n_runs = min(_MOST_RUNS if rows.clusters is None else 2, 1 + len(rows) // _FEWEST_THREAD_ROWS)
+    edges = np.linspace(0, max(1, len(rows)), n_runs + 1).astype(int).tolist()
+    spans = [range(start, stop, size) for start, stop in pairwise(edges)]
+    runs = in_parallel(
+        partial(_over_run, rows, conditions, theta), spans, min(conditions.threads, n_runs)
+    )
+    sums = reduce(add, (run.sums for run in runs))
+    if rows.clusters is None:
+        return _Piece(sums, None)
+    by_cluster = reduce(add, (run.clusters.dense for run in runs))
+    return _Piece(sums, ClusterTotals(rows.cluster_labels, by_cluster))
+
+
+def moments_at(
+    sample: Sample, conditions: RowConditions, n: float, n_parameters: int, theta: np.ndarray
+) -> tuple[Moments, int | None]:
+    """The conditions' mean, Jacobian and covariances; and the clusters, in the coarser way."""
+    k, n_leading, first = conditions.kernel.n_conditions, conditions.n_leading, conditions.first
+    own = slice(1, 1 + k)
+    with np.errstate(all="ignore"):
+        sums, clusters = sample.total(_over_piece, conditions, theta)
+        mean = sums.totals / n
+        cov = _covariance(sums, clusters, mean, n_leading) / n
+        # The corrected conditions, in terms of the leading features.
+        corrected = np.eye(n_leading)[own]
+        if first is not None:
+            responses = sums.responses / n
+            responses[:, 1 : 1 + sample.layout.p] = 0.0  # the slopes only recentre the conditions
+            corrected[:, own.stop :] = -responses.dot(first.to_units(first.bread))
+        with_conditions = cov.dot(corrected.T)
+        corrected_cov = corrected.dot(with_conditions[:n_leading])
+    places = tuple(conditions.kernel.jacobian_places)
+    jacobian, with_jacobian = np.zeros((k, n_parameters)), np.zeros((k, n_parameters, k))
+    jacobian[places], with_jacobian[places] = mean[n_leading:], with_conditions[n_leading:]
+    moments = Moments(mean[own], jacobian, cov[own, own], corrected_cov, with_jacobian)
+    return moments, None if clusters is None else _counted(clusters, k)
+
+
+def _covariance(
+    sums: _Sums, clusters: ClusterTotals | None, mean: np.ndarray, n_leading: int
+) -> np.ndarray:
+    """Sums of products around the mean, of all features with the leading ones."""
+
+    def centred(products: np.ndarray) -> np.ndarray:
+        products = products - np.outer(mean, products[0])  # feature 0 is the constant
+        return products - np.outer(products[:, 0], mean[:n_leading])
+
+    def of_clusters(totals: ClusterTotals, sign: float) -> np.ndarray:
+        return sign * centred(totals.dense.T @ totals.dense[:, :n_leading])
+
+    if clusters is None:
+        return centred(sums.products)
+    cov = clusters.variance(of_clusters)
+    if clusters.is_two_way and np.isfinite(cov).all():
+        of_cells = of_clusters(clusters, 1.0)[:n_leading]
+        cov[:n_leading] = made_positive(cov[:n_leading], of_cells, np.zeros(n_leading, bool))
+    return cov
+
+
+def _counted(clusters: ClusterTotals, n_conditions: int) -> int:
+    counts = ClusterTotals(clusters.labels, clusters.dense[:, :1]).counts()
+    require_clusters(counts, n_conditions)
+    return min(counts)
