@@ -64,7 +64,8 @@ def panel(
     x = x + effect
     z = rng.standard_normal(len(unit)) + x / 2
     y = 2 * effect + np.where(low, TRUTH["b_1"], TRUTH["b_2"]) * x + z + SD_OF_U * u
-    return pd.DataFrame({"y": y, "x": x, "z": z, "id": unit, "low": low})
+    period = np.arange(len(unit)) - np.searchsorted(unit, unit)
+    return pd.DataFrame({"y": y, "x": x, "z": z, "id": unit, "period": period, "low": low})
 
 
 def _judged(fit: ccrm.Result, truth: pd.Series) -> np.ndarray:
@@ -93,7 +94,8 @@ def _table(cell: dict, runs: list[np.ndarray], labels: pd.Index) -> pd.DataFrame
 def _within(T: str, law: str, options: dict, real: tuple, i: int) -> np.ndarray:
     warnings.simplefilter("ignore")
     data = panel(SIZES.get(T, [8]), law, np.random.default_rng([SEED, i]), real=real)
-    return _judged(ccrm.fit("y ~ x + z | id", data, "x", unit="id", threads=1, **options), TRUTH)
+    options = {"absorb": "id", "unit": "id", "threads": 1} | options
+    return _judged(ccrm.fit("y ~ x + z", data, "x", **options), TRUTH)
 
 
 def within() -> None:
@@ -101,6 +103,7 @@ def within() -> None:
     cells += [("3", law, {"method": "optimal"}) for law in LAWS]
     cells += [(T, "gamma", {"method": "optimal"}) for T in ("2", "1 to 8")]
     for method in ("likelihood", "optimal"):
+        cells.append(("8", "wagepan", {"method": method, "absorb": ["id", "period"]}))
         cells += [("8", "wagepan", {"method": method}), ("3", "by type", {"method": method})]
     cells.append(("3", "by type", {"method": "likelihood", "types": 2, "scale_by_type": True}))
     tables = []
@@ -109,6 +112,7 @@ def within() -> None:
             partial(_within, T, law, options, _wagepan() if law == "wagepan" else ()), REPLICATIONS
         )
         method = options["method"] + (", scale_by_type" if "types" in options else "")
+        method += ", period effects" if "absorb" in options else ""
         tables.append(_table({"T": T, "u": law, "method": method}, runs, TRUTH.index))
         pd.concat(tables).to_csv(RESULTS / "within.csv", index=False)
 

@@ -32,6 +32,7 @@ if _TYPE_CHECKING:
     from .studies.groups import GroupResults, fit_groups
     from .studies.loading import load
     from .studies.montecarlo import MonteCarlo, montecarlo
+    from .studies.precision import precision
     from .studies.selection import Selection, select_k
 
 __version__ = "0.2.0"
@@ -43,7 +44,7 @@ __all__ = [
     "fit", "fit_arrays", "fit_groups", "fit_system", "identify", "invert_moments",
     "joint_probabilities", "load", "lr_test", "montecarlo", "paper_design", "plot_distribution",
     "plot_error_density", "plot_fit", "plot_groups", "plot_joint", "plot_profile", "plot_types",
-    "read", "scan", "select_k", "simulate", "table",
+    "precision", "read", "scan", "select_k", "simulate", "table",
 ]  # fmt: skip
 
 
@@ -68,6 +69,7 @@ _HOMES = {
     ".studies.groups": "GroupResults fit_groups",
     ".studies.loading": "load",
     ".studies.montecarlo": "MonteCarlo montecarlo",
+    ".studies.precision": "precision",
     ".studies.selection": "Selection select_k",
 }
 __getattr__ = _lazy(__name__, _HOMES)

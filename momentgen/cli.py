@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument(
         "--section",
         help="print one part: notation, conditions, jacobian, recursion, inversion, distribution, "
-        "first-step, variance or optimal",
+        "first-step, variance, optimal or likelihood",
     )
     for name, summary in [
         ("build", "regenerate the committed kernels"),

@@ -30,6 +30,7 @@ LEFT_OUT = {
         "scale",
         "intervals",
     },
+    "precision": {"weights", "weight_type", "shares", "scale", "intervals"},
 }
 
 
@@ -52,7 +53,9 @@ def test_no_module_hides_a_function():
 def test_every_function_takes_every_option_with_one_default(name):
     arguments = inspect.signature(getattr(ccrm, name)).parameters
     assert set(KEYWORDS) - set(arguments) == LEFT_OUT[name]
-    for keyword in set(KEYWORDS) - LEFT_OUT[name] - ({"K"} if name == "montecarlo" else set()):
+    for keyword in (
+        set(KEYWORDS) - LEFT_OUT[name] - ({"K"} if name in ("montecarlo", "precision") else set())
+    ):
         assert arguments[keyword].default == getattr(Options, keyword)
         assert keyword in ccrm.fit.__doc__
 

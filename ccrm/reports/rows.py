@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -25,7 +25,7 @@ _WORDS = {
     "intercepts_differ": "a common intercept is rejected",
     "no_heterogeneity": "no evidence that the slope varies",
     "common_slope": "a slope may be common to the types",
-    "weak_identification": "the categories are weakly identified",
+    "weak_identification": "identification is weak",
     "invalid_moments": "no distribution has the estimated moments",
     "probability_at_floor": "a probability is held at its floor",
     "support_at_bound": "a slope ran to its bound",
@@ -104,10 +104,20 @@ def _slope_entries(result: Result, j: int, known: dict[str, Quantity]) -> Iterat
     yield (j, 4), Label("standard deviation", r"\mathrm{s.d.}(\beta)", of), _shown(sd, is_usable)
 
 
-def entries(result: Any, controls: bool) -> Iterator[Entry]:
+def _system_entries(known: dict[str, Quantity], beside: Iterable[Label]) -> Iterator[Entry]:
+    """A parameter takes the row that a fit has for its name; or else one of its own, at the end."""
+    taken = {label.plain or label.of: label for label in beside}
+    for name, quantity in known.items():
+        is_ours = re.fullmatch(r"(pi|b|a|lambda|sigma)(_[0-9]+)+", name)
+        own = _label(name) if is_ours else Label("", "", name)
+        yield (200,), taken.get(name, own), quantity
+
+
+def entries(result: Any, controls: bool, beside: Iterable[Label] = ()) -> Iterator[Entry]:
+    """`beside` are the rows that the fits in the same table have."""
     known = quantities_of(result)
     if not isinstance(result, Result):
-        yield from (((200,), Label("", "", name), quantity) for name, quantity in known.items())
+        yield from _system_entries(known, beside)
         return
     record = record_of(result)
     grid, slopes = record.distribution.grid, range(len(result.K))

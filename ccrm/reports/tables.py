@@ -17,6 +17,7 @@ from ccrm.estimators.methods import METHODS
 from ccrm.profiles import Pieces
 from ccrm.results.display import OPENING
 from ccrm.results.exported import Exported
+from ccrm.results.result import Result
 from ccrm.results.storage import write_file
 from ccrm.results.summary import number, set_text
 from momentgen.runtime import whole_number
@@ -192,14 +193,15 @@ def table(results: Any, *, digits: int = 4, controls: bool = False) -> Table:
     """
     named = named_results(results)
     keys: dict[Label, tuple] = {}
-    columns: list[dict[Label, tuple[float, float]]] = []
+    columns: list[dict[Label, tuple[float, float]]] = [{} for _ in named]
     sets = []
-    for k, result in enumerate(named.values()):
-        columns.append({})
-        for key, label, quantity in entries(result, controls):
+    # Systems come last, so that they can take the rows of the built-in fits.
+    in_turn = sorted(enumerate(named.values()), key=lambda pair: not isinstance(pair[1], Result))
+    for k, result in in_turn:
+        for key, label, quantity in entries(result, controls, tuple(keys)):
             keys.setdefault(label, key)
             error = math.nan if quantity.error_misleads else quantity.error
-            columns[-1][label] = float(quantity.estimate), float(error)
+            columns[k][label] = float(quantity.estimate), float(error)
             if quantity.profile is not None:
                 sets.append((label, k, quantity.confidence_set()))
     rows = tuple(

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ccrm.api import job_for
 from ccrm.errors import DataError, choose
 from ccrm.records import DEGENERATE
 from ccrm.reports.plots import plot_power
@@ -23,9 +22,9 @@ from ccrm.results.display import Displayed, Figures, Summary, Text
 from ccrm.results.parameters import check_alpha
 from momentgen.runtime import whole_number
 
-from .designs import MOST_ROWS, Design, generator, require_design, sample_from
+from .designs import MOST_ROWS, Design, generator
 from .replications import MOST_REPLICATIONS, replicate
-from .trials import TESTS, DesignTrial, FunctionTrial, run_trial
+from .trials import TESTS, DesignTrial, FunctionTrial, run_trial, trial_for
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -198,14 +197,11 @@ def montecarlo(
 
     n = whole_number("n", n, most=MOST_ROWS)
     replications = whole_number("replications", replications, most=MOST_REPLICATIONS)
-    trial: DesignTrial | FunctionTrial
-    if system is None and formula is None:
-        trial = DesignTrial.of(require_design(design), n, arguments)
+    trial = trial_for(design, n, arguments)
+    if isinstance(trial, DesignTrial):
         spec = trial.options.spec
         subject = f"{method}: n = {n:,}, {spec if method == 'gmm' else spec.model}"
     else:
-        function = design if callable(design) else partial(sample_from, require_design(design))
-        trial = FunctionTrial(function, n, job_for(arguments | {"K": K or 2}), truth or {})
         subject = f"{method if system is None else 'a custom system'}: n = {n:,}"
     folder = None if checkpoint is None else _folder(checkpoint, trial, seed)
     task = partial(run_trial, trial, seed)

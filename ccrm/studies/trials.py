@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccrm.api import Job
+from ccrm.api import Job, job_for
 from ccrm.data.arrays import from_arrays
 from ccrm.errors import CCRMError, SpecificationError, choose
 from ccrm.estimators.methods import checked, estimate
@@ -19,7 +20,7 @@ from ccrm.results.matching import matched
 from ccrm.results.parameters import parameters_of
 from ccrm.results.result import Result
 
-from .designs import Design, generator
+from .designs import Design, generator, require_design, sample_from
 
 TESTS = ("j_test", "homogeneity_test", "independence_test")
 
@@ -36,7 +37,7 @@ class DesignTrial(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, n: int, arguments: Mapping[str, Any]) -> "DesignTrial":
-        given: dict[str, Any] = dict(arguments, threads=1, intervals=WALD)
+        given: dict[str, Any] = dict(arguments, intervals=WALD)
         count = design.probabilities.size
         if given["K"] is None and given["types"] is None:
             given |= {"types": count} if design.types else {"K": design.probabilities.shape}
@@ -193,6 +194,15 @@ class FunctionTrial(NamedTuple):
     def estimates(self, fit: Any) -> tuple[list[str], np.ndarray]:
         labels, estimates = parameters_of(fit)
         return list(labels), np.array([estimates.values, estimates.errors])
+
+
+def trial_for(design: Any, n: int, arguments: Mapping[str, Any]) -> DesignTrial | FunctionTrial:
+    """From the `locals()` of `montecarlo` or `precision`."""
+    if arguments["system"] is None and arguments["formula"] is None:
+        return DesignTrial.of(require_design(design), n, arguments)
+    function = design if callable(design) else partial(sample_from, require_design(design))
+    job = job_for({**arguments, "K": arguments["K"] or 2})
+    return FunctionTrial(function, n, job, arguments.get("truth") or {})
 
 
 def run_trial(trial: DesignTrial | FunctionTrial, seed: int, i: int) -> Any:

@@ -10,13 +10,13 @@ import numpy as np
 from ccrm.data.sample import Rows, Sample
 from ccrm.errors import SpecificationError
 from ccrm.gmm.smooth import Moments
-from momentgen.runtime import RowKernel
+from momentgen.runtime import RowKernel, compiled, zeros
 
 from .clusters import ClusterTotals, indicator, made_positive, require_clusters
 from .first_step import FirstStep
 from .threads import in_parallel
 
-_SLICE_FLOATS = 1 << 17  # so that a slice stays in the cache, and BLAS starts no threads
+_SLICE_FLOATS = 1 << 17  # so that a slice stays in the cache
 _FEWEST_SLICE_ROWS = 1024
 _MOST_RUNS = 16  # of slices. Each is added up alone, so the sums do not depend on the threads
 _FEWEST_THREAD_ROWS = 30_000
@@ -61,18 +61,35 @@ class _Piece(NamedTuple):
         return _Piece(self.sums + other.sums, self.clusters + other.clusters)
 
 
+@compiled("the data passes")
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left @ right.T. BLAS would start threads of its own, and lose far more than it gains."""
+    out = zeros((len(left), len(right)))
+    for j in range(len(left)):
+        for k in range(len(right)):
+            total = 0.0
+            for i in range(left.shape[1]):
+                total += left[j, i] * right[k, i]
+            out[j, k] = total
+    return out
+
+
 def _features(rows: Rows, conditions: RowConditions, theta: np.ndarray) -> tuple:
     """(features, rows); and after a first step, the derivatives in the residual and (1, w)."""
     kernel, first, k = conditions.kernel, conditions.first, conditions.kernel.n_conditions
     ones, columns = np.ones((1, len(rows))), np.array(rows.columns)
+    outputs = np.empty((1 + kernel.module.OUTPUTS, len(rows)))
+    outputs[0] = 1.0
     if first is None:
-        return np.concatenate([ones, kernel.outputs(theta, columns)]), ones[:0], ones
-    residual = columns[0] - first.coefficients[0] - first.coefficients[1:].dot(columns[1:])
+        kernel.evaluate(theta, columns, outputs[1:])
+        return outputs, ones[:0], ones
+    fitted = first.coefficients[0] + np.einsum("j,ji->i", first.coefficients[1:], columns[1:])
+    residual = columns[0] - fitted
     data = np.array([residual, *columns[1 : 1 + rows.layout.p], *rows.scale])
-    outputs = kernel.outputs(theta, data)
+    kernel.evaluate(theta, data, outputs[1:])
     working = np.concatenate([ones, (columns[1:] - first.shift[1:, None]) / first.scale[1:, None]])
     scores = working * (residual / first.scale[0])
-    features = np.concatenate([ones, outputs[:k], scores, outputs[k:-k]])
+    features = np.concatenate([outputs[: 1 + k], scores, outputs[1 + k : -k]])
     return features, outputs[-k:], np.concatenate([ones, columns[1:]])
 
 
@@ -88,7 +105,7 @@ def _over_run(rows: Rows, conditions: RowConditions, theta: np.ndarray, span: ra
             leading = features[: conditions.n_leading]
             if weights is not None:
                 leading, regressors = leading * weights, regressors * weights
-            totals = features.dot(leading[0])
+            totals = _products(features, leading[:1])[:, 0]
             if part.clusters is not None:
                 products = np.zeros((len(features), len(leading)))
                 if by_cluster is None:
@@ -96,10 +113,10 @@ def _over_run(rows: Rows, conditions: RowConditions, theta: np.ndarray, span: ra
                 present, codes = np.unique(part.clusters, return_inverse=True)
                 by_cluster[present] += indicator(codes, len(present), weights) @ features.T
             elif rows.layout.weight_type == "survey":
-                products = features.dot((leading * weights).T)
+                products = _products(features, leading * weights)
             else:
-                products = features.dot(leading.T)
-            sums = _Sums(totals, products, in_residual.dot(regressors.T))
+                products = _products(features, leading)
+            sums = _Sums(totals, products, _products(in_residual, regressors))
             total = sums if total is None else total + sums
     assert total is not None
     return _Piece(

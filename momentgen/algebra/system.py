@@ -13,6 +13,7 @@ from momentgen.runtime.errors import SpecificationError
 
 from .numbers import Numbers
 from .printable import Printable
+from .split import is_polynomial
 
 Bounds = tuple[float | None, float | None]
 Conditions = Mapping[Hashable, sp.Expr]
@@ -81,13 +82,19 @@ class MomentSystem(Printable):
         lines = [f"MomentSystem of {len(self.conditions)} conditions, each with mean zero"]
         lines += [f"  {name}: {value}" for name, value in facts.items() if value]
         page = self.render(section="conditions").split("\n\n")
-        return "\n\n".join(["\n".join(lines), *page[2::2]]).rstrip()  # its formulas alone
+        formulas = [paragraph for paragraph in page if paragraph.startswith("  ")]
+        return "\n\n".join(["\n".join(lines), *formulas]).rstrip()
 
     @property
     def _constants(self) -> tuple[sp.Symbol, ...]:
         """Symbols that are neither data nor estimated: the first step's slopes, then numbers."""
         slopes = () if self._model is None else self._model._least_squares_slopes
         return *slopes, *self._numbers
+
+    @property
+    def _is_polynomial(self) -> bool:
+        """In the data, so that its conditions follow from power sums."""
+        return is_polynomial(self.conditions, self.data)
 
     @property
     def _as_written(self) -> History:

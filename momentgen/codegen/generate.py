@@ -7,7 +7,7 @@ import sympy as sp
 
 from momentgen.algebra.derivation import Derivation
 from momentgen.algebra.instruments import Instruments
-from momentgen.algebra.split import Split, is_polynomial, split
+from momentgen.algebra.split import Split, split
 from momentgen.algebra.system import MomentSystem
 from momentgen.runtime.specification import Specification
 
@@ -56,12 +56,12 @@ def system_source(conditions: MomentSystem) -> str:
     """The kernel module of a researcher's own conditions: on power sums if they are polynomials
     in the data, and else row by row.
     """
-    if not is_polynomial(conditions.conditions, conditions.data):
+    if not conditions._is_polynomial:
         return _module(
             "A row-by-row kernel for a custom moment system.", print_rows(conditions), ""
         )
     system = split(conditions.conditions, conditions.data, first_step=conditions._model is not None)
-    lines = _tables(system, conditions.parameters) + print_sums(system)
+    lines = _tables(system, conditions.parameters) + print_sums(system, quick_to_compile=True)
     lines += print_moments(system, conditions.parameters, conditions._constants)
     return _module("Kernels for a custom moment system.", lines)
 

@@ -53,13 +53,14 @@ class _Rows:
         return f"w*{name}".removesuffix("*1") if weighted else name
 
 
-def print_sums(system: Split) -> list[str]:
+def print_sums(system: Split, quick_to_compile: bool = False) -> list[str]:
+    """Unrolled loops run faster, and loops over index tables compile sooner."""
     names = source.identifiers(system.variables)
     wanted = [*system.sums, *system.control_sums]
     inputs = len(system.centred)  # any further variables are derived from these
     layouts = [_Rows(names, range(cut, inputs), wanted) for cut in range(1, inputs + 1)]
     rows = min(layouts, key=lambda layout: len(layout.index))
-    unrolled = len(system.sums) <= _MOST_UNROLLED
+    unrolled = len(system.sums) <= _MOST_UNROLLED and not quick_to_compile
     lines = [f"BLOCK = {BLOCK}", f"WORK_ROWS = {len(rows.index) + (not unrolled)}"]
     if not unrolled:
         lines += _tables(rows, system)

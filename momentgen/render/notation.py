@@ -60,7 +60,12 @@ class _Text(StrPrinter):
 
 
 def text(value: sp.Expr) -> str:
-    return _Text({"order": "none"}).doprint(ordered(value)).replace("**", "^").replace("*", " ")
+    return (
+        _Text({"order": "none", "full_prec": False})
+        .doprint(ordered(value))
+        .replace("**", "^")
+        .replace("*", " ")
+    )
 
 
 def literal(words: str) -> str:

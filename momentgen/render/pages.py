@@ -12,8 +12,10 @@ from momentgen.codegen import source
 from momentgen.runtime.errors import SpecificationError
 
 from . import notation, programs
+from .formulas import Formula, Parts, Section
 from .notation import latex, text
-from .sections import DERIVATION, SYSTEM, Formula, Section
+from .sections import DERIVATION
+from .systems import AS_WRITTEN, IN_PYTHON, ON_REQUEST
 
 # Roughly how many glyphs fit on a line of the LaTeX page, and in a matrix that is shown whole.
 _LINE = 78
@@ -26,7 +28,6 @@ def render(subject: Derivation | MomentSystem, format: str, section: str | None 
     writers = {"text": _text, "latex": _latex, "markdown": _markdown, "python": _python}
     if format not in (formats := [*writers, *programs.WRITERS]):
         raise SpecificationError(f"format must be one of {', '.join(formats)}, not {format!r}.")
-    built_in = isinstance(subject, Derivation)
     title = (
         f"Moment system for {subject._spec}"
         if isinstance(subject, Derivation)
@@ -38,15 +39,24 @@ def render(subject: Derivation | MomentSystem, format: str, section: str | None 
         return programs.program(
             subject.system() if isinstance(subject, Derivation) else subject, format, title
         )
-    parts = DERIVATION if built_in else SYSTEM
-    if section not in (None, *parts):
-        raise SpecificationError(f"section must be one of {', '.join(parts)}, not {section!r}.")
+    parts = _chosen(subject, format, section)
     if format == "python" and isinstance(subject, MomentSystem):
         subject = programs.with_safe_names(subject)
-    sections = [
-        own for name, part in parts.items() if section in (None, name) for own in part(subject)
-    ]
+    sections = [own for part in parts.values() for own in part(subject)]
     return "\n".join(writers[format](title, sections)).rstrip() + "\n"
+
+
+def _chosen(subject: Derivation | MomentSystem, format: str, section: str | None) -> Parts:
+    if isinstance(subject, Derivation):
+        usual = offered = DERIVATION
+    else:
+        usual = IN_PYTHON if format == "python" else AS_WRITTEN
+        offered = AS_WRITTEN | ON_REQUEST | usual
+    if section is None:
+        return usual
+    if section not in tuple(offered):
+        raise SpecificationError(f"section must be one of {', '.join(offered)}, not {section!r}.")
+    return {section: offered[section]}
 
 
 def _glyphs(latex: str) -> float:
@@ -90,10 +100,11 @@ def _math_rows(name: str, value: Any) -> list[str]:
 
 
 def _math(formula: Formula, joint: str) -> str:
+    rows = _math_rows(formula.latex, formula.value)
+    if formula.is_bound:
+        rows[0] = rows[0].replace("&=", r"&\le", 1)
     # The empty group keeps a row that starts with a bracket from being read as an option.
-    return joint.join(
-        "{}" * row.startswith("[") + row for row in _math_rows(formula.latex, formula.value)
-    )
+    return joint.join(f"{{}}{row}" if row.startswith("[") else row for row in rows)
 
 
 def _latex(title: str, sections: Sequence[Section]) -> Iterator[str]:
@@ -117,7 +128,7 @@ def _markdown(title: str, sections: Sequence[Section]) -> Iterator[str]:
 
 
 def _text_lines(formula: Formula) -> list[str]:
-    start, value = f"  {formula.text} = ", formula.value
+    start, value = f"  {formula.text} {'<=' if formula.is_bound else '='} ", formula.value
     margin = " " * min(len(start), 24)
     if isinstance(value, tuple):
         return [start + value[0]]
@@ -178,7 +189,7 @@ def _python(title: str, sections: Sequence[Section]) -> Iterator[str]:
         names = " ".join(sorted(name for name in used if not name.startswith("R_")))
         for group in textwrap.wrap(names, 36):
             yield f'{group.replace(" ", ", ")} = symbols("{group}")'
-        for name, _, _, value in formulas:
+        for name, value in ((formula.name, formula.value) for formula in formulas):
             if value.is_Matrix and value.rows > 1:
                 lines = (line for row in value.tolist() for line in source.fill(f"{row},", 1))
                 yield from (f"{name} = Matrix([", *lines, "])")

@@ -128,13 +128,13 @@ class RowKernel:
     def _entry(self) -> Any:
         return entry_point(self.module.rows, self.description)
 
-    def outputs(self, theta: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """(outputs, rows), from contiguous data of shape (symbols, rows). They are the conditions,
-        their derivatives in theta, and after a first step those in the residual.
+    def evaluate(self, theta: np.ndarray, data: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out`, (outputs, rows), from `data`, (symbols, rows); both are contiguous.
+
+        The outputs are the conditions, their derivatives in theta, and after a first step their
+        derivatives in the residual.
         """
-        out = np.empty((self.module.OUTPUTS, data.shape[1]))
         call_entry(self._entry, np.array([data.shape[1]], float), theta, data, out)
-        return out
 
 
 def call_entry(entry: Any, *arrays: np.ndarray) -> None:
