@@ -23,6 +23,7 @@ _CLOSE = 1e-3
 _MOST_STEPS = 300
 _LINEAR_STEPS = 20  # for one linear problem, in which bounds may come and go
 _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e10
+_REMEMBERED = 32  # points, so that a return to the estimate costs no pass
 _NO_MEANS = np.zeros((0, 1))
 
 
@@ -118,12 +119,15 @@ class SmoothProblem:
         self, moments: Callable[[np.ndarray], Moments], n: float, limits: np.ndarray
     ) -> None:
         self._moments, self.n, self.limits = moments, n, limits
-        self._last: tuple[bytes, Moments] | None = None
+        self._recent: dict[bytes, Moments] = {}
 
     def at(self, theta: np.ndarray) -> Moments:
-        if self._last is None or self._last[0] != theta.tobytes():
-            self._last = theta.tobytes(), self._moments(theta)
-        return self._last[1]
+        key = theta.tobytes()
+        if key not in self._recent:
+            if len(self._recent) >= _REMEMBERED:
+                del self._recent[next(iter(self._recent))]
+            self._recent[key] = self._moments(theta)
+        return self._recent[key]
 
     def weigh(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         moments = self.at(theta)

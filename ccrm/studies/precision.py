@@ -1,24 +1,27 @@
-"""Asymptotic standard errors and power under a design, from one large sample."""
+"""Asymptotic standard errors and power under a design, from a few large samples."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from numbers import Real
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ccrm.errors import CCRMError, CCRMWarning, SpecificationError, choose
 from ccrm.estimators.hypotheses import upper_tail
 from ccrm.estimators.intervals.choice import is_well_separated
+from ccrm.options import Options
 from ccrm.profiles import USUAL_ALPHA
 from ccrm.records import DEGENERATE, TestResult, record_of
 from ccrm.results.parameters import parameters_of
 from ccrm.results.result import Result
 from ccrm.results.system import SystemResult
+from ccrm.sums.threads import in_parallel
 from momentgen.runtime import whole_number
 
 from .designs import MOST_ROWS, Design, generator
@@ -27,11 +30,20 @@ from .trials import DesignTrial, FunctionTrial, trial_for
 if TYPE_CHECKING:
     import pandas as pd
 
-# Rows of the large sample. Each leaves about 1% of noise in a standard error, and takes a second.
-_ROWS_FOR_MOMENTS = 4_000_000
-_ROWS_FOR_LIKELIHOOD = 1_000_000
-_ROWS_FOR_POLYNOMIALS = 2_000_000
-_ROWS_FOR_OTHER_CONDITIONS = 200_000  # whose every step is a pass
+
+class _Plan(NamedTuple):
+    """Large samples that take about a second in all."""
+
+    rows: int
+    samples: int
+
+
+_FOR_MOMENTS = _Plan(3_000_000, 4)  # high powers make their standard errors converge slowly
+_FOR_LIKELIHOOD = _Plan(1_000_000, 1)
+_FOR_POLYNOMIALS = _Plan(1_000_000, 4)
+_FOR_OTHER_CONDITIONS = _Plan(50_000, 2)  # whose every step is a pass
+_MOST_AT_ONCE = 2  # which bounds the memory
+_MOST_NOISE = 0.05  # in a standard error, as a share of it
 _MOST_TRIALS = 5
 _DOUBTFUL = DEGENERATE | {"small_sample", "weak_identification", "parameter_at_bound"}
 _CLEAR_PVALUE = 1e-4  # above this, the large sample's statistic may be noise
@@ -39,6 +51,7 @@ _SMALL_SHARE = 0.01  # of the large sample: in so few rows that noise moves the 
 _HOMOGENEITY = "homogeneity"
 
 Fit = Result | SystemResult
+Trial = DesignTrial | FunctionTrial
 
 
 def precision(
@@ -70,42 +83,49 @@ def precision(
 ) -> pd.DataFrame:
     """The standard errors that a fit to n rows of a design would have, with no Monte Carlo run.
 
-    The arguments are those of `montecarlo`. It fits one large sample, of `rows` rows, and scales
-    what it finds to n. It warns if trial fits show that n is too small for that to hold.
+    The arguments are those of `montecarlo`. It fits up to four large samples, of `rows` rows
+    each, and scales what it finds to n.
+    It warns if trial fits show that n is too small for that to hold.
 
-    Returns a row for each parameter, with its `value` in the large sample and its `std_error`.
+    Returns a row for each parameter, with its `value` in the large samples and its `std_error`.
     With `wanted`, a standard error or one for each of some labels, `n_needed` is the n that gives
     it. A last row, "homogeneity", has the `power` of that test at 5%; a custom system has none.
     """
-    arguments = dict(locals())
+    arguments = dict(locals(), threads=1)
     import pandas as pd
 
     n = whole_number("n", n, most=MOST_ROWS)
-    rows = (
-        _usual_rows(method, system) if rows is None else whole_number("rows", rows, most=MOST_ROWS)
-    )
-    trial = trial_for(design, rows, arguments)
-    large = trial.fit(trial.draw(generator(seed)))
-    labels, estimates = parameters_of(large)
+    plan = _plan_for(method, system)
+    rows = plan.rows if rows is None else whole_number("rows", rows, most=MOST_ROWS)
+    at_once = min(Options(threads=threads).n_threads, plan.samples, _MOST_AT_ONCE)
+    trial = trial_for(design, rows, arguments if at_once > 1 else arguments | {"threads": threads})
+    large = in_parallel(partial(_fit, trial, seed), range(plan.samples), at_once)
+    labels = parameters_of(large[0]).labels
+    values = np.array([parameters_of(fit).estimates.values for fit in large])
+    errors = np.array([parameters_of(fit).estimates.errors for fit in large])
     table = pd.DataFrame(
-        {"value": estimates.values, "std_error": estimates.errors * math.sqrt(rows / n)},
+        {"value": values.mean(axis=0), "std_error": np.sqrt((errors**2).mean(axis=0) * rows / n)},
         pd.Index(list(labels), name="term"),
     )
     if wanted is not None:
         targets = pd.Series(_targets(wanted, labels), dtype=float)
         table["n_needed"] = np.ceil(n * (table["std_error"] / targets) ** 2)
-    if isinstance(large, Result) and not large.homogeneity_test.reason:
-        table.loc[_HOMOGENEITY, "power"] = _power(large.homogeneity_test, n / rows)
-    if message := _doubt(trial, large, n, seed):
+    tests = [fit.homogeneity_test for fit in large if isinstance(fit, Result)]
+    if tests and not any(test.reason for test in tests):
+        table.loc[_HOMOGENEITY, "power"] = np.mean([_power(test, n / rows) for test in tests])
+    if message := _doubt_of_design(trial, large, errors) or _doubt_of_size(trial, n, seed):
         warnings.warn(message, CCRMWarning, stacklevel=2)
     return table
 
 
-def _usual_rows(method: str, system: Any) -> int:
+def _plan_for(method: str, system: Any) -> _Plan:
     if system is None:
-        return _ROWS_FOR_LIKELIHOOD if method == "likelihood" else _ROWS_FOR_MOMENTS
-    is_polynomial = getattr(system, "_is_polynomial", True)
-    return _ROWS_FOR_POLYNOMIALS if is_polynomial else _ROWS_FOR_OTHER_CONDITIONS
+        return _FOR_LIKELIHOOD if method == "likelihood" else _FOR_MOMENTS
+    return _FOR_POLYNOMIALS if getattr(system, "_is_polynomial", True) else _FOR_OTHER_CONDITIONS
+
+
+def _fit(trial: Trial, seed: int, i: int) -> Fit:
+    return trial.fit(trial.draw(generator(seed, i)))
 
 
 def _targets(wanted: float | Mapping[Any, float], labels: Sequence[str]) -> dict[str, float]:
@@ -145,17 +165,29 @@ def _is_doubtful(fit: Fit) -> bool:
     return not is_well_separated(record_of(fit))
 
 
-def _doubt(trial: DesignTrial | FunctionTrial, large: Fit, n: int, seed: int) -> str | None:
-    """Why the figures cannot be trusted; None if they can."""
-    if _is_doubtful(large):
+def _doubt_of_design(trial: Trial, large: Sequence[Fit], errors: np.ndarray) -> str | None:
+    """Why the large samples' figures cannot be trusted; None if they can."""
+    if 2 * sum(map(_is_doubtful, large)) > len(large):
         return (
             f"Even {trial.n:,} rows identify this design only weakly, so these figures are rough. "
             "Check that the model is identified, give more rows=, or use ccrm.montecarlo."
         )
+    if len(large) > 1:
+        noise = errors.std(axis=0, ddof=1) / math.sqrt(len(large))
+        if (noise > _MOST_NOISE * errors.mean(axis=0)).any():
+            return (
+                f"The standard errors differ widely between samples of {trial.n:,} rows, as under "
+                "heavy tails, so these figures are rough. Give more rows=, or use ccrm.montecarlo."
+            )
+    return None
+
+
+def _doubt_of_size(trial: Trial, n: int, seed: int) -> str | None:
+    """Why n is too small, if trial fits show that. Near the large samples' size they need not."""
     count, small, doubtful = min(_MOST_TRIALS, trial.n // (2 * n)), trial._replace(n=n), 0
-    for i in range(1, count + 1):
+    for i in range(count):
         try:
-            doubtful += _is_doubtful(small.fit(small.draw(generator(seed, i))))
+            doubtful += _is_doubtful(_fit(small, seed, i))
         except CCRMError:
             doubtful += 1
     if 2 * doubtful <= count:

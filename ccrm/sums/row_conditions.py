@@ -16,7 +16,7 @@ from .clusters import ClusterTotals, indicator, made_positive, require_clusters
 from .first_step import FirstStep
 from .threads import in_parallel
 
-_SLICE_FLOATS = 1 << 17  # so that a slice stays in the cache
+_SLICE_FLOATS = 1 << 19  # so that a slice stays in the cache
 _FEWEST_SLICE_ROWS = 1024
 _MOST_RUNS = 16  # of slices. Each is added up alone, so the sums do not depend on the threads
 _FEWEST_THREAD_ROWS = 30_000
@@ -65,12 +65,17 @@ class _Piece(NamedTuple):
 def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """left @ right.T. BLAS would start threads of its own, and lose far more than it gains."""
     out = zeros((len(left), len(right)))
-    for j in range(len(left)):
+    last = len(left) - 1
+    for j in range(0, len(left), 4):  # four rows share the loads; the last may repeat
+        rows = j, min(j + 1, last), min(j + 2, last), min(j + 3, last)
         for k in range(len(right)):
-            total = 0.0
+            a = b = c = d = 0.0
             for i in range(left.shape[1]):
-                total += left[j, i] * right[k, i]
-            out[j, k] = total
+                a += left[rows[0], i] * right[k, i]
+                b += left[rows[1], i] * right[k, i]
+                c += left[rows[2], i] * right[k, i]
+                d += left[rows[3], i] * right[k, i]
+            out[rows[3], k], out[rows[2], k], out[rows[1], k], out[rows[0], k] = d, c, b, a
     return out
 
 
@@ -105,17 +110,19 @@ def _over_run(rows: Rows, conditions: RowConditions, theta: np.ndarray, span: ra
             leading = features[: conditions.n_leading]
             if weights is not None:
                 leading, regressors = leading * weights, regressors * weights
-            totals = _products(features, leading[:1])[:, 0]
             if part.clusters is not None:
+                totals = _products(features, leading[:1])[:, 0]
                 products = np.zeros((len(features), len(leading)))
                 if by_cluster is None:
                     by_cluster = np.zeros((len(rows.cluster_labels), len(features)))
                 present, codes = np.unique(part.clusters, return_inverse=True)
                 by_cluster[present] += indicator(codes, len(present), weights) @ features.T
             elif rows.layout.weight_type == "survey":
+                totals = _products(features, leading[:1])[:, 0]
                 products = _products(features, leading * weights)
             else:
                 products = _products(features, leading)
+                totals = products[:, 0]
             sums = _Sums(totals, products, _products(in_residual, regressors))
             total = sums if total is None else total + sums
     assert total is not None
@@ -162,9 +169,12 @@ def moments_at(
             corrected[:, own.stop :] = -responses.dot(first.to_units(first.bread))
         with_conditions = cov.dot(corrected.T)
         corrected_cov = corrected.dot(with_conditions[:n_leading])
-    places = tuple(conditions.kernel.jacobian_places)
+    places, sources = (
+        conditions.kernel.jacobian_places,
+        n_leading + conditions.kernel.jacobian_sources,
+    )
     jacobian, with_jacobian = np.zeros((k, n_parameters)), np.zeros((k, n_parameters, k))
-    jacobian[places], with_jacobian[places] = mean[n_leading:], with_conditions[n_leading:]
+    jacobian[places], with_jacobian[places] = mean[sources], with_conditions[sources]
     moments = Moments(mean[own], jacobian, cov[own, own], corrected_cov, with_jacobian)
     return moments, None if clusters is None else _counted(clusters, k)
 

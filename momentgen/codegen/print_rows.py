@@ -28,9 +28,12 @@ def print_rows(system: MomentSystem) -> list[str]:
         if renaming[symbol] in g.free_symbols
     }
     limit("entries in its Jacobian", len(derivatives), _MOST_DERIVATIVES)
-    outputs = [*conditions, *derivatives.values()]
+    first_use = {value: place for place, value in reversed(derivatives.items())}
+    distinct = {value: k for k, value in enumerate(dict.fromkeys(derivatives.values()))}
+    outputs = [*conditions, *distinct]
     comments = [f"condition {i}" for i in range(len(conditions))]
-    comments += [f"d condition {i}/d {renaming[system.parameters[j]]}" for i, j in derivatives]
+    for i, j in map(first_use.__getitem__, distinct):
+        comments.append(f"d condition {i}/d {renaming[system.parameters[j]]}")
     if system._model is not None:  # the first step moves the residual
         outputs += [g.diff(renaming[system.data[0]]) for g in conditions]
         comments += [f"d condition {i}/d residual" for i in range(len(conditions))]
@@ -38,8 +41,9 @@ def print_rows(system: MomentSystem) -> list[str]:
     shared, values = source.shared_terms(outputs, depth=2)
     lines = [
         f"CONDITIONS, OUTPUTS = {len(conditions)}, {len(outputs)}",
-        "# (condition, parameter) for each derivative that is not zero.",
-        *source.table("JACOBIAN", derivatives),
+        "# For each derivative that is not zero: its condition, its parameter, and which of the",
+        "# distinct ones it is.",
+        *source.table("JACOBIAN", [(*place, distinct[g]) for place, g in derivatives.items()]),
         "",
         "",
         "def rows(count, theta, data_pointer, out_pointer):",

@@ -118,8 +118,9 @@ class RowKernel:
     def __init__(self, module: ModuleType, description: str, origin: tuple) -> None:
         self.module, self.description, self._origin = module, description, origin
         self.n_conditions: int = module.CONDITIONS
-        # (2, derivatives): the condition and the parameter of each that is not zero.
-        self.jacobian_places = np.array(module.JACOBIAN, int).reshape(-1, 2).T
+        table = np.array(module.JACOBIAN, int).reshape(-1, 3).T
+        self.jacobian_places = table[0], table[1]  # of the entries that are not zero
+        self.jacobian_sources = table[2]  # which of the distinct derivatives each one is
 
     def __reduce__(self) -> tuple:
         return self._origin
@@ -131,8 +132,8 @@ class RowKernel:
     def evaluate(self, theta: np.ndarray, data: np.ndarray, out: np.ndarray) -> None:
         """Fill `out`, (outputs, rows), from `data`, (symbols, rows); both are contiguous.
 
-        The outputs are the conditions, their derivatives in theta, and after a first step their
-        derivatives in the residual.
+        The outputs are the conditions, their distinct derivatives in theta, and after a first step
+        their derivatives in the residual.
         """
         call_entry(self._entry, np.array([data.shape[1]], float), theta, data, out)
 

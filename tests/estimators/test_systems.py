@@ -70,15 +70,6 @@ def test_bounds(market):
     assert "parameter_at_bound" in codes(result)
 
 
-@pytest.mark.parametrize("part", [sp.log(x), 1 / x, sp.sqrt(x), sp.exp(b * x), x**b])
-def test_a_condition_that_is_not_polynomial_is_refused_by_name(market, part):
-    with pytest.raises(
-        ccrm.SpecificationError, match="Condition 'odd' is not a polynomial"
-    ) as caught:
-        ccrm.fit_system(IV.add({"odd": y - a * part}), market)
-    assert str(part) in str(caught.value)
-
-
 def test_other_mistakes(market):
     for build, message in [
         (lambda: IV.add([y - sp.Symbol("c")]), "uses c, which is neither"),

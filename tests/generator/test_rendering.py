@@ -17,6 +17,7 @@ import momentgen
 from ccrm.gmm.weighting import instrumented_means
 from ccrm.sums.second_pass import evaluate_monomials
 from momentgen.cli import main
+from momentgen.render.systems import AS_WRITTEN
 from momentgen.runtime import model_kernel, system_kernel
 
 (y, x), odd, end = sp.symbols("y x"), sp.Symbol('"); quit() # \\input{x}\n%'), sp.Symbol("end")
@@ -145,3 +146,51 @@ def test_exported_programs_equal_the_kernels(language, case, tmp_path):
     if case not in ("K = 3", "p = 2"):  # a custom kernel groups its conditions by residual
         found, expected = (rows[rows[:, 0].argsort()] for rows in (found, expected))
     assert_allclose(found, expected, rtol=1e-10, atol=1e-10)
+
+
+GALLERY = sorted((ROOT / "examples/gallery").glob("*.py"))
+
+
+@pytest.mark.parametrize("path", GALLERY, ids=lambda path: path.stem)
+def test_a_system_is_shown_as_written(path, tmp_path):
+    system = runpy.run_path(path)["system"]
+    latex = system.render("latex")
+    assert len(latex) < 4000 and "betahat" not in system.render()
+    assert len(system.render(section="expanded")) > len(system.render(section="conditions"))
+    if not shutil.which("pdflatex"):
+        pytest.skip("needs pdflatex to count the pages")
+    (tmp_path / "a.tex").write_text(latex)
+    done = subprocess.run(
+        ["pdflatex", "-interaction=nonstopmode", "a.tex"], cwd=tmp_path, capture_output=True
+    )
+    assert re.search(rb"a\.pdf \([12] pages?", done.stdout) and b"Overfull" not in done.stdout
+
+
+@pytest.mark.parametrize("path", GALLERY, ids=lambda path: path.stem)
+def test_what_is_shown_comes_to_the_conditions(path):
+    system = runpy.run_path(path)["system"]
+    sections = {s.title: s.formulas for s in AS_WRITTEN["conditions"](system)}
+    shown = [formula.value for formula in sections.pop("Conditions")]
+    restrictions = sections.pop("Restrictions", [])
+    definitions = [formula for formulas in sections.values() for formula in formulas]
+    for formula in [*reversed(definitions), *restrictions]:
+        shown = [g.xreplace({sp.Symbol(formula.text): formula.value}) for g in shown]
+    rng = np.random.default_rng(0)
+    point = {s: rng.uniform(0.2, 1) for s in (*system.data, *system.parameters)}
+    point |= dict.fromkeys(system._constants, 0) | {sp.Symbol("ytilde"): point[system.data[0]]}
+    assert_allclose(
+        [float(g.xreplace(point)) for g in shown],
+        [float(g.xreplace(point)) for g in system.conditions.values()],
+    )
+
+
+def test_the_likelihoods_scores_are_the_derivatives_of_its_density():
+    shown = {}
+    exec(momentgen.derive(2).render("python", "likelihood"), shown)
+    t, point = sp.Symbol("t"), dict(zip(sp.symbols("y nu kappa mu tau"), range(5), strict=True))
+    density = {}
+    exec(momentgen.derive(2).render("python", "likelihood").split("# Likelihood: post")[0], density)
+    for index in ("nu", "kappa", "mu", "tau"):
+        expected = density["log_f"].subs(t, density["t"]).diff(index).subs(point)
+        score = shown[f"dlog_f_d{index}"].subs(t, density["t"]).subs(point)
+        assert float(score) == pytest.approx(float(expected))

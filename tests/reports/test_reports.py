@@ -5,6 +5,7 @@ import io
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,6 +14,7 @@ from cases import fit
 from numpy.testing import assert_allclose
 
 import ccrm
+import momentgen
 
 NASTY = ["a_b & <c>", "=1+1", r"50% $x^2$ \input{x} #~", "[a]|*b*"]
 
@@ -108,3 +110,30 @@ def test_plots(fits, sample):
             margins = np.array([np.ptp(segment[:, 1]) / 2 for segment in bars.get_segments()])
             assert (np.abs(points.get_ydata() - ax.lines[-1].get_ydata()) < 2.5 * margins).all()
     plt.close("all")
+
+
+def cells_of(shown):
+    """The rows of the tables that a notebook would show."""
+    page = ElementTree.fromstring(shown._repr_html_())
+    return [[cell.text or "" for cell in row] for row in page.iter("tr")]
+
+
+def test_a_notebook_gets_tables(sample):
+    result = ccrm.fit("y ~ x + `<b>$`", sample.rename(columns={"z1": "<b>$"}), "x")
+    rows = {row[0]: row[1:] for row in cells_of(result)}
+    assert rows["slope b_1"][0] == f"{result.params['b_1']:.4f}"
+    assert any("<b>$" in name for name in rows)
+    run = ccrm.montecarlo(ccrm.paper_design(), 2000, 5, workers=1)
+    assert ["b_2", "2.0000"] in [row[:2] for row in cells_of(run)]
+    draws = ccrm.bootstrap("y ~ x", sample, "x", replications=5, workers=1)
+    assert "b_2" in [row[0] for row in cells_of(draws)]
+
+
+def test_a_systems_rows_line_up_with_a_fits(sample):
+    model, options = momentgen.derive(2), {"formula": "y ~ x + z1 + z2", "random": "x"}
+    system = ccrm.fit_system(model.system().restrict({model.b[0][0]: 1}), sample, **options)
+    built_in = ccrm.fit(data=sample, **options)
+    rows = [row for row in cells_of(ccrm.table([system, built_in])) if row[0]]
+    assert len({row[0] for row in rows}) == len(rows)
+    assert ["b_2", *(f"{own.params['b_2']:.4f}" for own in (system, built_in))] in rows
+    assert ["sigma_2", f"{system.params['sigma_2']:.4f}", ""] in rows

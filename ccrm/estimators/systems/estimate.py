@@ -52,12 +52,14 @@ def estimate_system(
     criterion = SCriterion(found.problem, best.theta, sums, _n_free(limits), found.widening**2)
     doubtful = unsafe(criterion, estimates)
     profiles = {}
-    if options.intervals != WALD and np.isfinite(criterion.least):
-        chosen = None if options.intervals == PROFILE else doubtful
-        profiles = dict(profiles_of(criterion, estimates, labels, chosen))
+    is_lost = not np.isfinite(criterion.least) or any(
+        finding in (diagnostics.NOT_CONVERGED, diagnostics.SINGULAR) for finding in best.findings
+    )
+    if options.intervals == PROFILE or (doubtful and options.intervals != WALD):
+        profiles = dict(profiles_of(criterion, estimates, labels, is_lost))
     findings = [
         *best.findings,
-        *diagnostics.unsafe_wald([labels[j] for j in doubtful], bool(profiles)),
+        *diagnostics.unsafe_wald([] if is_lost else [labels[j] for j in doubtful], bool(profiles)),
         *diagnostics.narrow_intervals(found.widening),
         *diagnostics.cluster_count(found.clusters()),
     ]

@@ -24,8 +24,10 @@ from ccrm.records import Estimates
 
 # A Wald interval is safe if S rises at each of its ends by this share of the critical value.
 _SAFE_RISE = 0.75
+_AS_A_PARABOLA = 0.02  # an end that is this near to the critical value vouches for the other
 _HELD_TO = 1e-4  # of a step
-_AIM = 0.03  # in standard errors, so that S is at most about 0.001 too high
+_AIM = 0.05  # in standard errors
+_ROUGH_AIM = 0.5  # for the check
 _MOST_STEPS = 40
 _ERRORS_PER_STEP = 2.0
 _LOGIT_STEP = 0.5
@@ -66,8 +68,13 @@ class SCriterion:
     def peaks(self) -> list[Optimum]:
         return [self._optimum(self.minimum.theta, 0.0)]
 
-    def held(self, row: np.ndarray, target: float, start: np.ndarray, step: float) -> tuple:
-        """The theta near `start` that minimises S where row @ values = target; and S there."""
+    def held(
+        self, row: np.ndarray, target: float, start: np.ndarray, step: float, aim: float = _AIM
+    ) -> tuple:
+        """The theta near `start` that minimises S where row @ values = target; and S there.
+
+        It stops `aim` standard errors short, and counts what that last step would gain.
+        """
         problem, size = self.problem, len(self.sums)
         weight = 1 / (_HELD_TO * step * math.sqrt(problem.n))
         equation = weight * row @ self.sums
@@ -77,8 +84,9 @@ class SCriterion:
             gap = equation @ theta[:size] - weight * target
             return Linearised(np.append(conditions, gap), np.vstack([jacobian, equation]))
 
-        found = descend(with_equation, start, problem.limits, problem.n, _AIM, _MOST_STEPS)
-        return found.theta, problem.n * found.objective / self.excess
+        found = descend(with_equation, start, problem.limits, problem.n, aim, _MOST_STEPS)
+        to_gain = found.distance**2 if found.distance < aim else 0.0
+        return found.theta, (problem.n * found.objective - to_gain) / self.excess
 
     def statistic(self, S: float) -> float:
         """The lesser of the two tests' statistics, each as a chi-square with one degree."""
@@ -106,9 +114,10 @@ class _Along:
         return 1.0
 
 
-def _may_move(criterion: SCriterion) -> np.ndarray:
+def _movable(criterion: SCriterion, estimates: Estimates) -> list[int]:
     limits = criterion.problem.limits
-    return criterion.sums @ (limits[LOWER] < limits[UPPER]) > 0
+    has_room = criterion.sums @ (limits[LOWER] < limits[UPPER]) > 0
+    return np.flatnonzero(has_room & (estimates.errors != 0)).tolist()
 
 
 def unsafe(criterion: SCriterion, estimates: Estimates) -> list[int]:
@@ -117,34 +126,46 @@ def unsafe(criterion: SCriterion, estimates: Estimates) -> list[int]:
     critical, errors = critical_value(USUAL_ALPHA), estimates.errors
     to_gaps = np.linalg.inv(criterion.sums)
 
-    def is_safe(j: int, way: int) -> bool:
+    def rise(j: int, way: int) -> float:
+        """At one end, as a share of the critical value."""
         move = way * math.sqrt(critical) * np.nan_to_num(estimates.cov[j]) / errors[j]
         guess = criterion.theta.copy()
         guess[:size] += to_gaps @ move
         if ((guess[:size] < limits[LOWER]) | (guess[:size] > limits[UPPER])).any():
             guess = criterion.theta
-        _, S = criterion.held(np.eye(size)[j], estimates.values[j] + move[j], guess, errors[j])
-        return S - criterion.least > _SAFE_RISE * critical
+        end = estimates.values[j] + move[j]
+        _, S = criterion.held(np.eye(size)[j], end, guess, errors[j], _ROUGH_AIM)
+        return (S - criterion.least) / critical
 
-    movable = np.flatnonzero(_may_move(criterion) & (errors != 0)).tolist()
-    return [j for j in movable if not (errors[j] > 0 and is_safe(j, -1) and is_safe(j, 1))]
+    def is_safe(j: int) -> bool:
+        below = rise(j, -1)
+        if abs(below - 1) < _AS_A_PARABOLA:
+            return True
+        return below > _SAFE_RISE and rise(j, 1) > _SAFE_RISE
+
+    return [j for j in _movable(criterion, estimates) if not (errors[j] > 0 and is_safe(j))]
 
 
 def profiles_of(
-    criterion: SCriterion, estimates: Estimates, labels: Sequence[str], chosen: Sequence[int] | None
+    criterion: SCriterion, estimates: Estimates, labels: Sequence[str], is_lost: bool
 ) -> Iterator[tuple[str, Profile]]:
-    """Of the `chosen` parameters, or with None of all that may move."""
+    """Of all parameters that may move, since one that is weakly identified distorts the others.
+
+    Tracing is a local search. From an estimate that `is_lost` it can rule out no value.
+    """
     limits, errors = criterion.problem.limits, estimates.errors
-    if chosen is None:
-        chosen = np.flatnonzero(_may_move(criterion) & (errors != 0)).tolist()
-    for j in chosen:
+    for j in _movable(criterion, estimates):
         step = (
             _ERRORS_PER_STEP * errors[j] if errors[j] > 0 else (abs(estimates.values[j]) or 1) / 4
         )
         target = Target(labels[j], LINEAR, np.eye(len(labels))[j], step)
         if limits[GROUP, j] >= 0 or (limits[LOWER, j], limits[UPPER, j]) == (0, 1):
             target = target._replace(scale=LOGIT, step=_LOGIT_STEP)
-        yield labels[j], _profile(_Along(criterion, step), target, estimates)
+        if is_lost:
+            knots = target.coordinate(estimates.values) + np.array([-1.0, 1.0]) * target.step
+            yield labels[j], Profile(target.scale, knots, np.zeros(2))
+        else:
+            yield labels[j], _profile(_Along(criterion, step), target, estimates)
 
 
 def _profile(along: _Along, target: Target, estimates: Estimates) -> Profile:
