@@ -53,6 +53,12 @@ class Descent(NamedTuple):
         return value if math.isfinite(value) else math.inf
 
 
+def _gain(point: Descent, trial: Descent) -> float:
+    if len(trial.local.conditions) < len(point.local.conditions):
+        return -math.inf  # a criterion that has lost a condition is lower for that reason alone
+    return point.objective - trial.objective
+
+
 def descend(
     linearised: Callable[[np.ndarray], Linearised], start: np.ndarray, limits: np.ndarray, n: float,
     aim: float = _AIM, steps: int = _MOST_STEPS,
@@ -84,9 +90,7 @@ def descend(
             break
         theta, promised, *_ = best_after(point, damping)
         trial = at(theta)
-        # A criterion that has lost a condition is lower for that reason alone.
-        is_comparable = len(trial.local.conditions) >= len(point.local.conditions)
-        gain = point.objective - trial.objective if is_comparable else -math.inf
+        gain = _gain(point, trial)
         if point.distance < _CLOSE:  # the objective's change drowns in rounding
             if not (trial.distance < point.distance and n * gain > -(_CLOSE**2)):
                 break
@@ -99,6 +103,9 @@ def descend(
             damping = damping / 10 if share > 1 / 2 else max(2 * damping, _FIRST_DAMPING**2)
         else:
             damping = max(10 * damping, _FIRST_DAMPING)
+            halfway = at((point.theta + theta) / 2)
+            if _gain(point, halfway) > 0:
+                point = halfway
     return point
 
 

@@ -156,7 +156,7 @@ def test_a_system_is_shown_as_written(path, tmp_path):
     system = runpy.run_path(path)["system"]
     latex = system.render("latex")
     assert len(latex) < 4000 and "betahat" not in system.render()
-    assert len(system.render(section="expanded")) > len(system.render(section="conditions"))
+    assert "R_1" in system.render() and "R_1" not in system.render(section="expanded")
     if not shutil.which("pdflatex"):
         pytest.skip("needs pdflatex to count the pages")
     (tmp_path / "a.tex").write_text(latex)

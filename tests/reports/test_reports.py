@@ -125,7 +125,7 @@ def test_a_notebook_gets_tables(sample):
     assert any("<b>$" in name for name in rows)
     run = ccrm.montecarlo(ccrm.paper_design(), 2000, 5, workers=1)
     assert ["b_2", "2.0000"] in [row[:2] for row in cells_of(run)]
-    draws = ccrm.bootstrap("y ~ x", sample, "x", replications=5, workers=1)
+    draws = ccrm.bootstrap("y ~ x", sample, "x", replications=5)
     assert "b_2" in [row[0] for row in cells_of(draws)]
 
 

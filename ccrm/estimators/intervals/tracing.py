@@ -29,6 +29,9 @@ _AT_THE_END = 1e-6  # of the room that a target has
 _FURTHEST = {LOGIT: 9.0, LOG: 4.0, ANGLE: math.pi}  # from zero for a share, and else from the peak
 _FURTHEST_STEPS = 32  # usual steps from the peak, for a coefficient
 _SUBDIVISIONS = 3  # of each step, for the stored profile
+_STRAIGHT = 0.04  # the error in the statistic's root below which a step is not halved
+
+Knot = tuple[float, float]  # a coordinate, and the statistic there
 
 
 class Optimum(NamedTuple):
@@ -72,6 +75,7 @@ class Tracer(NamedTuple):
     estimate: float  # its coordinate
     first_step: float
     excess_variance: float
+    halvings: int = 0  # of a step, at most, for a criterion that may have sharp ridges
 
     def profile(self, peaks: Sequence[Optimum], known: Sequence[Branch]) -> Profile:
         """From a branch through each peak that is not rejected, and those that are `known`."""
@@ -87,9 +91,7 @@ class Tracer(NamedTuple):
         knots, statistics = np.array([*down[:0:-1], *up]).T
         return Branch(knots, statistics, (open_below, open_above))
 
-    def _side(
-        self, peak: Optimum, way: int, others: Sequence[Branch]
-    ) -> tuple[list[tuple[float, float]], bool]:
+    def _side(self, peak: Optimum, way: int, others: Sequence[Branch]) -> tuple[list[Knot], bool]:
         """The knots and statistics from the peak outwards, and whether they never reject."""
         origin, least = self.target.coordinate(peak.values), peak.rise / self.excess_variance
         found, start, step = [(origin, least)], peak, self.first_step
@@ -110,12 +112,28 @@ class Tracer(NamedTuple):
             if root - root_before > _MOST_RISE and step > _SHORTEST_STEP * self.first_step:
                 step /= min(root - root_before, 2 * _MOST_RISE)
                 continue
-            found.append((coordinate, min(statistic, _CEILING)))
+            end = coordinate, min(statistic, _CEILING)
+            found += [*self._between(found[-1], end, start, least, self.halvings), end]
             if statistic > HIGHEST or self._is_beaten(coordinate, statistic, way, others):
                 return found, False
             start = optimum
             step = min(_next_step(step, root_before, root, least), _LONGEST_STEP * self.target.step)
         return found, self.target.scale != ANGLE
+
+    def _between(
+        self, near: Knot, far: Knot, start: Optimum, least: float, halvings: int
+    ) -> list[Knot]:
+        """Further knots, until the statistic halfway is what interpolation would give."""
+        if not halvings:
+            return []
+        coordinate = (near[0] + far[0]) / 2
+        optimum = self.criterion.holding(*self.target.equation(coordinate), start)
+        middle = coordinate, min(optimum.rise / self.excess_variance, _CEILING)
+        first, second, third = (math.sqrt(max(s - least, 0)) for _, s in (near, middle, far))
+        if abs(second - (first + third) / 2) < _STRAIGHT:
+            return [middle]
+        before = self._between(near, middle, start, least, halvings - 1)
+        return [*before, middle, *self._between(middle, far, optimum, least, halvings - 1)]
 
     def _is_far(self, coordinate: float, origin: float, way: int) -> bool:
         """Whether a profile that has not rejected by here is taken never to."""

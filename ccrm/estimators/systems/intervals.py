@@ -32,6 +32,7 @@ _MOST_STEPS = 40
 _ERRORS_PER_STEP = 2.0
 _LOGIT_STEP = 0.5
 _FAR_STEPS = 24  # where a set that has closed is probed for a further piece
+_HALVINGS = 8
 _LEAST_PVALUE = 1e-300
 
 
@@ -173,7 +174,8 @@ def _profile(along: _Along, target: Target, estimates: Estimates) -> Profile:
     (peak,) = along.peaks()
     origin = target.coordinate(peak.values)
     error = target.standard_error(peak.values, np.nan_to_num(estimates.cov))
-    tracer = Tracer(along, target, origin, error if 0 < error < target.step else target.step, 1.0)
+    first_step = error if 0 < error < target.step else target.step
+    tracer = Tracer(along, target, origin, first_step, 1.0, _HALVINGS)
     profile, further = tracer.profile([peak], []), []
     for way, end in ((-1, 0), (1, -1)) if target.scale == LINEAR else ():
         far = origin + way * _FAR_STEPS * target.step
