@@ -15,7 +15,7 @@ lint: .venv/.ready
 	.venv/bin/lint-imports --no-logo
 
 docs: .venv/.ready
-	.venv/bin/mkdocs build --strict
+	.venv/bin/zensical build --clean --strict
 
 bench: .venv/.ready
 	.venv/bin/python benchmarks/speed.py

@@ -2,10 +2,8 @@ site_name: ccrm
 site_description: Regressions whose slopes differ across people and take a few distinct values
 use_directory_urls: false
 exclude_docs: "*.py\n__pycache__"
-hooks: [docs/mathml.py]
 
 theme:
-  name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
@@ -14,6 +12,7 @@ nav:
   - Guides:
       - choosing.md
       - types.md
+      - panels.md
       - intervals.md
       - comparing.md
       - using-a-fit.md
@@ -44,6 +43,7 @@ markdown_extensions:
   - toc: {permalink: true}
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
+  - docs.mathml:MathML
 
 plugins:
   - search
