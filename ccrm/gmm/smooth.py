@@ -117,6 +117,7 @@ class Moments(NamedTuple):
     cov: np.ndarray  # for the weights
     corrected_cov: np.ndarray  # which allows for a first step
     with_jacobian: np.ndarray | None = None  # (k, parameters, k); None if weights are fixed
+    shift: np.ndarray | None = None  # (k,): `updated` adds its outer product to the covariance
 
 
 class SmoothProblem:
@@ -169,7 +170,10 @@ class SmoothProblem:
 
     def updated(self, theta: np.ndarray) -> Linearised:
         moments = self.at(theta)
-        whitener = whiten(moments.corrected_cov)[0]
+        cov = moments.corrected_cov
+        if moments.shift is not None:
+            cov = cov + np.outer(moments.shift, moments.shift)
+        whitener = whiten(cov)[0]
         conditions, jacobian = whitener.dot(moments.mean), moments.jacobian
         if moments.with_jacobian is not None:
             jacobian = jacobian - moments.with_jacobian.dot(conditions.dot(whitener))

@@ -162,9 +162,11 @@ def moments_at(
         mean = sums.totals / n
         cov = _covariance(sums, clusters, mean, n_leading) / n
         # The corrected conditions, in terms of the leading features.
-        corrected = np.eye(n_leading)[own]
+        corrected, shift = np.eye(n_leading)[own], None
         if first is not None:
             responses = sums.responses / n
+            if sample.layout.intercept:  # as in `Statistics.with_a_shift`
+                shift = responses[:, 0] * first.scale[0]
             responses[:, 1 : 1 + sample.layout.p] = 0.0  # the slopes only recentre the conditions
             corrected[:, own.stop :] = -responses.dot(first.to_units(first.bread))
         with_conditions = cov.dot(corrected.T)
@@ -175,7 +177,7 @@ def moments_at(
     )
     jacobian, with_jacobian = np.zeros((k, n_parameters)), np.zeros((k, n_parameters, k))
     jacobian[places], with_jacobian[places] = mean[sources], with_conditions[sources]
-    moments = Moments(mean[own], jacobian, cov[own, own], corrected_cov, with_jacobian)
+    moments = Moments(mean[own], jacobian, cov[own, own], corrected_cov, with_jacobian, shift)
     return moments, None if clusters is None else _counted(clusters, k)
 
 

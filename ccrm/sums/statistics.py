@@ -76,6 +76,13 @@ class Statistics(NamedTuple):
         address, loadings = kernel.address(entry), self.loadings[kernel.entry_piece]
         return Problem(address, kernel.entries, loadings, kernel.rho_shape, self.features, limits)
 
+    def with_a_shift(self) -> "Statistics":
+        """With the variance of a common shift in e added, which a free sigma_1 absorbs."""
+        multipliers, lowered = self.kernel.slopes
+        shift = multipliers * self.sums[locate(lowered, self.kernel.module.SUMS)]
+        raised = self.features.corrected_cov + np.outer(shift, shift)
+        return self._replace(features=self.features._replace(corrected_cov=raised))
+
     def expansion(self) -> np.ndarray:
         return expansion(self.kernel, self.loadings)
 

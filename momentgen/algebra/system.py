@@ -72,8 +72,9 @@ class MomentSystem(Printable):
         self.__post_init__()
 
     def __repr__(self) -> str:
+        data = self.data if self._model is None else (self._model.y, *self.data[1:])
         facts = {
-            "data": ", ".join(map(str, self.data)),
+            "data": ", ".join(map(str, data)),
             "parameters": ", ".join(map(str, self.parameters)),
             "bounds": ", ".join(f"{symbol} in {ends}" for symbol, ends in self.bounds.items()),
             "probabilities": "; ".join(", ".join(map(str, group)) for group in self.simplexes),

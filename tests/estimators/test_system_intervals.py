@@ -131,3 +131,13 @@ def test_a_number_is_an_argument_of_the_kernel(value, whole):
     assert system._template()[0] is mean.restrict({b: 1, c: 0.5})._template()[0]
     expected = (data.y - value * data.x - whole * data.w).mean()
     assert_allclose(ccrm.fit_system(system, data).params["a"], expected, atol=1e-9)
+
+
+def test_a_well_identified_extension_has_sets_around_its_estimates():
+    """Least squares leaves the mean residual no variance, which must not upset S."""
+    system = MODEL.system().restrict(MODEL.symmetric_errors())
+    data = ccrm.simulate(ccrm.paper_design(), 200_000)
+    assert "weak_identification" not in codes(ccrm.fit_system(system, data, **OPTIONS))
+    traced = ccrm.fit_system(system, data, intervals="profile", **OPTIONS).tidy()
+    assert (traced["upper"] - traced["estimate"] > 1.5 * traced["std_error"]).all()
+    assert (traced["estimate"] - traced["lower"] > 1.5 * traced["std_error"]).all()

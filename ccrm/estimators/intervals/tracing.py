@@ -30,6 +30,7 @@ _FURTHEST = {LOGIT: 9.0, LOG: 4.0, ANGLE: math.pi}  # from zero for a share, and
 _FURTHEST_STEPS = 32  # usual steps from the peak, for a coefficient
 _SUBDIVISIONS = 3  # of each step, for the stored profile
 _STRAIGHT = 0.04  # the error in the statistic's root below which a step is not halved
+_STEADY = 0.15  # nor is one that keeps the pace of the last to within this share
 
 Knot = tuple[float, float]  # a coordinate, and the statistic there
 
@@ -95,6 +96,7 @@ class Tracer(NamedTuple):
         """The knots and statistics from the peak outwards, and whether they never reject."""
         origin, least = self.target.coordinate(peak.values), peak.rise / self.excess_variance
         found, start, step = [(origin, least)], peak, self.first_step
+        pace = 0.0  # of the root, over the last step
         for _ in range(_MOST_STEPS):
             before, statistic_before = found[-1]
             if self._is_far(before, origin, way):
@@ -113,7 +115,10 @@ class Tracer(NamedTuple):
                 step /= min(root - root_before, 2 * _MOST_RISE)
                 continue
             end = coordinate, min(statistic, _CEILING)
-            found += [*self._between(found[-1], end, start, least, self.halvings), end]
+            pace_before, pace = pace, (root - root_before) / step
+            if not (pace > 0 and abs(pace - pace_before) < _STEADY * pace):
+                found += self._between(found[-1], end, start, least, self.halvings)
+            found.append(end)
             if statistic > HIGHEST or self._is_beaten(coordinate, statistic, way, others):
                 return found, False
             start = optimum

@@ -49,8 +49,10 @@ def estimate_system(
     best = min((_solve(found, theta, labels, steps) for theta in starts), key=_badness)
     estimates = _from_gaps(best, sums)
 
-    criterion = SCriterion(found.problem, best.theta, sums, _n_free(limits), found.widening**2)
-    doubtful = unsafe(criterion, estimates)
+    criterion = SCriterion(
+        found.for_tests or found.problem, best.theta, sums, _n_free(limits), found.widening**2
+    )
+    doubtful = unsafe(criterion, estimates, _moved_by_a_shift(system))
     profiles = {}
     is_lost = not np.isfinite(criterion.least) or any(
         finding in (diagnostics.NOT_CONVERGED, diagnostics.SINGULAR) for finding in best.findings
@@ -75,6 +77,13 @@ def estimate_system(
         profiles,
         _nesting(system, found, criterion),
     )
+
+
+def _moved_by_a_shift(system: MomentSystem) -> list[int]:
+    """The raw moments of u, but the second. S allows for a shift in u, and their errors do not."""
+    moments = {} if system._model is None else system._model.sigma
+    moved = {symbol for r, symbol in moments.items() if r != 2}
+    return [j for j, symbol in enumerate(system.parameters) if symbol in moved]
 
 
 def _spread(start: np.ndarray, sums: np.ndarray) -> Iterator[np.ndarray]:

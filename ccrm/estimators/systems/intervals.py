@@ -121,7 +121,7 @@ def _movable(criterion: SCriterion, estimates: Estimates) -> list[int]:
     return np.flatnonzero(has_room & (estimates.errors != 0)).tolist()
 
 
-def unsafe(criterion: SCriterion, estimates: Estimates) -> list[int]:
+def unsafe(criterion: SCriterion, estimates: Estimates, unchecked: Sequence[int]) -> list[int]:
     """The parameters whose Wald intervals end where S does not yet reject, or that have none."""
     size, limits = len(criterion.sums), criterion.problem.limits
     critical, errors = critical_value(USUAL_ALPHA), estimates.errors
@@ -144,7 +144,8 @@ def unsafe(criterion: SCriterion, estimates: Estimates) -> list[int]:
             return True
         return below > _SAFE_RISE and rise(j, 1) > _SAFE_RISE
 
-    return [j for j in _movable(criterion, estimates) if not (errors[j] > 0 and is_safe(j))]
+    checked = (j for j in _movable(criterion, estimates) if j not in unchecked)
+    return [j for j in checked if not (errors[j] > 0 and is_safe(j))]
 
 
 def profiles_of(

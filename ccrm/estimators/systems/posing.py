@@ -40,6 +40,9 @@ class Posed(NamedTuple):
     clusters: Callable[[], int | None]  # row by row, they are known only after a pass
     means: np.ndarray  # of the data's columns, by which two fits' samples are compared
     widening: float = 1.0  # as in `checks.widening`, of the paper's conditions in this sample
+    # After least squares the mean residual is zero, so the corrected conditions have next to no
+    # variance in one direction, and S would be erratic. If set, this problem has some there.
+    for_tests: AnyProblem | None = None
 
 
 @lru_cache(maxsize=32)
@@ -104,8 +107,12 @@ def _derived(
     template, numbers = system._template()
     kernel = _kernel_of(template)
     problem: AnyProblem
+    for_tests = None
     if isinstance(kernel, Kernel):
-        problem = summarise_derived(sample, first, kernel, threads).problem("moments_entry", limits)
+        statistics = summarise_derived(sample, first, kernel, threads)
+        problem = statistics.problem("moments_entry", limits)
+        if sample.layout.intercept:
+            for_tests = statistics.with_a_shift().problem("moments_entry", limits)
     else:
         sample.total(_require_finite_columns)
         conditions = RowConditions(kernel, first.weight_factor, first, threads)
@@ -115,9 +122,8 @@ def _derived(
     if free.spec.most > 1 and not all(record.distribution.collapsed):
         factor = widening(free.statistics, free.spec, free.stage)
     constants = np.r_[first.coefficients[1 : 1 + model.p], numbers]
-    return Posed(
-        problem, constants, _values_in(record, model), kernel.n_conditions, *counts, factor
-    )
+    start = _values_in(record, model)
+    return Posed(problem, constants, start, kernel.n_conditions, *counts, factor, for_tests)
 
 
 def _require_finite_columns(rows: Any) -> int:
