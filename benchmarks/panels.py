@@ -172,8 +172,8 @@ def unseen_tail() -> None:
 ANSWERS = {True: "types", None: "cannot tell", False: "no types"}
 
 
-def _censored_verdict(design: ccrm.Design, i: int) -> str:
-    data = ccrm.simulate(design, 3000, seed=1000 * SEED + i)
+def _censored_verdict(design: ccrm.Design, n: int, i: int) -> str:
+    data = ccrm.simulate(design, n, seed=1000 * SEED + i)
     options = {"censored": design.censored, "intervals": "wald", "threads": 1, "progress": False}
     return ANSWERS[ccrm.compare("y ~ x + z1 + z2", data, "x", **options).supports_types]
 
@@ -196,11 +196,13 @@ def verdicts() -> None:
     for truth in ("types", "one slope", "normal slope", "spread by x"):
         runs = repeat(partial(_within_verdict, truth), REPLICATIONS // 5)
         print("within", truth, dict(Counter(runs)), flush=True)
-    for gap, (law, share) in product((1.0, 0.0), [("normal", 0.03), ("skewed", 0.1)]):
-        runs = repeat(partial(_censored_verdict, _top_coded(law, share, gap)), REPLICATIONS // 5)
-        print(
-            "censored", "types" if gap else "one slope", law, share, dict(Counter(runs)), flush=True
-        )
+
+
+def censored_verdicts(sizes: tuple[int, ...] = (3000, 10_000)) -> None:
+    for n, gap, (law, share) in product(sizes, (1.0, 0.0), [("normal", 0.03), ("skewed", 0.1)]):
+        task = partial(_censored_verdict, _top_coded(law, share, gap), n)
+        counts = dict(Counter(repeat(task, REPLICATIONS // 5)))
+        print(f"n = {n:,}", "types" if gap else "one slope", law, share, counts, flush=True)
 
 
 def speed() -> None:
@@ -232,4 +234,4 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    main(within, censoring, unseen_tail, verdicts, speed)
+    main(within, censoring, unseen_tail, verdicts, censored_verdicts, speed)

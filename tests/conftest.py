@@ -7,6 +7,9 @@ from cases import fit
 from hypothesis import settings
 
 os.environ["CCRM_CACHE_DIR"] = str(Path(__file__).parent.parent / ".kernel_cache")
+os.environ.setdefault(
+    "OPENBLAS_NUM_THREADS", "1"
+)  # or the workers' threads spin against each other
 os.environ["MPLBACKEND"] = "Agg"
 
 import ccrm

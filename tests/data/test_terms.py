@@ -110,10 +110,10 @@ def test_what_cannot_be_fitted_as_typed(d, terms, message):
         fit(d, f"y ~ x + {terms}")
 
 
-@pytest.mark.parametrize("cluster", [["i", "k"], ("i",)])
-def test_several_cluster_columns(d, cluster):
-    with pytest.raises(ccrm.DataError, match="Two-way clusters are not supported"):
-        fit(d, cluster=cluster)
+def test_several_cluster_columns(d):
+    assert fit(d, cluster=("i",)).cov.equals(fit(d, cluster="i").cov)
+    with pytest.raises(ccrm.CCRMError, match="two"):
+        fit(d, cluster=["i", "k", "a"])
 
 
 def test_reading_a_saved_outcome_runs_no_code(d, tmp_path):

@@ -16,7 +16,7 @@ from ccrm.estimators.likelihood.reporting import record as report
 from ccrm.estimators.likelihood.search import stages
 from ccrm.estimators.likelihood.search.newton import maximise
 from ccrm.sums.histogram import histogram
-from ccrm.sums.mixture import OUTCOME, Loader
+from ccrm.sums.mixture import OUTCOME, ColumnTable, Loader
 
 GUMBEL = replace(ccrm.paper_design(), u=lambda rng, x: rng.gumbel(size=len(x)))
 
@@ -28,7 +28,7 @@ def test_the_histogram_is_a_plain_grouping(seed, n, width):
     weights[0] = 1.0
     as_they_are = Loader(np.zeros(2), np.ones(2), np.zeros((2, 2)))
     axes, widths = np.array([OUTCOME, OUTCOME + 1]), np.array([width, 0.5])
-    found = histogram(list(columns), weights, as_they_are, axes, widths, 1000, 1).sums
+    found = histogram(ColumnTable(list(columns), weights), as_they_are, axes, widths, 1000, 1).sums
 
     expected = {}
     for row, weight in zip(columns.T[weights > 0], weights[weights > 0], strict=True):

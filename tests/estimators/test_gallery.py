@@ -36,7 +36,9 @@ def test_from_formula_to_table(name, tmp_path):
     run = ccrm.montecarlo(draw, 4000, 100, system=system, truth=truth, workers=2, **options)
     table = run.table()
     assert set(table.index) == set(truth) and not run.failures and not run.n_degenerate
-    assert (table.bias.abs() < 0.5 * table.rmse).all() and (table.rmse < 0.3 * table["true"]).all()
+    assert (table.bias.abs() < 0.5 * table.rmse).all() and (
+        table.rmse < 0.3 * table["true"].abs()
+    ).all()
     assert table["size"].mean() < 0.12 and run.rejection_rates()["j_test"] < 0.15
 
     assert f"{result.params['b_2']:.4f}" in str(ccrm.table([result]))
@@ -91,8 +93,8 @@ def test_identification_names_the_parameters():
 
 def test_a_system_prints_and_checks_its_order():
     system = example("endogenous_regressor")[0]
-    assert "ordered: b_1 <= b_2" in repr(system) and "g[first stage] = x - k0 - k1 w" in repr(
-        system
-    )
+    shown = repr(system)
+    assert "ordered: b_1 <= b_2" in shown
+    assert "R_1 = x - k0 - k1 w" in shown and "g[first stage] = R_1" in shown
     with pytest.raises(ccrm.SpecificationError, match="be no probability"):
         system.restrict({}, ordered=[system.parameters[:2]])

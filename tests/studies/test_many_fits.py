@@ -64,6 +64,7 @@ def test_select_k_for_each_slope():
         ["x1", "x2"],
         K_max=2,
         method="likelihood",
+        intervals="wald",
     )
     assert selection.K == selection.best.K == (1, 2) and selection.results[2].K == (2, 2)
     assert "Chosen: K = (1, 2)" in repr(selection)

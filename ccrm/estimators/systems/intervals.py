@@ -87,7 +87,7 @@ class SCriterion:
 
         found = descend(with_equation, start, problem.limits, problem.n, aim, _MOST_STEPS)
         to_gain = found.distance**2 if found.distance < aim else 0.0
-        return found.theta, (problem.n * found.objective - to_gain) / self.excess
+        return found.theta, max(problem.n * found.objective - to_gain, 0.0) / self.excess
 
     def statistic(self, S: float) -> float:
         """The lesser of the two tests' statistics, each as a chi-square with one degree."""
