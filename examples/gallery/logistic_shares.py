@@ -33,10 +33,11 @@ def draw(rng: np.random.Generator, n: int) -> pd.DataFrame:
 if __name__ == "__main__":
     print(ccrm.identify(system), end="\n\n")
 
-    # How many rows does a standard error of 0.1 on c1 take, and do the asymptotics hold there?
-    planned = ccrm.precision(draw, 4000, system=system, wanted={c1: 0.1}, **options)
+    # How precise will 20,000 rows be, and how many would bring the error of c1 down to 0.02?
+    planned = ccrm.precision(draw, 20_000, system=system, wanted={c1: 0.02}, **options)
     print(planned.loc[list(truth)].round(3), end="\n\n")
-    print(ccrm.montecarlo(draw, 4000, 200, system=system, truth=truth, **options), end="\n\n")
+    # Asymptotics may not hold with 4,000 rows, so simulate that.
+    print(ccrm.montecarlo(draw, 4000, 100, system=system, truth=truth, **options), end="\n\n")
 
     data = draw(np.random.default_rng(0), 4000)
     fits = {
