@@ -39,7 +39,7 @@ def _weak_instruments(count: int, concentration: float) -> SimpleNamespace:
 
 
 def _weak_control_function() -> SimpleNamespace:
-    """The gallery's endogenous regressor, with a first-stage F of about 4."""
+    """The gallery's endogenous regressor, with a first-stage F of about 3."""
     case = SimpleNamespace(**runpy.run_path(str(GALLERY / "endogenous_regressor.py")))
 
     def draw(rng: np.random.Generator, n: int) -> pd.DataFrame:
