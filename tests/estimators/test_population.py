@@ -46,7 +46,7 @@ def supports(K):
     [
         ((2, 2), None),
         ((2, 3), None),
-        ((3, 3), None),
+        pytest.param((3, 3), None, marks=pytest.mark.slow),
         ((2, 2, 2), None),
         pytest.param((2, 2, 2, 2), 4, marks=pytest.mark.slow),
     ],

@@ -42,7 +42,7 @@ def rich():
         (2, 1, True, "optimal"),
         (3, 1, True, "gmm"),
         (2, 2, False, "gmm"),
-        (3, 2, True, "gmm"),
+        pytest.param(3, 2, True, "gmm", marks=pytest.mark.slow),
     ],
 )
 def test_population_moments_give_back_the_types(types, p, intercept, method):

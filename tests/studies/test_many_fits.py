@@ -56,6 +56,7 @@ def test_select_k(support, method):
         assert {result.order for result in selection.results.values()} == {5}
 
 
+@pytest.mark.slow
 def test_select_k_for_each_slope():
     design = ccrm.Design([(1,), (0.5, 2)], [[0.4, 0.6]])
     selection = ccrm.select_k(
