@@ -137,7 +137,7 @@ def outcome(source, **options):
         return type(error), re.split(r"[.,] ", str(error))[0]
 
 
-@settings(max_examples=30)
+@settings(max_examples=60)
 @given(
     kind=st.sampled_from(list(COLUMNS)),
     role=st.sampled_from(["v", "C(v)", "C(v) * C(h)", "z1:C(v)", "cluster"]),
