@@ -35,7 +35,7 @@ if _TYPE_CHECKING:
     from .studies.precision import precision
     from .studies.selection import Selection, select_k
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Bootstrap", "CCRMError", "CCRMWarning", "Comparison", "DataError", "Design", "Diagnostic",

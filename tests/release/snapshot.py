@@ -27,7 +27,11 @@ import momentgen
 FORMULA = "y ~ x + z1 + z2"
 PROGRAMS = ("ccrm", "momentgen")
 # The fits whose answers for a few rows are recorded too.
-APPLIED = ("likelihood_terms", "optimal_terms", "types_shares", "types_units", "types_scales")
+APPLIED = (
+    "likelihood_terms", "optimal_terms", "types_shares", "types_units", "types_scales",
+    "absorbed_optimal", "absorbed_likelihood", "within_optimal", "within_likelihood",
+    "censored", "censored_by_row", "constrained_likelihood",
+)  # fmt: skip
 
 
 def signature(function):
@@ -143,6 +147,38 @@ def fits_of_types():
     }  # fmt: skip
 
 
+def firms():
+    """Firms of 40 rows over 8 years, each with an effect; and outcomes that are top-coded."""
+    design = ccrm.Design([1, 3], [0.4, 0.6], unit_size=40, unit_effects=1.0)
+    data = ccrm.simulate(design, 4000, seed=13)
+    data = data.assign(year=data.index % 8, market=data.index % 67, cap=8.0 + data.index % 2)
+    data["y"] += data["year"] / 4
+    return data.assign(topped=data["y"].clip(upper=8), capped=data["y"].clip(upper=data["cap"]))
+
+
+def fits_with_options():
+    """Absorbed, censored, constrained and profiled."""
+    data, short = firms(), panel().assign(period=lambda d: d.index % 3)
+    found = {}
+    for method in ("gmm", "optimal", "likelihood"):
+        model = {"random": "x", "method": method}
+        found |= {
+            f"absorbed_{method}": ccrm.fit(f"{FORMULA} | unit + year", data, **model, cluster="unit"),
+            f"unclustered_{method}": ccrm.fit(f"{FORMULA} | unit", data, **model),
+            f"two_way_{method}": ccrm.fit(FORMULA, data, **model, cluster=["unit", "market"]),
+            f"within_{method}": ccrm.fit(f"{FORMULA} | unit + period", short[1:-1], **model, unit="unit"),
+            f"constrained_{method}": ccrm.fit(FORMULA, sample(), **model, constraints=["b_1 = 1", "z1 = z2"]),
+        }  # fmt: skip
+        if method != "gmm":
+            found[f"profiled_{method}"] = ccrm.fit(
+                FORMULA, sample()[:1500], **model, intervals="profile"
+            )
+    likelihood = {"data": data, "random": "x", "method": "likelihood"}
+    found["censored"] = ccrm.fit("topped ~ x + z1 + z2", **likelihood, censored=(None, 8))
+    found["censored_by_row"] = ccrm.fit("capped ~ x + z1 | year", **likelihood, censored=(None, "cap"))  # fmt: skip
+    return found
+
+
 def fits():
     """One result for each path through the estimators."""
     data, slopes = sample(), ["x1", "x2"]
@@ -167,7 +203,7 @@ def fits():
             "pair": ccrm.fit("y ~ x1 + x2 + z1 + z2", pair, slopes, method=method),
         }
         found |= {f"{method}_{name}": result for name, result in cases.items()}
-    return found | fits_of_types()
+    return found | fits_of_types() | fits_with_options()
 
 
 def examples():
@@ -177,6 +213,13 @@ def examples():
     return results | {
         "groups": ccrm.fit_groups(FORMULA, data, "x", by="g"),
         "system": ccrm.fit_system(system, data, formula=FORMULA, random="x"),
+        "system_profiled": ccrm.fit_system(
+            system.restrict({system.parameters[0]: 0.5}),
+            data,
+            formula=FORMULA,
+            random="x",
+            intervals="profile",
+        ),
         "selection": ccrm.select_k(FORMULA, data, "x", K_max=2),
         "selection_tests": ccrm.select_k(
             FORMULA, data[:800], "x", K_max=2, method="likelihood", normals=1, replications=19
@@ -202,7 +245,12 @@ def posterior(result):
 
 def applied(name, result):
     """What a fit says about a few rows."""
-    rows = panel()[3:9] if name.startswith("types") else sample()[4:9]
+    if name.startswith(("types", "within")):
+        rows = panel().assign(period=lambda d: d.index % 3)[3:9]
+    elif name.startswith(("absorbed", "censored")):
+        rows = firms()[35:45]
+    else:
+        rows = sample()[4:9]
     found = {"predict": result.predict(rows), "residuals": result.residuals(rows, by_type=True)}
     if result.method == "likelihood":
         found["posterior"] = result.posterior(rows)

@@ -14,7 +14,7 @@ import snapshot
 import ccrm
 
 FOLDER = Path(__file__).parent
-RELEASES = ("5435fbc", "a7242f6")
+RELEASES = ("5435fbc", "a7242f6", "179e4db")
 SAVED = [path for release in RELEASES for path in sorted((FOLDER / release).glob("[a-z]*"))]
 # The penalty on its two terms of `shares` depended on how they were written.
 CORRECTED = ("types_shares",)
