@@ -4,12 +4,14 @@ import ast
 import keyword
 import operator
 import re
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from ccrm.data.names import in_backticks
+from ccrm.data.names import in_backticks, is_misread, spelling
 from ccrm.errors import SpecificationError, suggestion
 from ccrm.records import Estimates, with_jacobian
 
@@ -22,10 +24,48 @@ _OPERATORS: dict[type, Callable] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS: dict[str, Callable] = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt}
+
+
+def _erf(value: Any) -> Any:
+    from scipy.special import erf
+
+    return erf(value)
+
+
+def _abs(value: Any) -> Any:
+    """It keeps a complex step, as `numpy.abs` would not."""
+    return value * np.sign(np.real(value))
+
+
+_FUNCTIONS: dict[str, Callable] = {
+    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh")},
+    "atan": np.arctan,
+    "atanh": np.arctanh,
+    "erf": _erf,
+    "abs": _abs,
+    "Abs": _abs,
+}
+_MOST_FACTORS = 4  # of an interaction that may be written in any order
 _LONGEST = 2000
 _LINEAR = 1e-9  # the relative change in a derivative that is put down to rounding
 _QUOTED = r"`(?:[^`]|``)*`"
+
+
+def as_texts(expressions: Any) -> list[str]:
+    """One or several, each as text or in sympy, as a list of texts."""
+    is_one = isinstance(expressions, str) or not isinstance(expressions, Iterable)
+    return [_from_sympy(given) for given in ([expressions] if is_one else expressions)]
+
+
+def _from_sympy(given: Any) -> Any:
+    sympy = sys.modules.get("sympy")
+    if sympy is None or not isinstance(given, sympy.Basic):
+        return given
+    if isinstance(given, sympy.Equality):
+        return " = ".join(map(_from_sympy, given.args))
+    names = {symbol: sympy.Symbol(spelling(symbol.name)) for symbol in given.free_symbols}
+    numbers = {number: sympy.Float(number, 17) for number in given.atoms(sympy.NumberSymbol)}
+    return sympy.sstr(given.xreplace(names | numbers), full_prec=False)
 
 
 def evaluate(texts: Sequence[str], labels: Sequence[str], estimates: Estimates) -> Estimates:
@@ -88,6 +128,19 @@ def _is_plain(label: str) -> bool:
     return label.isidentifier() and not keyword.iskeyword(label)
 
 
+def _other_orders(labels: list[str]) -> dict[str, str]:
+    """From each other way to write an interaction, as w:z for z:w, to its label."""
+    found: dict[str, str] = {}
+    for label in labels:
+        of_role = re.fullmatch(r"((?:scale|gamma|share_\d+)\[)(.*)(\])", label)
+        opening, term, closing = of_role.groups() if of_role else ("", label, "")
+        factors = re.split(r":(?![^(\[]*[)\]])", term)
+        if 1 < len(factors) <= _MOST_FACTORS:
+            found |= {opening + ":".join(own) + closing: label for own in permutations(factors)}
+    taken = set(labels)
+    return {text: label for text, label in found.items() if text not in taken}
+
+
 def _is_expression(label: str, labels: list[str]) -> bool:
     """Whether a label, such as log(z), also reads as an expression in the others."""
     try:
@@ -111,8 +164,8 @@ def _with_backticks(text: str, labels: list[str]) -> str:
     if not awkward:
         return text
     # Spaces may differ, as between I(z**2) and I(z ** 2).
-    spellings = (r"\s*".join(map(re.escape, re.findall(r"\w+|\S", label))) for label in awkward)
-    choices = "|".join(f"({spelling})" for spelling in spellings)
+    patterns = (r"\s*".join(map(re.escape, re.findall(r"\w+|\S", label))) for label in awkward)
+    choices = "|".join(f"({pattern})" for pattern in patterns)
 
     def quote(match: re.Match) -> str:
         if match.lastindex is None:  # it has its backticks
@@ -130,15 +183,24 @@ def _with_backticks(text: str, labels: list[str]) -> str:
 
 def _parse(text: str, labels: list[str], used: list[int]) -> Callable[[np.ndarray], Any]:
     invalid = SpecificationError(
-        f"Cannot read {str(text)[:80]!r}. Use parameter names, numbers, + - * / **, exp, log, sqrt "
-        f"and at most one '=', in at most {_LONGEST} characters. Put other names in backticks."
+        f"Cannot read {str(text)[:80]!r}. Use parameter names, numbers, + - * / **, the functions "
+        f"{', '.join(_FUNCTIONS)} and at most one '=', in at most {_LONGEST} characters. Put other "
+        "names in backticks."
     )
     if not isinstance(text, str) or len(text) > _LONGEST:
         raise invalid
     aliases: dict[str, str] = {}
+    reordered = _other_orders(labels) if ":" in text else {}
 
     def alias(match: re.Match) -> str:
-        aliases[name := f"_quoted_{len(aliases)}"] = match[0][1:-1].replace("``", "`")
+        """Python would take other names for operators, and normalise some letters to others."""
+        if match[0][0] == "`":
+            label = match[0][1:-1].replace("``", "`")
+        elif is_misread(match[0]) or match[0].startswith("_quoted_"):
+            label = match[0]
+        else:
+            return match[0]
+        aliases[name := f"_quoted_{len(aliases)}"] = reordered.get(label, label)
         return name
 
     def build(node: ast.AST) -> Callable[[np.ndarray], Any]:
@@ -165,9 +227,8 @@ def _parse(text: str, labels: list[str], used: list[int]) -> Callable[[np.ndarra
         arguments = [build(node) for node in nodes]
         return lambda values: function(*[argument(values) for argument in arguments])
 
-    sides = re.split(
-        "==?", re.sub(_QUOTED, alias, _with_backticks(text, labels)).replace("^", "**")
-    )
+    masked = re.sub(rf"{_QUOTED}|\w+", alias, _with_backticks(text, [*labels, *reordered]))
+    sides = re.split("==?", masked.replace("^", "**"))
     if len(sides) > 2:
         raise invalid
     try:

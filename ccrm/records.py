@@ -255,6 +255,8 @@ class FixedEffects(NamedTuple):
     values: np.ndarray  # (levels,)
     # (levels, p), for units: their means of the random regressors, where all types' lines meet.
     centres: np.ndarray | None = None
+    # (levels, absorbed columns), as `Projection.sets`; None if rows connect all levels.
+    sets: np.ndarray | None = None
 
 
 class LaterPlaces(NamedTuple):
@@ -294,7 +296,19 @@ class Record(NamedTuple):
     profiles: Mapping[str, Profile] = NO_PROFILES
     clips_probabilities: bool = False  # whether their Wald intervals are cut to [0, 1]
     effects: tuple[FixedEffects, ...] = ()  # as `Layout.absorbed`
-    lone_units: int = 0  # those of the `dropped` rows that were the only one of their unit
+    singletons: int = 0  # those of the `dropped` rows that were alone in an absorbed level
+    separated: int = 0  # and those whose absorbed level was all censored
+    # (directions, 1 + regressors): moves of the intercept and the regressors' coefficients that
+    # change no row but censored ones. The coefficients that take part have no estimate.
+    undetermined: np.ndarray = np.zeros((0, 0))
+
+    def mean_coefficients(self, values: np.ndarray | None = None) -> np.ndarray:
+        """Each regressor's mean slope in the distribution, or under `values` laid out alike."""
+        fitted = self.distribution
+        values = fitted.estimates.values if values is None else values
+        gamma = values[self.places.gamma]
+        controls = gamma[len(gamma) - len(self.layout.controls) :]
+        return np.r_[[fitted.mean(j, values) for j in range(self.spec.p)], controls]
 
     @property
     def labels(self) -> list[str]:
@@ -313,6 +327,28 @@ class Record(NamedTuple):
         if self.layout.intercept and not self.spec.intercept:
             return [INTERCEPT, *self.layout.controls]
         return list(self.layout.controls)
+
+    @property
+    def undetermined_labels(self) -> list[str]:
+        """Those of the intercept and the controls that take part in an `undetermined` move."""
+        names = [INTERCEPT, *self.layout.names[1:]]
+        return [names[j] for j in np.flatnonzero(self.undetermined.any(axis=0))]
+
+    @property
+    def has_free_means(self) -> np.ndarray:
+        """For each slope, whether its mean is that of the moment stage.
+
+        A degenerate moment fit is held by a floor or a bound, which may move its mean far.
+        """
+        is_free = self.mixture is None and self.imposed is None
+        return np.array(self.distribution.collapsed[: self.spec.p], bool) & is_free
+
+    @property
+    def mean_slopes(self) -> np.ndarray:
+        """(p,): the mean of each slope."""
+        p = self.spec.p
+        free = self.least_squares.values[1 : 1 + p] + self.slope_units * self.moments.values[:p]
+        return np.where(self.has_free_means, free, self.mean_coefficients()[:p])
 
     @property
     def odds_labels(self) -> list[str]:
@@ -376,6 +412,7 @@ class Nesting(NamedTuple):
     least: float  # the minimum of the continuously updated criterion
     df: int  # the conditions, less the free parameters
     means: np.ndarray  # of the data's columns
+    fingerprint: np.ndarray = np.zeros(0)  # of its rows and clusters; earlier versions had none
 
 
 class SystemRecord(NamedTuple):

@@ -6,6 +6,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -90,3 +91,12 @@ def assert_derivatives(likelihood, model, rng, label=""):
     assert_allclose(point.gradient @ direction, slope, 1e-6, 1e-5, err_msg=label)
     change = stencil @ [other.gradient for other in near]
     assert_allclose(point.hessian.dot(direction), change, 1e-6, 1e-5, err_msg=label)
+
+
+def two_slopes(n, seed=0, unit_size=1):
+    """y has slopes of 1 (40% of the units, `id`) and 3 on x, and 1 on the control z."""
+    rng = np.random.default_rng(seed)
+    unit = np.arange(n) // unit_size
+    x, z, u = rng.normal(size=(3, n))
+    slopes = np.where(rng.random(unit[-1] + 1) < 0.4, 1, 3)[unit]
+    return pd.DataFrame({"y": 1 + slopes * x + z + u, "x": x, "z": z, "id": unit})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gzip
 import sys
 from argparse import Namespace
 from collections.abc import Collection
@@ -9,12 +10,12 @@ from dataclasses import replace
 from functools import partial
 from math import prod
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import ccrm
 from ccrm.errors import DataError, SpecificationError, optional
 from ccrm.options import keywords_in
-from momentgen.runtime import require_writable
+from momentgen.runtime import is_stream, require_writable
 
 if TYPE_CHECKING:
     from ccrm.data.files import DataFile
@@ -45,7 +46,8 @@ def _check_target(
     if path is None:
         return
     target = Path(path).expanduser()
-    if target.suffix.lower() not in suffixes:
+    is_bare_stream = flag == "--output" and not target.suffix and is_stream(target)
+    if target.suffix.lower() not in suffixes and not is_bare_stream:
         raise SpecificationError(f"{flag} must end in one of {', '.join(suffixes)}, not {path!r}.")
     if not target.parent.is_dir():
         raise DataError(f"The folder {target.parent} does not exist. Create it, or change {flag}.")
@@ -74,7 +76,7 @@ def fit(arguments: Namespace) -> None:
     else:
         results = ccrm.fit(arguments.formula, data, **options)
 
-    if arguments.output and arguments.output.lower().endswith(".json"):
+    if arguments.output and Path(arguments.output).suffix.lower() in (".json", ""):
         results.save(arguments.output)
     elif arguments.output:
         ccrm.table(results).save(arguments.output)
@@ -130,9 +132,16 @@ def _write(table: Any, path: str | None) -> None:
     elif _is_parquet(path):
         optional("pyarrow", "files", "Writing Parquet")
         write_file(path, table.to_parquet)
+    elif path.lower().endswith(".gz"):
+        write_file(path, partial(_write_compressed, table, Path(path).name))
     else:
-        compression = "gzip" if path.lower().endswith(".gz") else None
-        write_file(path, partial(table.to_csv, index=False, compression=compression))
+        write_file(path, partial(table.to_csv, index=False))
+
+
+def _write_compressed(table: Any, name: str, file: BinaryIO) -> None:
+    """The header holds this name, and not that of the temporary file."""
+    with gzip.GzipFile(name, "wb", fileobj=file) as compressed:
+        table.to_csv(compressed, index=False)
 
 
 def _write_figure(figure: Any, path: str) -> None:

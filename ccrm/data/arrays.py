@@ -107,12 +107,12 @@ def require_same_index(inputs: dict[str, Any]) -> None:
 
 def _labels(name: str, cluster: Any) -> Grouping:
     from .frames import as_series, warn_if_rounded
-    from .labels import cluster_codes, labels
+    from .labels import cluster_codes, is_missing, labels
 
     if np.ndim(cluster) != 1:
         raise DataError(f"{name} must be one column of labels, with one for each row.")
     column = as_series(cluster)
-    if missing := column.isna().sum():
+    if missing := is_missing(column).sum():
         raise DataError(
             f"{name} has {missing} missing value(s). Drop those rows, or use ccrm.fit, which "
             "drops and counts them."

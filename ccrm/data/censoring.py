@@ -15,6 +15,7 @@ NO_LIMITS = (-math.inf, math.inf)
 # An outcome is at its limit if it is this near, in relative and in absolute terms: files often
 # hold a logarithm in single precision.
 _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-6, 1e-5
+_WHOLE_IN_SINGLE_PRECISION = 2**24  # it holds every whole number up to this
 
 
 def described_limit(given: Any) -> float | str | None:
@@ -43,8 +44,17 @@ def limit_columns(
     return columns
 
 
-def _rounding(limit: np.ndarray) -> np.ndarray:
-    return np.minimum(_RELATIVE_ROUNDING * np.abs(limit), _ABSOLUTE_ROUNDING)
+def _is_at(outcome: np.ndarray, limit: np.ndarray) -> np.ndarray:
+    """Marks the rows that equal their limit, but for rounding or single precision in either."""
+    rounding = np.minimum(_RELATIVE_ROUNDING * np.abs(limit), _ABSOLUTE_ROUNDING)
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_at = (np.abs(outcome - limit) <= rounding) | (outcome == limit.astype(np.float32))
+        if len(limit) > 1:
+            may_be_rounded = (limit != np.rint(limit)) | (
+                np.abs(limit) > _WHOLE_IN_SINGLE_PRECISION
+            )
+            is_at |= (outcome.astype(np.float32) == limit) & may_be_rounded
+    return is_at & np.isfinite(limit)
 
 
 def _compact(limit: np.ndarray) -> np.ndarray:
@@ -68,11 +78,8 @@ def sides_of(name: str, outcome: np.ndarray, limits: Sequence[np.ndarray]) -> np
     for end, side, limit in zip(ENDS, (BELOW, ABOVE), map(_compact, limits), strict=True):
         if np.isinf(limit).all():
             continue
-        rounding = _rounding(limit)
-        if side == BELOW:
-            reached, beyond = outcome <= limit + rounding, outcome < limit - rounding
-        else:
-            reached, beyond = outcome >= limit - rounding, outcome > limit + rounding
+        reached = _is_at(outcome, limit)
+        beyond = (outcome < limit if side == BELOW else outcome > limit) & ~reached
         if beyond.any():
             row = beyond.argmax()
             raise DataError(

@@ -4,6 +4,7 @@ formulaic's functions count each row once. These give the state that they would 
 the expanded rows, without expanding them. Each takes the options of the function that it serves.
 """
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -58,11 +59,16 @@ def _poly(x: np.ndarray, counts: np.ndarray, degree: int = 1, raw: bool = False)
     return {"alpha": means, "norms2": norms}
 
 
+def _settings(name: str, arguments: tuple, options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that follow x in a call of this function, by name however they were given."""
+    return inspect.signature(TRANSFORMS[name]).bind(None, *arguments, **options).arguments
+
+
 def _basis_spline(x: np.ndarray, counts: np.ndarray, *arguments: Any, **options: Any) -> State:
     """Knots that come from `df` stand at quantiles of x."""
     state: State = {}
     TRANSFORMS["bs"](x, *arguments, **options, _state=state)
-    settings = dict(zip(("df", "knots", "degree"), arguments, strict=False)) | options
+    settings = _settings("bs", arguments, options)
     if settings.get("df"):
         at_each_end = settings.get("degree", 3) + 1
         inner = slice(at_each_end, len(state["knots"]) - at_each_end)
@@ -79,7 +85,7 @@ def _cubic_spline(
     """Its knots follow the distinct values of x. Only a centring constraint counts rows."""
     state: State = {}
     TRANSFORMS[name](x, *arguments, **options, _state=state)
-    if isinstance(options.get("constraints"), str):
+    if isinstance(_settings(name, arguments, options).get("constraints"), str):
         free = TRANSFORMS[name](x, *arguments, **options, _state=state | {"constraints": None})
         state["constraints"] = np.average(list(free.values()), axis=1, weights=counts)[None]
     return state

@@ -12,7 +12,7 @@ from ccrm.errors import DataError
 
 from . import frames
 from .files import Scan, as_table, opened
-from .labels import labels, stacked
+from .labels import is_missing, labels, stacked
 from .partitions import Pieces, sample_in, spelt_out
 from .request import Request, build, gather
 from .sample import Sample
@@ -25,7 +25,7 @@ Samples = Iterator[tuple[Any, Callable[[], Sample]]]
 
 def _members(source: Any, by: Sequence[str]) -> dict[Any, np.ndarray]:
     keys = frames.take_columns(source, by)
-    complete = np.flatnonzero(np.all([key.notna().to_numpy() for key in keys.values()], axis=0))
+    complete = np.flatnonzero(~np.any([is_missing(key) for key in keys.values()], axis=0))
     for name, column in keys.items():
         frames.warn_if_rounded(name, column)
     labelled = pd.DataFrame({name: labels(key.iloc[complete]) for name, key in keys.items()})

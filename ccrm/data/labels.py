@@ -59,6 +59,17 @@ def spelt_as(name: str, numbers: Sequence[float], levels: Sequence[Any]) -> dict
     return keys
 
 
+def is_missing(column: pd.Series) -> np.ndarray:
+    """Marks the rows that are in no group. Blank text names none, just as in a CSV file."""
+    missing = column.isna().to_numpy()
+    if column.dtype.kind != "O":
+        return missing
+    blanks = [
+        value for value in column.unique() if isinstance(value, str) and not plain_text(value)
+    ]
+    return missing | column.isin(blanks).to_numpy() if blanks else missing
+
+
 def labels(column: Any) -> Any:
     """Values for use as categories, from a column with none missing: numbers, or a Categorical."""
     if isinstance(column.dtype, pd.CategoricalDtype):

@@ -27,14 +27,14 @@ def _name_behind(mask: re.Match) -> str:
         return mask[0]
 
 
-def _is_misread(word: str) -> bool:
+def is_misread(word: str) -> bool:
     """Whether Python would normalise these letters to others, or we would take them for a mask."""
     return unicodedata.normalize("NFKC", word) != word or bool(MASKED.search(word))
 
 
 def _is_plain(name: str) -> bool:
     is_word = name.isidentifier() and re.fullmatch(r"\w+", name) is not None
-    return is_word and not keyword.iskeyword(name) and not _is_misread(name)
+    return is_word and not keyword.iskeyword(name) and not is_misread(name)
 
 
 def in_backticks(name: str) -> str:
@@ -58,7 +58,7 @@ def mask(formula: str) -> str:
         if match["quoted"] is not None:
             name = match["quoted"].replace("``", "`")
             return f" {name} " if _is_plain(name) else masked_name(name)
-        if match["word"] is not None and _is_misread(match["word"]):
+        if match["word"] is not None and is_misread(match["word"]):
             return masked_name(match["word"])
         return match[0]
 

@@ -18,7 +18,7 @@ from .encoding import Evaluated
 from .factors import Factor
 from .files import as_table, columns_of, missing_codes
 from .formula import ParsedFormula, Term, has_dot, labelled_columns, parse, with_dot_as
-from .labels import EXACT, labels
+from .labels import EXACT, is_missing, labels
 from .model_matrix import ModelMatrix
 from .names import in_backticks
 from .reading.cells import mark_missing
@@ -187,7 +187,8 @@ def complete_rows(
             # A minimum is NaN if any value is, and needs no temporary array.
             missing = np.isnan(values[name]) if np.isnan(values[name].min(initial=0)) else None
         else:
-            values[name], missing = column, column.isna().to_numpy()
+            values[name] = column
+            missing = column.isna().to_numpy() if name in kinds else is_missing(column)
         if missing is not None and missing.any():
             keep = ~missing if keep is None else keep & ~missing
     for name, value in values.items():
@@ -241,7 +242,9 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
     counted = _counted(values, request.options.weight_type)
     if layout is None and not (n if counted is None else counted.any()):
         empty = [name.lstrip("\0") for name, column in columns.items() if column.isna().all()]
-        cause = f" {quoted(empty)} has no value at all." * bool(empty and dropped)
+        cause = f" {quoted(empty)} has no value at all." if empty and dropped else ""
+        if any(columns[key].isna().any() for key in columns.keys() & NUMERIC - {WEIGHTS}):
+            cause += " A blank limit is missing too: give a row that has none an infinite one."
         raise DataError(
             f"Too few rows: 0 {'with a positive weight ' * bool(n)}are left after dropping "
             f"{dropped} with missing values.{cause}"

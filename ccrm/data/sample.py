@@ -148,15 +148,16 @@ class Rows:
         def part(values: Any) -> Any:
             return None if values is None else values[index]
 
+        units = part(self.units)
         return replace(
             self,
             columns=[column[index] for column in self.columns],
             dummies=part(self.dummies),
             weights=part(self.weights),
-            clusters=part(self.clusters),
+            clusters=units if self.clusters is self.units else part(self.clusters),
             shares=[column[index] for column in self.shares],
             scale=[column[index] for column in self.scale],
-            units=part(self.units),
+            units=units,
             absorbed=[Grouping(codes[index], labels) for codes, labels in self.absorbed],
             limits=[limit[index] for limit in self.limits],
             sides=part(self.sides),
@@ -250,3 +251,19 @@ def require_constant_within_units(rows: Rows) -> None:
         if (varies := (np.abs(values - values[chosen]) > 1e-12 * np.abs(values))[counted]).any():
             unit = rows.unit_labels[rows.units[counted][varies.argmax()]]
             raise DataError(f"{name} varies within the unit {unit!r}. {remedy}")
+
+
+def cluster_ways(rows: Rows) -> list[Grouping]:
+    """The rows' clusters, in each of their one or two ways."""
+    assert rows.clusters is not None
+    if not rows.layout.two_way:
+        return [Grouping(rows.clusters, rows.cluster_labels)]
+    pairs = zip(rows.cluster_labels.codes, rows.cluster_labels.levels, strict=True)
+    return [Grouping(codes[rows.clusters], np.asarray(labels)) for codes, labels in pairs]
+
+
+def label_hashes(labels: np.ndarray) -> np.ndarray:
+    """A number for each label, the same in every piece and process."""
+    from pandas.util import hash_array
+
+    return hash_array(labels.astype(str).astype(object), categorize=False)

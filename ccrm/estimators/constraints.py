@@ -14,6 +14,7 @@ from ccrm.options import Quadrature
 from ccrm.records import EMPTY, Estimates, Imposed, Record, with_jacobian
 
 _ROUNDING = 1e-9  # in an equation whose largest coefficient is one
+_NO_WEIGHT = 1e-13  # of one equation in another
 _LEAST_SHARE = 1e-10  # stands for zero, which no log weight can give
 
 
@@ -85,12 +86,23 @@ class Equations(NamedTuple):
         total[self.grid.places.tables] = 1.0
         return np.vstack([self.rows, total]), np.append(self.targets, 1.0)
 
-    def implied(self, rows: np.ndarray) -> np.ndarray:
-        """For each of these rows, the value that the linear equations give it; else NaN."""
+    def _addends(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, equations): what each target adds to a row's value; NaN if that is left open."""
         known, targets = self.with_total()
         weights = np.linalg.lstsq(known.T, rows.T)[0].T
         follows = np.abs(weights @ known - rows).max(axis=1, initial=0) < _ROUNDING
-        return np.where(follows, weights @ targets, np.nan)
+        weights[np.abs(weights) < _NO_WEIGHT] = 0.0  # or targets in larger units would leak in
+        return np.where(follows[:, None], weights * targets, np.nan)
+
+    def implied(self, rows: np.ndarray) -> np.ndarray:
+        """For each of these rows, the value that the linear equations give it; else NaN."""
+        return self._addends(rows).sum(axis=1)
+
+    def excess(self, rows: np.ndarray, targets: np.ndarray | float, rounding: float) -> np.ndarray:
+        """`implied` less these targets; zero within this share of the numbers that give it."""
+        addends = self._addends(rows)
+        excess = addends.sum(axis=1) - targets
+        return np.where(np.abs(excess) <= rounding * np.abs(addends).sum(axis=1), 0.0, excess)
 
     def exactly(self, estimates: Estimates) -> Estimates:
         """The estimates, with what the equations fix at just its value, and with no variance."""
@@ -135,10 +147,10 @@ def equations_for(record: Record, texts: Sequence[str], independent: bool) -> Eq
         row = np.append(in_labels[:n_reported] @ grid.to_reported, in_labels[n_reported:])
         largest = row[np.abs(row).argmax()] or 1.0
         row, target = row / largest, target / largest
-        (implied,) = equations.implied(row[None])
-        if np.isnan(implied):
+        (excess,) = equations.excess(row[None], target, _ROUNDING)
+        if np.isnan(excess):
             equations = equations.plus(row, target)
-        elif abs(implied - target) > _ROUNDING * max(abs(implied), abs(target), _ROUNDING**0.5):
+        elif excess:
             raise SpecificationError(
                 f"The constraint {text!r} contradicts itself, those before it, or the "
                 "probabilities' adding up to one. Correct it, or leave it out."
@@ -174,10 +186,15 @@ def _require_feasible(equations: Equations, record: Record) -> None:
     bounds = np.column_stack([lower, np.full(size, np.inf)])
 
     def has_solution(at_least_zero: np.ndarray) -> bool:
+        """The solver's tolerance is absolute, so what the equations fix is also checked itself."""
+        if (equations.excess(at_least_zero, 0.0, _NO_WEIGHT) < 0).any():
+            return False
         zeros = np.zeros(len(at_least_zero))
-        return linprog(np.zeros(size), -at_least_zero, zeros, rows, targets, bounds).success
+        tight = {"primal_feasibility_tolerance": _LEAST_SHARE}
+        problem = np.zeros(size), -at_least_zero, zeros, rows, targets, bounds
+        return linprog(*problem, options=tight).success
 
-    if not has_solution(np.zeros((1, size))):
+    if not has_solution(_probabilities(grid, size)):
         raise SpecificationError(
             "The constraints put a probability outside [0, 1], or a standard deviation at or below "
             "zero. Correct them."
@@ -187,6 +204,12 @@ def _require_feasible(equations: Equations, record: Record) -> None:
             "The constraints contradict the numbering of the categories, whose slopes ascend, as "
             "in b_1 <= b_2. Number them the other way round."
         )
+
+
+def _probabilities(grid: Grid, size: int) -> np.ndarray:
+    """The rows that give each cell's and each marginal probability, from `size` values."""
+    cells = np.eye(grid.n_cells, size)
+    return np.vstack([cells, *(marginal @ cells for marginal in grid.places.marginals)])
 
 
 def unmet() -> SpecificationError:
@@ -239,14 +262,12 @@ def imposed_on(
 def _is_on_boundary(equations: Equations, record: Record) -> bool:
     """Whether they empty a cell, or give two cells the same coefficients."""
     grid, identity = equations.grid, np.eye(equations.rows.shape[1])
-    tables = grid.places.tables
-    sums = np.vstack([identity[tables], *(m @ identity[tables] for m in grid.places.marginals)])
-    if (equations.implied(sums) < EMPTY).any():
+    if (equations.implied(_probabilities(grid, len(identity))) < EMPTY).any():
         return True
     places = grid.places.cells
     if record.type_sd_labels:
         places = np.column_stack([places, np.r_[record.places.type_sds]])
     return any(
-        (np.abs(equations.implied(identity[first] - identity[second])) < _ROUNDING).all()
+        (equations.excess(identity[first] - identity[second], 0.0, _ROUNDING) == 0).all()
         for first, second in combinations(places, 2)
     )

@@ -4,9 +4,11 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 
+from ccrm.data.censoring import ENDS
 from ccrm.data.sample import Layout
 from ccrm.errors import CCRMWarning, quoted
 from ccrm.records import DEGENERATE, Diagnostic, TestResult
+from ccrm.sums.heaps import Shape, Support
 from momentgen.runtime import Specification
 
 LEVEL = 0.05
@@ -21,6 +23,7 @@ _MOST_LEVELS = 2.5
 _WILD_KURTOSIS = 200
 _OVERSIZED_J = " At this order and sample size the test also rejects many true models."
 
+OF_THE_OUTCOME = frozenset({"heaped_outcome", "binary_outcome", "count_outcome"})
 _WARNED = DEGENERATE | {
     "invalid_moments",
     "nearly_empty_category",
@@ -28,7 +31,9 @@ _WARNED = DEGENERATE | {
     "small_groups",
     "rival_maximum",
     "shares_follow_x",
-    "heaped_outcome",
+    "all_censored",
+    "limit_not_reached",
+    *OF_THE_OUTCOME,
 }
 
 
@@ -110,14 +115,73 @@ def incidental_parameters(layout: Layout, n: int, groups: int | None) -> Iterato
         )
 
 
-def heaped_outcome(share: float) -> Iterator[Diagnostic]:
-    if share:
+def outcome(shape: Shape, has_categories: bool) -> Iterator[Diagnostic]:
+    """One slope is the best linear fit to any outcome, so only categories need a continuous one."""
+    if shape.support is Support.CONTINUOUS and shape.heap:
         yield Diagnostic(
             "heaped_outcome",
-            f"About {share:.0%} of the rows pile up at or near an extreme of the outcome, as under "
-            "top-coding, which can bias the slopes and shares badly. If they are censored, fit "
-            'with censored=(lower, upper) and method="likelihood".',
+            f"About {shape.heap:.0%} of the rows pile up at or near an extreme of the outcome, as "
+            "under top-coding, which can bias the slopes and shares badly. If they are censored, "
+            'fit with censored=(lower, upper) and method="likelihood".',
         )
+    if shape.support is Support.BINARY and has_categories:
+        yield Diagnostic(
+            "binary_outcome",
+            "The outcome takes only two values, so u cannot be independent of the regressors, and "
+            "the categories only trace those two values. Do not report them.",
+        )
+    if shape.support is Support.COUNT and has_categories:
+        yield Diagnostic(
+            "count_outcome",
+            "The outcome takes small whole numbers, as a count does. A count's spread grows with "
+            "its mean, and this model takes that for a slope that varies, even in one population.",
+        )
+
+
+def separated_levels(rows: int) -> Iterator[Diagnostic]:
+    if rows:
+        yield Diagnostic(
+            "all_censored",
+            f"{rows:,} rows lie in absorbed levels that are all censored at one limit. Such a "
+            "level's effect has no finite estimate, and its rows say nothing of the other "
+            "coefficients, so they were dropped.",
+        )
+
+
+def undetermined(labels: Sequence[str]) -> Iterator[Diagnostic]:
+    if labels:
+        yield Diagnostic(
+            "all_censored",
+            f"Only censored rows speak of {quoted(labels, 6)}, as when a dummy's rows are all at "
+            "a limit. So there is no finite estimate to report. The other estimates hold. Merge "
+            "that level with another, or drop its rows.",
+        )
+
+
+def unreached_limits(layout: Layout, counts: Sequence[float]) -> Iterator[Diagnostic]:
+    """`counts` are the observations at the lower and at the upper limit."""
+    for end, limit, count in zip(ENDS, layout.limits, counts, strict=False):
+        is_given = isinstance(limit, str) or (limit is not None and math.isfinite(limit))
+        if is_given and not count:
+            yield Diagnostic(
+                "limit_not_reached",
+                f"No row is at the {end} limit, so it had no effect. If some should be, give the "
+                f"limit on the scale of {layout.names[0]!r}: in logs, if that is a logarithm.",
+            )
+
+
+def wild_rows(have_a_normal: bool) -> Diagnostic:
+    effect = "They widen the density of u for all rows, which blurs the categories."
+    if have_a_normal:
+        effect = (
+            "They have a normal of their own and barely move the slopes, but they do move the "
+            "intercept, the moments of u and least squares."
+        )
+    return Diagnostic(
+        "outliers",
+        f"A few rows make up most of the residual's variance. {effect} Check whether they are "
+        "codes for a missing value.",
+    )
 
 
 def types(
@@ -219,6 +283,11 @@ def lost_conditions(count: int) -> Diagnostic:
     )
 
 
+INTERCEPT_OF_SMALL_GROUPS = Diagnostic(
+    "levels_within_clusters",
+    "The absorbed groups are small, so the standard errors come from their totals, in which the "
+    "residuals cancel. That of the intercept is then too small: do not report it. The others hold.",
+)
 NOT_CONVERGED = Diagnostic(
     "not_converged",
     "The optimiser did not converge, so these numbers are not the estimator. Fit a smaller model.",

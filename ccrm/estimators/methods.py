@@ -27,7 +27,8 @@ class Method(NamedTuple):
 def _for_moments(sample: Sample) -> Sample:
     if not sample.layout.within:
         return sample
-    from .effects.units import Panel, differences
+    from .effects.differences import differences
+    from .effects.units import Panel
 
     assert isinstance(sample, Panel)
     return differences(sample)
@@ -129,9 +130,9 @@ def estimate(sample: Sample, options: Options) -> Record:
     try:
         if options.absorb is None:
             return METHODS[options.method].estimate(sample, options)
-        from .effects.absorbing import with_effects, without_effects
+        from .effects.absorbing import absorb, with_effects
 
-        net = without_effects(sample, options)
-        return with_effects(METHODS[options.method].estimate(net, options), net, sample)
+        absorbed = absorb(sample, options)
+        return with_effects(METHODS[options.method].estimate(absorbed.net, options), absorbed)
     finally:
         helpers.plan = None

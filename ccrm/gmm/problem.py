@@ -102,6 +102,10 @@ class Problem:
         """That of the features which `weigh` gives the matrix for."""
         return self.features.corrected_cov
 
+    def carried_by(self, theta: np.ndarray) -> np.ndarray | float:
+        """No theta can make a few rows stand out in a polynomial of fixed degree."""
+        return np.inf
+
     def conditions(self, theta: np.ndarray, rho: np.ndarray | None = None) -> tuple:
         """Their mean and its Jacobian, for the sample or for other means `rho`."""
         rho = self.rho if rho is None else rho
@@ -163,6 +167,9 @@ class AnyProblem(Protocol):
     def corrected_cov(self, theta: np.ndarray) -> np.ndarray: ...
 
     def updated(self, theta: np.ndarray) -> Linearised: ...
+
+    def carried_by(self, theta: np.ndarray) -> np.ndarray | float:
+        """For each condition g, the rows that carry its variance: (sum g^2)^2 / sum g^4."""
 
 
 def best_start(problem: Problem, starts: Sequence[np.ndarray], whitener: np.ndarray) -> np.ndarray:

@@ -118,6 +118,7 @@ class Moments(NamedTuple):
     corrected_cov: np.ndarray  # which allows for a first step
     with_jacobian: np.ndarray | None = None  # (k, parameters, k); None if weights are fixed
     shift: np.ndarray | None = None  # (k,): `updated` adds its outer product to the covariance
+    carried_by: np.ndarray | float = math.inf  # as `AnyProblem.carried_by`
 
 
 class SmoothProblem:
@@ -167,6 +168,9 @@ class SmoothProblem:
 
     def corrected_cov(self, theta: np.ndarray) -> np.ndarray:
         return self.at(theta).corrected_cov
+
+    def carried_by(self, theta: np.ndarray) -> np.ndarray | float:
+        return self.at(theta).carried_by
 
     def updated(self, theta: np.ndarray) -> Linearised:
         moments = self.at(theta)

@@ -1,10 +1,14 @@
 """A fit's fixed effects, for rows that may be new. A level that it did not have gets NaN."""
 
+import warnings
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 
 from ccrm.data.labels import label_key, spelt_as
 from ccrm.data.sample import Grouping, Rows
+from ccrm.errors import CCRMWarning, quoted
 from ccrm.records import FixedEffects, Record
 
 
@@ -31,11 +35,27 @@ def _looked_up(name: str, fitted: FixedEffects, values: np.ndarray, rows: Groupi
 
 
 def effects_of(record: Record, rows: Rows, first: int = 0) -> np.ndarray | float:
-    """For each row, the sum of its effects in the absorbed columns from the `first` on."""
-    columns = zip(record.layout.absorbed, record.effects, rows.absorbed, strict=False)
-    return sum(
-        _looked_up(name, own, own.values, levels) for name, own, levels in [*columns][first:]
-    )
+    """For each row, the sum of its effects in the absorbed columns from the `first` on.
+
+    The sum over all columns is NaN where no row of the fit connects the levels.
+    """
+    columns = list(zip(record.layout.absorbed, record.effects, rows.absorbed, strict=False))
+    total = sum(_looked_up(name, own, own.values, levels) for name, own, levels in columns[first:])
+    if first or not columns or record.effects[0].sets is None:
+        return total
+    sets = [_looked_up(name, own, np.asarray(own.sets), levels) for name, own, levels in columns]
+    are_apart = np.zeros(len(rows), bool)
+    for j, k in combinations(range(len(sets)), 2):
+        are_apart |= np.abs(sets[j][:, k] - sets[k][:, j]) > 0  # not so if a level is unknown
+    if are_apart.any():
+        warnings.warn(
+            f"In {np.count_nonzero(are_apart):,} row(s) the levels of "
+            f"{quoted(record.layout.absorbed)} lie in sets that no row of the fit connects. The "
+            "sum of their effects is not identified, so those rows get NaN.",
+            CCRMWarning,
+            stacklevel=2,
+        )
+    return np.where(are_apart, np.nan, total)
 
 
 def unit_centres(record: Record, rows: Rows) -> np.ndarray:

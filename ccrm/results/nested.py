@@ -14,6 +14,8 @@ from .system import SystemResult, system_record_of
 # start, moves a fit far less.
 _SAME_REGRESSION = 1e-6
 _SAME_MAXIMUM = 0.05
+_SAME_ERRORS = 1e-5  # as a share of them
+_SAME_FINGERPRINT = 1e-7
 _ROUNDING = 1e-9
 
 
@@ -61,8 +63,14 @@ def _restrictions_test(null: SystemRecord, alternative: SystemRecord) -> TestRes
         )
     shared = slice(min(len(strict.means), len(loose.means)))  # a restriction may add columns
     is_same = (null.nobs, null.clusters) == (alternative.nobs, alternative.clusters)
-    if not (is_same and _agree(strict.means[shared], loose.means[shared], np.array(_ROUNDING))):
-        raise SpecificationError("The two fits are of different data. Fit both to the same rows.")
+    is_same &= _agree(strict.means[shared], loose.means[shared], np.array(_ROUNDING))
+    if strict.fingerprint.size and loose.fingerprint.size:
+        is_same &= _agree(strict.fingerprint, loose.fingerprint, np.array(_SAME_FINGERPRINT))
+    if not is_same:
+        raise SpecificationError(
+            "The two fits are of different data: their rows, weights or clusters differ. Fit both "
+            "to the same rows."
+        )
     if not set(loose.restrictions) <= set(strict.restrictions):
         raise SpecificationError(
             "The fits are not nested: the second has a restriction that the first lacks. Give the "
@@ -88,6 +96,10 @@ def _require_same_data(first: Record, second: Record) -> None:
     if is_same and first.layout.names == second.layout.names:
         ours, theirs = first.least_squares, second.least_squares
         is_same = _agree(ours.values, theirs.values, _SAME_REGRESSION * ours.errors)
+        # Clusters show only in the errors. Those of dummies for them are mere rounding.
+        slopes = slice(1, 1 + first.spec.p) if first.spec.p else slice(None)
+        errors = ours.errors[slopes]
+        is_same &= _agree(errors, theirs.errors[slopes], _SAME_ERRORS * errors)
     if not is_same:
         raise SpecificationError(
             "The two fits are of different data: their rows, weights, clusters or limits differ. "
@@ -117,7 +129,7 @@ def _require_same_model(null: Record, imposed: Imposed, alternative: Record) -> 
 def _require_nested(null: Record, imposed: Imposed, fewer: Imposed) -> None:
     strict = equations_for(null, imposed.equations, imposed.independent)
     loose = equations_for(null, fewer.equations, fewer.independent)
-    follows = np.allclose(strict.implied(loose.rows), loose.targets, _ROUNDING, _ROUNDING)
+    follows = (strict.excess(loose.rows, loose.targets, _ROUNDING) == 0).all()
     if not follows or (fewer.independent and not imposed.independent):
         raise SpecificationError(
             "The fits are not nested: the second has a constraint that the first lacks. Give the "

@@ -10,7 +10,7 @@ import numpy as np
 
 from ccrm.errors import CCRMWarning, SpecificationError, quoted
 from ccrm.estimators.hypotheses import wald
-from ccrm.expressions import evaluate, labels_in
+from ccrm.expressions import as_texts, evaluate, labels_in
 from ccrm.profiles import Pieces
 from ccrm.records import Estimates, TestResult
 
@@ -135,7 +135,7 @@ class Parameters:
         A profile may give several, or infinite ends. `parameter` may be a ratio, "b_2 / b_1".
         """
         self._check_level(alpha)
-        ((_, quantity),) = self._evaluated([parameter])
+        ((_, quantity),) = self._evaluated(as_texts([parameter]))
         return quantity.confidence_set(alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -148,15 +148,15 @@ class Parameters:
         return tidy_table(list(self._quantities().items()), alpha)
 
     def delta_method(self, expressions: str | Sequence[str], alpha: float = 0.05) -> pd.DataFrame:
-        """`tidy` for expressions in the parameters, such as "b_2 / b_1"."""
+        """`tidy` for expressions in the parameters, such as "b_2 / b_1", or in sympy."""
         self._check_level(alpha)
-        texts = [expressions] if isinstance(expressions, str) else list(expressions)
-        return tidy_table(self._evaluated(texts), alpha)
+        return tidy_table(self._evaluated(as_texts(expressions)), alpha)
 
     def wald_test(self, restrictions: str | Sequence[str]) -> TestResult:
         """Test equations in the parameters jointly, such as ["pi_1 = 0.5", "b_2 = 2 * b_1"]."""
-        texts = [restrictions] if isinstance(restrictions, str) else list(restrictions)
-        test = wald(", ".join(texts), *evaluate(texts, *self._vocabulary))
+        texts = as_texts(restrictions)
+        found = evaluate(texts, *self._vocabulary)
+        test = wald(", ".join(texts), *found)
         self._warn_of_errors(texts)
         return test
 

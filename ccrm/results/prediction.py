@@ -18,6 +18,7 @@ from .effects import effects_of, unit_centres
 
 LATENT, OBSERVED = "latent", "observed"
 _TINY = 1e-300  # keeps the log of a probability finite
+_UNMOVED = 1e-5  # by a direction that moves the rows it concerns by about one
 
 
 def mixture_of(record: Record, what: str) -> Mixture:
@@ -102,12 +103,23 @@ def cells_of(record: Record, rows: Rows) -> Cells:
 
 def _expected_outcome(record: Record, rows: Rows) -> np.ndarray:
     fitted = record.distribution
-    if fitted.grid.joint:
+    if fitted.grid.joint and not record.has_free_means.any():
         return (cell_means(record, rows) * cell_priors(record, rows)).sum(axis=0)
-    expected = common_part(record, rows)
-    for j in range(record.spec.p):
-        expected += fitted.mean(j, fitted.estimates.values) * rows.columns[1 + j]
+    p, means = record.spec.p, record.mean_slopes
+    expected = common_part(record, rows) + means @ np.array(rows.columns[1 : 1 + p])
+    if record.spec.intercept:
+        expected += record.least_squares.values[0]
+    if record.layout.within:  # the units' effects are at the distribution's own means
+        expected -= (means - record.mean_coefficients()[:p]) @ unit_centres(record, rows)
     return expected
+
+
+def _is_undetermined(record: Record, rows: Rows) -> np.ndarray:
+    """Marks the rows whose latent mean moves with coefficients that have no finite estimate."""
+    marks = np.zeros(len(rows), bool)
+    for intercept, *slopes in record.undetermined:
+        marks |= np.abs(intercept + rows.combine(np.r_[0.0, slopes])) > _UNMOVED
+    return marks
 
 
 def _observed_means(record: Record, rows: Rows) -> np.ndarray:
@@ -142,6 +154,8 @@ def predict(
         means = (_observed_means(record, rows) * cell_priors(record, rows)).sum(axis=0)[None]
     else:
         means = _expected_outcome(record, rows)[None]
+    if not clipped:
+        means = np.where(_is_undetermined(record, rows), np.nan, means)
     values = rows.columns[0] - means if residuals else means
     name = "residual" if residuals else "prediction"
     if record.layout.limits:

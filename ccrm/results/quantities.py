@@ -91,7 +91,8 @@ class Quantities(HoldsRecord, Parameters):
     @property
     def coefficients(self) -> pd.DataFrame | None:
         """A row for each type, or each cell of the grid, and a column for each random term."""
-        return self._coefficients(self._fitted.estimates.values)
+        is_infinite = vectors.undetermined(self._record)
+        return self._coefficients(np.where(is_infinite, np.nan, self._fitted.estimates.values))
 
     @property
     def coefficients_se(self) -> pd.DataFrame | None:
@@ -138,8 +139,8 @@ class Quantities(HoldsRecord, Parameters):
 
     @property
     def mean(self) -> np.ndarray:
-        """The mean of each slope's distribution."""
-        return self._each_slope(self._fitted.mean)[0]
+        """The mean of each slope. A degenerate moment fit gives that of its moment stage."""
+        return self._record.mean_slopes
 
     @property
     def mean_se(self) -> np.ndarray:

@@ -71,13 +71,13 @@ class Result(Quantities, Exported):
 
     @property
     def n_dropped(self) -> int:
-        """Rows dropped for missing values, or as `n_singletons`."""
+        """Rows dropped for missing values, as `n_singletons`, or in levels all censored."""
         return self._record.dropped
 
     @property
     def n_singletons(self) -> int:
-        """Absorbed units that had only one row, and were dropped."""
-        return self._record.lone_units
+        """Rows that were alone in an absorbed level, and were dropped."""
+        return self._record.singletons
 
     @property
     def n_censored(self) -> tuple[int, int]:
@@ -241,6 +241,10 @@ class Result(Quantities, Exported):
     @property
     def _table_heading(self) -> tuple[str, str | None, float | None]:
         return self.outcome, self._record.layout.cluster_name, self.loglik
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(self._record.layout.absorbed) or None
 
 
 def from_json(text: str, source: str, trusted: bool) -> Result:

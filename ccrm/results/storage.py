@@ -41,7 +41,7 @@ from .vectors import parameters
 FORMAT = "ccrm.result"
 GROUPS_FORMAT = "ccrm.groups"
 SYSTEM_FORMAT = "ccrm.system"
-VERSION = 3
+VERSION = 4
 _SAVED_NAMES = {"has_type_scales": "scale_by_type"}
 _TERMS = ("names", "formula", "encoding")
 
@@ -134,7 +134,9 @@ def _document(record: Record) -> dict[str, Any]:
             own._asdict() | {"name": name, "labels": own.labels.tolist()}
             for name, own in zip(layout.absorbed, record.effects, strict=True)
         ],
-        "lone_units": record.lone_units,
+        "singletons": record.singletons,
+        "separated": record.separated,
+        "undetermined": record.undetermined,
         "gmm": record.gmm and _document(record.gmm),
     }
 
@@ -175,6 +177,16 @@ def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
         "effects": [],
         "lone_units": 0,
         "mixture": saved["mixture"] and saved["mixture"] | {"censored": np.zeros(2)},
+    }
+
+
+def _from_version_3(saved: dict[str, Any]) -> dict[str, Any]:
+    """It dropped the singletons of units alone, and took all levels to be connected."""
+    return saved | {
+        "singletons": saved["lone_units"],
+        "separated": 0,
+        "undetermined": np.zeros(0),
+        "effects": [own | {"sets": None} for own in saved["effects"]],
     }
 
 
@@ -221,6 +233,7 @@ def _imposed(fields: dict[str, Any]) -> Imposed:
 def restored(saved: dict[str, Any], trusted: bool) -> Record:
     saved = saved if "method" in saved else _from_version_1(saved)
     saved = saved if "reading" in saved else _from_version_2(saved)
+    saved = saved if "singletons" in saved else _from_version_3(saved)
     require_types(saved, SCHEMA, "fit")
     spec, mixture = _specification(saved), saved["mixture"]
     layout, grid = (
@@ -259,16 +272,22 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
         profiles={label: Profile(**fields) for label, fields in saved["profiles"].items()},
         clips_probabilities=saved["clips_probabilities"],
         effects=tuple(
-            FixedEffects(np.array(own["labels"], object), own["values"], own["centres"])
+            FixedEffects(
+                np.array(own["labels"], object), own["values"], own["centres"], own["sets"]
+            )
             for own in saved["effects"]
         ),
-        lone_units=saved["lone_units"],
+        singletons=saved["singletons"],
+        separated=saved["separated"],
+        undetermined=saved["undetermined"].reshape(-1, len(layout.names)),
     )
     return require_agreement(record)
 
 
 def restored_system(saved: dict[str, Any]) -> SystemRecord:
     saved = {"method": "gmm", "profiles": {}, "nesting": None} | saved  # as before version 3
+    if saved["nesting"]:
+        saved["nesting"] = Nesting._field_defaults | saved["nesting"]  # as before version 4
     require_types(saved, SYSTEM_SCHEMA, "system")
     nesting = saved["nesting"] and Nesting(**saved["nesting"])
     record = SystemRecord(

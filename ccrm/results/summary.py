@@ -165,10 +165,13 @@ def _term_blocks(fit: Quantities) -> _Groups:
 def _sample(record: Record) -> Iterator[tuple[str, str]]:
     """The rows that were used, their fixed effects, and their limits."""
     layout, dropped = record.layout, []
-    if missing := record.dropped - record.lone_units:
+    if missing := record.dropped - record.singletons - record.separated:
         dropped.append(f"{missing:,} rows with missing values")
-    if record.lone_units:
-        dropped.append(f"{record.lone_units:,} units with one row")
+    if record.singletons:
+        kind = "units with one row" if layout.within else "rows alone in their level"
+        dropped.append(f"{record.singletons:,} {kind}")
+    if record.separated:
+        dropped.append(f"{record.separated:,} rows of censored levels")
     note = f" ({' and '.join(dropped)} dropped)" if dropped else ""
     yield "Observations", f"{record.nobs:,}{note}"
     if layout.absorbed:

@@ -40,6 +40,7 @@ _EFFECTS = {
     "labels": [(str, *_NUMBER)],
     "values": np.ndarray,
     "centres": (np.ndarray, _NOTHING),
+    "sets": (np.ndarray, _NOTHING),
 }
 _PROFILES = {str: {"scale": str, "knots": np.ndarray, "statistics": np.ndarray}}
 _ENCODING = (
@@ -59,6 +60,7 @@ _NESTING = {
     "least": _NUMBER,
     "df": int,
     "means": np.ndarray,
+    "fingerprint": np.ndarray,
 }
 SYSTEM_SCHEMA = _SHARED | {
     "labels": [str],
@@ -92,7 +94,8 @@ SCHEMA = {
     **dict.fromkeys(["clips_probabilities", "two_way", "within"], bool),
     "limits": [(*_NUMBER, str, _NOTHING)],
     "effects": [_EFFECTS],
-    "lone_units": int,
+    **dict.fromkeys(["singletons", "separated"], int),
+    "undetermined": np.ndarray,
 }
 
 
@@ -116,9 +119,12 @@ def _is_profile(profile: Profile) -> bool:
 
 
 def _effects_agree(record: Record) -> bool:
-    for j, (labels, values, centres) in enumerate(record.effects):
+    for j, (labels, values, centres, sets) in enumerate(record.effects):
         wanted = (len(labels), record.spec.p) if record.layout.within and j == 0 else None
         if values.shape != labels.shape or (None if centres is None else centres.shape) != wanted:
+            return False
+        wanted = None if record.effects[0].sets is None else (len(labels), len(record.effects))
+        if (None if sets is None else sets.shape) != wanted:
             return False
     return bool(record.effects) or not record.layout.within
 

@@ -43,7 +43,29 @@ def error_moments(record: Record) -> Labelled:
 
 
 def gamma(record: Record) -> Labelled:
-    return Labelled(record.gamma_labels, record.distribution.estimates.part(record.places.gamma))
+    own = record.places.gamma
+    estimates = record.distribution.estimates.part(own)
+    return Labelled(record.gamma_labels, _without(estimates, undetermined(record)[own]))
+
+
+def _without(estimates: Estimates, lost: np.ndarray) -> Estimates:
+    """With NaN for those that are marked."""
+    if not lost.any():
+        return estimates
+    cov = np.where(lost | lost[:, None], np.nan, estimates.cov)
+    return Estimates(np.where(lost, np.nan, estimates.values), cov)
+
+
+def undetermined(record: Record) -> np.ndarray:
+    """The entries of the distribution that have no finite estimate."""
+    marks = np.zeros(len(record.distribution.estimates.values), bool)
+    if record.undetermined.size:
+        takes_part = np.abs(record.undetermined).max(axis=0) > 0
+        gamma = marks[record.places.gamma]
+        gamma[len(gamma) - len(record.layout.controls) :] = takes_part[1 + record.spec.p :]
+        gamma[: len(gamma) - len(record.layout.controls)] = takes_part[0]
+        marks[record.distribution.places.intercepts] = takes_part[0]
+    return marks
 
 
 def ols(record: Record) -> Labelled:
@@ -59,7 +81,7 @@ def undefined(record: Record) -> np.ndarray:
     marks[d.places.points] = np.repeat(d.collapsed[: len(d.grid.K)], d.grid.K)
     for of_types in (d.places.intercepts, record.places.odds, record.places.type_sds):
         marks[of_types] = d.collapsed[0]
-    return marks
+    return marks | undetermined(record)
 
 
 def _expanded(grid: Grid, rows: np.ndarray) -> np.ndarray:
@@ -75,7 +97,8 @@ def parameters(record: Record) -> Labelled:
     tables = [np.isnan(d.table_errors(axes).ravel()) for axes in grid.reported]
     lost = np.concatenate([*tables, undefined(record)[d.places.points.start :]])
     cov[lost] = cov[:, lost] = np.nan
-    return Labelled(record.labels, Estimates(_expanded(grid, d.estimates.values), cov))
+    estimates = Estimates(_expanded(grid, d.estimates.values), cov)
+    return Labelled(record.labels, _without(estimates, _expanded(grid, undetermined(record)) > 0))
 
 
 def vocabulary(record: Record, known: Labelled) -> Labelled:
@@ -98,6 +121,7 @@ def vocabulary(record: Record, known: Labelled) -> Labelled:
     own, (labels, (params, cov)) = slopes @ cross[: d.places.size], known
     lost = [d.collapsed[j] for j, _ in endings for _ in "ms"] + [any(d.collapsed)] * len(exponents)
     own[lost, lost], cross = np.nan, _expanded(d.grid, cross)
+    values[: len(names) : 2] = [record.mean_slopes[j] for j, _ in endings]
     values, cov = np.concatenate([params, values]), np.block([[cov, cross], [cross.T, own]])
     if not has_own_moments(record):
         unknown = np.full((len(values), len(raw.labels)), np.nan)

@@ -93,11 +93,15 @@ class Contest:
     def _design_effect(self) -> float:
         return mixture_of(record_of(self.results[ONE_SLOPE]), "").design_effect
 
+    def _price(self, fit: Result) -> float:
+        """What the criterion charges for one parameter."""
+        return math.log(fit.nobs / self._design_effect)
+
     def criterion(self, rival: Rival) -> float:
         """The place of a kink was chosen from the data, so it is charged as a parameter."""
-        fit, design_effect = self.results[rival], self._design_effect
+        fit = self.results[rival]
         knots = len(self.terms.best_kinks) if rival.mean is Mean.KINKED else 0
-        return criterion(fit, design_effect) + knots * math.log(fit.nobs / design_effect)
+        return criterion(fit, self._design_effect) + knots * self._price(fit)
 
     def _aic(self, rival: Rival) -> float:
         """BIC is harsh on a model whose parameters only approximate a shape, and AIC is not."""
@@ -119,7 +123,7 @@ class Contest:
         df = (self.K - 1) * len(fit.random)
         if twin.kinds is Kinds.NONE:
             df += record_of(fit).distribution.grid.n_cells - 1
-        statistic = self.criterion(twin) - self.criterion(rival) + df * math.log(fit.nobs)
+        statistic = self.criterion(twin) - self.criterion(rival) + df * self._price(fit)
         return chi_square("", max(statistic, 0.0), df).pvalue <= LEVEL
 
     def flaw(self, rival: Rival) -> Flaw | None:
@@ -128,8 +132,12 @@ class Contest:
         codes = {finding.code for finding in fit.diagnostics}
         if not rival.has_types:
             return Flaw.DEGENERATE if "collapsed_type" in codes else None
+        if "binary_outcome" in codes:
+            return Flaw.BINARY
         if not self._differs_from_its_twin(rival):
             return Flaw.EQUAL_SLOPES
+        if "count_outcome" in codes:
+            return Flaw.COUNT
         if "heaped_outcome" in codes:  # with one slope, top-coding 1.5% of the rows lets types win
             return Flaw.CENSORED
         if not _DEGENERATE.isdisjoint(codes):
@@ -176,7 +184,7 @@ class Contest:
     def try_skews(self) -> None:
         """Where types may yet win: a slope that leans as they do, and a changing shape."""
         typed = self._best_with_types()
-        if typed is None or self.flaw(typed) is Flaw.CENSORED:
+        if typed is None or self.flaw(typed) in (Flaw.CENSORED, Flaw.BINARY, Flaw.COUNT):
             return
         fit = self.results[typed]
         third_moment = fit.marginals[0] @ (fit.support[0] - fit.mean[0]) ** 3

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_ROWS = 1_000_000_000
+_LEAST_BYTES_PER_ROW = 80  # while the paper's design is drawn
 
 
 def _standard_chi_square(rng: Generator, size: Any) -> np.ndarray:
@@ -287,9 +289,22 @@ def simulate(design: Design, n: int, *, seed: int = 0, slopes: bool = False) -> 
     A design that has them adds w1, .., s1, .., unit and period. With `slopes`, each row's true beta
     is included, and its type.
     """
-    return sample_from(
-        require_design(design), generator(seed), whole_number("n", n, most=MOST_ROWS), slopes
-    )
+    return sample_from(require_design(design), generator(seed), rows_to_draw("n", n), slopes)
+
+
+def rows_to_draw(name: str, value: object) -> int:
+    """The size of a simulated sample. One that the machine's memory cannot hold is refused."""
+    rows = whole_number(name, value, most=MOST_ROWS)
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # Windows has no such figures
+        return rows
+    if rows * _LEAST_BYTES_PER_ROW > memory:
+        raise SpecificationError(
+            f"{name} = {rows:,} needs over {rows * _LEAST_BYTES_PER_ROW / 1e9:,.0f} GB, and this "
+            f"machine has {memory / 1e9:,.0f}. Draw fewer rows."
+        )
+    return rows
 
 
 def sample_from(design: Design, rng: Generator, n: int, slopes: bool = False) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from ccrm.results.display import Displayed, Figures, Summary, Text
 from ccrm.results.parameters import check_alpha
 from momentgen.runtime import whole_number
 
-from .designs import MOST_ROWS, Design, generator
+from .designs import Design, generator, rows_to_draw
 from .replications import MOST_REPLICATIONS, replicate
 from .trials import TESTS, DesignTrial, FunctionTrial, run_trial, trial_for
 
@@ -195,7 +195,7 @@ def montecarlo(
     arguments = dict(locals(), threads=1)
     import pandas as pd
 
-    n = whole_number("n", n, most=MOST_ROWS)
+    n = rows_to_draw("n", n)
     replications = whole_number("replications", replications, most=MOST_REPLICATIONS)
     trial = trial_for(design, n, arguments)
     if isinstance(trial, DesignTrial):

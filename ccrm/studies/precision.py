@@ -24,7 +24,7 @@ from ccrm.results.system import SystemResult
 from ccrm.sums.threads import in_parallel
 from momentgen.runtime import whole_number
 
-from .designs import MOST_ROWS, Design, generator
+from .designs import MOST_ROWS, Design, generator, rows_to_draw
 from .trials import DesignTrial, FunctionTrial, trial_for
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ def precision(
 
     n = whole_number("n", n, most=MOST_ROWS)
     plan = _plan_for(method, system)
-    rows = plan.rows if rows is None else whole_number("rows", rows, most=MOST_ROWS)
+    rows = plan.rows if rows is None else rows_to_draw("rows", rows)
     at_once = min(Options(threads=threads).n_threads, plan.samples, _MOST_AT_ONCE)
     trial = trial_for(design, rows, arguments if at_once > 1 else arguments | {"threads": threads})
     large = in_parallel(partial(_fit, trial, seed), range(plan.samples), at_once)

@@ -1,6 +1,7 @@
 """Choosing the number of categories, or of types."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +11,7 @@ import pandas as pd
 from ccrm.api import job_for
 from ccrm.data.request import from_table
 from ccrm.data.sample import Sample
-from ccrm.errors import IdentificationError, SpecificationError
+from ccrm.errors import CCRMWarning, IdentificationError, SpecificationError
 from ccrm.estimators.intervals.choice import without_tracing
 from ccrm.estimators.methods import estimate
 from ccrm.options import WALD, Options
@@ -23,6 +24,7 @@ from .ratio_test import ratio_test
 from .replications import MOST_REPLICATIONS
 
 Choice = int | tuple[int, ...]
+_DEFAULT_MOST = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,7 +123,7 @@ def select_k(
     data: Any,
     random: str | Sequence[str],
     *,
-    K_max: int = 3,
+    K_max: int = _DEFAULT_MOST,
     types: int | None = None,
     S: int | None = None,
     method: str = "gmm",
@@ -155,6 +157,13 @@ def select_k(
         arguments["types"] = K_max
     elif types is None:
         arguments["K"] = whole_number("K_max", K_max)
+    elif K_max not in (_DEFAULT_MOST, types):
+        warnings.warn(
+            f"types={types} is itself the most that are tried, so K_max={K_max} has no effect. "
+            "Give types=True with K_max, or types alone.",
+            CCRMWarning,
+            stacklevel=2,
+        )
     job = job_for(arguments)
     largest, K_max = job.request.options, job.request.options.spec.most
     if replications is not None:

@@ -30,6 +30,8 @@ class Flaw(Enum):
         "rows pile up at or near an extreme of the outcome. Such censoring passes for types, "
         "unless its limits are given as censored"
     )
+    BINARY = "the outcome takes only two values, which passes for types"
+    COUNT = "the outcome is a count, whose spread grows with its mean and so passes for types"
     DEGENERATE = "it is degenerate, or has a nearly empty type"
     VAGUE_SLOPES = "its slopes are within sampling error of each other"
     ONE_CURVE = "its types hardly occur at the same x, so they may be two pieces of one curve"
@@ -86,22 +88,25 @@ class Standing:
         return [name for name in others if self.rivals[name].has_types != answer]
 
     @property
-    def is_censored(self) -> bool:
-        """Then whichever rival best fits the heap wins, on either side."""
-        return any(finding.code == "heaped_outcome" for finding in self.best.diagnostics)
+    def flaw_of_all(self) -> Flaw | None:
+        """Where rows pile up, whichever rival best fits the heap wins, on either side."""
+        if Flaw.BINARY in self.flaws.values():
+            return Flaw.BINARY
+        codes = {finding.code for finding in self.best.diagnostics}
+        return Flaw.CENSORED if "heaped_outcome" in codes else None
 
     @property
     def answer(self) -> bool | None:
         """Whether the data support types; None if they cannot tell."""
-        return None if self.missed or self.is_censored else answer_in(self.contenders)
+        return None if self.missed or self.flaw_of_all else answer_in(self.contenders)
 
 
 def _answer(standing: Standing) -> str:
     """Yes, no or cannot tell, with the margin between the two sides."""
     table, answer = standing.contenders, standing.answer
     cannot_tell = "The data cannot tell whether the slopes fall into types."
-    if standing.is_censored:
-        return f"{cannot_tell} That is because {Flaw.CENSORED.value}."
+    if standing.flaw_of_all:
+        return f"{cannot_tell} That is because {standing.flaw_of_all.value}."
     if missed := standing.missed:
         return f"{cannot_tell} {quoted(missed, 3)} could not be fitted, and might have won."
     candidates = table.index[table["types"] & (table["sound"] | (answer is not True))]

@@ -10,10 +10,6 @@ import numpy as np
 
 from ccrm.data.sample import require_one_kind
 from ccrm.errors import DataError
-from ccrm.gmm.weighting import whiten
-
-# Of the variance under independence. Two-way sums that fall below this are noise around zero.
-_LEAST_CREDIBLE = 0.05
 
 
 def indicator(codes: np.ndarray, groups: int, weights: np.ndarray | None = None) -> Any:
@@ -65,14 +61,16 @@ class ClusterTotals:
         dummies = None if self.dummies is None else merge @ self.dummies
         return ClusterTotals(labels, merge @ self.dense, dummies)
 
-    def _ways(self) -> list[ClusterTotals]:
+    def ways(self) -> list[ClusterTotals]:
+        """The totals by the clusters of each way."""
+        if not self.is_two_way:
+            return [self]
         pairs = zip(self.labels.codes, self.labels.levels, strict=True)
         return [self.merged(codes.astype(int), np.asarray(level)) for codes, level in pairs]
 
     def counts(self) -> list[int]:
         """For each way, the clusters that have any weight."""
-        ways = self._ways() if self.is_two_way else [self]
-        return [int(np.count_nonzero(way.dense.any(axis=1))) for way in ways]
+        return [int(np.count_nonzero(way.dense.any(axis=1))) for way in self.ways()]
 
     def variance(self, products: Callable[[ClusterTotals, float], Any]) -> Any:
         """That of their sum, from `products(totals, sign)`: the signed sum of outer products.
@@ -81,7 +79,7 @@ class ClusterTotals:
         """
         if not self.is_two_way:
             return products(self, 1.0)
-        first, second = self._ways()
+        first, second = self.ways()
         return products(first, 1.0) + products(second, 1.0) + products(self, -1.0)
 
 
@@ -92,29 +90,3 @@ def require_clusters(counts: list[int], n_conditions: int) -> None:
             f"Too few clusters: {min(counts)}. Weighting {n_conditions} conditions needs more "
             "clusters than conditions. Cluster at a finer level."
         )
-
-
-def made_positive(variance: np.ndarray, reference: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """A two-way variance, raised to the `reference` in any direction where it is next to nothing.
-
-    The variables that are marked as `first` are treated alone, and then what they leave of the
-    others. So their variance stays as it is unless it is itself at fault.
-    """
-    order = np.argsort(~first, kind="stable")
-    in_order, kept = whiten(reference[np.ix_(order, order)])
-    whitener = in_order[:, np.argsort(order)]
-    white = whitener @ variance @ whitener.T
-    head = slice(np.count_nonzero(first[order[kept]]))
-    tail = slice(head.stop, None)
-    raised = np.zeros_like(white)
-    raised[head, head] = _shortfall(white[head, head])
-    explained = white[tail, head] @ np.linalg.solve((white + raised)[head, head], white[head, tail])
-    raised[tail, tail] = _shortfall(white[tail, tail] - explained)
-    back = reference @ whitener.T
-    return variance + back @ raised @ back.T
-
-
-def _shortfall(white: np.ndarray) -> np.ndarray:
-    """What would bring its eigenvalues that are not credible to one."""
-    values, axes = np.linalg.eigh(white)
-    return (axes * np.where(values < _LEAST_CREDIBLE, 1 - values, 0.0)) @ axes.T

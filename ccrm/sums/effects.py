@@ -4,67 +4,113 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate, pairwise
-from typing import Any
+from functools import cached_property
+from itertools import accumulate, combinations, pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ccrm.data.sample import Grouping, Rows
 
-# Several sets of dummies are collinear. This share of the diagonal picks one of the solutions.
-RIDGE = 1e-10
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+    from .levels import LevelSolver
 
 
 class Projection:
-    """Weighted least squares on a dummy for every level of some groupings, each with weight."""
+    """Weighted least squares on a dummy for every level of some groupings, each with weight.
+
+    Attributes:
+        spans: Where each grouping's levels stand among all `n_levels`.
+        levels: (rows, groupings): each row's levels, by those positions.
+        dummies: (rows, levels), sparse.
+        sizes: (levels,): the weight of each.
+    """
 
     def __init__(self, groupings: Sequence[Grouping], weights: np.ndarray | None) -> None:
-        edges = list(accumulate((len(labels) for _, labels in groupings), initial=0))
-        self.spans = [slice(*ends) for ends in pairwise(edges)]  # of each grouping's levels
-        self.n_levels = edges[-1]
-        self.dummies = self._dummies(groupings)
-        self._weights = np.ones(len(groupings[0].codes)) if weights is None else weights
-        self.sizes = self.dummies.T @ self._weights  # the weight of each level
-        self._factors = None
-        if len(groupings) > 1:
-            from scipy.sparse import diags_array
-
-            gram = self.dummies.T.multiply(self._weights) @ self.dummies
-            self._factors = sparse_factors(gram + diags_array(RIDGE * self.sizes))
-            self._gram = gram
-
-    def _dummies(self, groupings: Sequence[Grouping]) -> Any:
         from scipy.sparse import csr_array
 
-        pairs = zip(groupings, self.spans, strict=True)
-        levels = np.column_stack([grouping.codes + span.start for grouping, span in pairs])
-        starts = np.arange(0, levels.size + 1, len(groupings))
-        return csr_array(
-            (np.ones(levels.size), levels.ravel(), starts), (len(levels), self.n_levels)
+        edges = list(accumulate((len(labels) for _, labels in groupings), initial=0))
+        self.spans = [slice(*ends) for ends in pairwise(edges)]
+        self.n_levels = edges[-1]
+        self.levels = np.column_stack(
+            [codes + start for (codes, _), start in zip(groupings, edges, strict=False)]
         )
+        starts = np.arange(0, self.levels.size + 1, len(groupings))
+        self.dummies = csr_array(
+            (np.ones(self.levels.size), self.levels.ravel(), starts),
+            (len(self.levels), self.n_levels),
+        )
+        self._groupings = groupings
+        self._weights = np.ones(len(self.levels)) if weights is None else weights
+        self.sizes = self.dummies.T @ self._weights
 
-    def dummies_of(self, rows: Rows) -> Any:
-        """(rows, levels), sparse, for some of its rows."""
-        return self._dummies(rows.absorbed)
+    @cached_property
+    def _shared(self) -> dict[tuple[int, int], csr_array]:
+        """For each pair of groupings, the weight of the rows that each two levels share."""
+        from scipy.sparse import csr_array
 
-    def solve(self, totals: np.ndarray) -> np.ndarray:
+        shared = {}
+        for (j, first), (k, second) in combinations(enumerate(self._groupings), 2):
+            shape = len(first.labels), len(second.labels)
+            shared[j, k] = csr_array((self._weights, (first.codes, second.codes)), shape)
+        return shared
+
+    @cached_property
+    def _solver(self) -> LevelSolver:
+        from scipy.sparse import block_array, diags_array
+
+        from .levels import RIDGE, LevelSolver
+
+        most = max(self.spans, key=lambda span: span.stop - span.start)
+        diagonal = self.sizes * (1 + RIDGE)
+        diagonal[most] = self.sizes[most]  # so that one grouping alone is solved exactly
+        blocks = np.full((len(self.spans),) * 2, None)
+        for j, span in enumerate(self.spans):
+            blocks[j, j] = diags_array(diagonal[span], format="csr")
+        for (j, k), shared in self._shared.items():
+            blocks[j, k] = shared
+            blocks[k, j] = shared.T.tocsr()
+        return LevelSolver(block_array(blocks, format="csr"))
+
+    def solve(self, totals: np.ndarray, tolerance: float) -> np.ndarray:
         """(levels, columns): the coefficients of columns with these weighted totals by level."""
-        if self._factors is None:
-            return totals / self.sizes[:, None]
-        coefficients = self._factors.solve(totals)
-        return coefficients + self._factors.solve(totals - self._gram @ coefficients)
+        return self._solver.solve(totals, tolerance)
 
     def coefficients(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         """(levels, columns): those of the dummies, in a regression of each column on them."""
-        return self.solve(np.column_stack([self.dummies.T @ (c * self._weights) for c in columns]))
+        totals = np.column_stack([self.dummies.T @ (c * self._weights) for c in columns])
+        return self._solver.solve(totals)
 
+    @cached_property
+    def sets(self) -> np.ndarray:
+        """(levels, groupings): the connected set of each level, among those of its own grouping
+        and of each other one. Two levels are connected if a chain of rows links them.
+        """
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import connected_components
 
-def sparse_factors(matrix: Any) -> Any:
-    """SuperLU's, of a symmetric matrix, with no pivots off the diagonal."""
-    from scipy.sparse.linalg import splu
+        sets = np.zeros((self.n_levels, len(self.spans)), int)
+        for (j, k), shared in self._shared.items():
+            first, second = shared.shape
+            starts = np.r_[shared.indptr, np.full(second, shared.nnz)]
+            graph = csr_array((shared.data, shared.indices + first, starts), (first + second,) * 2)
+            _, found = connected_components(graph, directed=False)
+            sets[self.spans[j], k] = found[:first]
+            sets[self.spans[k], j] = found[first:]
+        return sets
 
-    options = {"SymmetricMode": True}
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    def free_levels(self) -> list[int]:
+        """For each grouping, its levels that the intercept and the earlier ones do not imply.
+
+        Each connected set implies one. With three or more groupings, a relation among all of them
+        may imply more (Correia, 2017).
+        """
+        return [
+            span.stop - span.start - 1 - int(self.sets[span, :k].max(initial=0))
+            for k, span in enumerate(self.spans)
+        ]
 
 
 @dataclass(frozen=True)
@@ -77,4 +123,5 @@ class NetRows(Rows):
 
     projection: Projection = field(kw_only=True)
     effects: np.ndarray = field(kw_only=True)  # by level
+    explained: np.ndarray = field(kw_only=True)  # (levels, regressors): their own effects
     outcome: np.ndarray = field(kw_only=True)  # as it was, in all rows

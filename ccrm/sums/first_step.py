@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Layout, Rows, require_finite
+from ccrm.data.sample import Layout, Rows, Sample, require_finite
 from ccrm.errors import DataError, quoted
 from ccrm.gmm.weighting import whiten
 
 from . import blocks
+from .degrees import variance_factor
 from .heaps import Glimpse
 
 # A column is constant when its standard deviation is below this share of its mean.
 _CONSTANT = 1e-14
+_SINGLE_PRECISION = 2.0**-23  # the spacing of such numbers, as a share of their size
+_NEARLY_COLLINEAR = 1e-3  # of a column's variance, left by the others
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ class FirstStep(NamedTuple):
     loadings: np.ndarray
     coefficients: np.ndarray  # the intercept (zero if there is none), then the slopes
     bread: np.ndarray  # from the mean of (1, t) e to the error in the coefficients of (1, t)
+    variance_factor: float = 1.0  # as `degrees.variance_factor`
 
     @property
     def centre(self) -> np.ndarray:
@@ -160,6 +164,46 @@ def least_squares(spread: Spread, layout: Layout) -> FirstStep:
     return FirstStep(
         n, spread.dropped, n / spread.weight, shift, scale, loadings, coefficients, bread
     )
+
+
+def first_step(sample: Sample, spread: Spread) -> FirstStep:
+    """Least squares from the sample's `spread`, with what only its rows can add."""
+    first = least_squares(spread, sample.layout)
+    require_precision(sample, spread, first)
+    factor = variance_factor(sample, first.n, first.coefficients, first.scale[0])
+    return first._replace(variance_factor=factor)
+
+
+def require_precision(sample: Sample, spread: Spread, first: FirstStep) -> None:
+    """Refuse a regressor in single precision of which the others leave only its rounding.
+
+    `first` is least squares on the sample's columns, or on what fixed effects leave of them.
+    """
+    left = first.scale[1:] ** 2 / first.bread.diagonal()[1:]
+    variances = spread.products.diagonal()[1:] / spread.weight
+    is_doubtful = left[: len(variances)] < _NEARLY_COLLINEAR * variances
+    if not is_doubtful.any():
+        return
+    rounding = _SINGLE_PRECISION**2 * (variances + spread.mean[1:] ** 2)
+    layout = sample.layout
+    for j in 1 + np.flatnonzero(is_doubtful & (left[: len(variances)] < rounding)):
+        if sample.total(_values_in_double_precision, j):
+            continue
+        others = "the other regressors"
+        if layout.absorbed:
+            others += f" and the effects of {quoted(layout.absorbed)}"
+        raise DataError(
+            f"Collinear columns: {layout.names[j]!r} is held in single precision, and is a linear "
+            f"combination of {others} but for its rounding. Drop it, or one of those."
+        )
+
+
+def _values_in_double_precision(rows: Rows, j: int) -> int:
+    """How many of column j's values single precision cannot hold."""
+    if j >= len(rows.columns):  # a sparse dummy is exact
+        return len(rows)
+    with np.errstate(over="ignore"):
+        return int(np.count_nonzero(rows.columns[j] != rows.columns[j].astype(np.float32)))
 
 
 def _refuse_constants(constant: np.ndarray, mean: np.ndarray, layout: Layout) -> None:

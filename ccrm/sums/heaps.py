@@ -1,5 +1,6 @@
-"""Rows that pile up at an extreme of the outcome, as under top-coding."""
+"""Outcomes that are not continuous: heaps at an extreme, as under top-coding; 0 or 1; counts."""
 
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,19 @@ from ccrm.data.sample import Rows
 LEAST_HEAP = 0.01  # of the rows
 _FEWEST_IN_HEAP = 5
 _GLIMPSED_ROWS = 4096  # of each piece: a heap that counts has some forty of them
+# The median of the positive values. Larger whole numbers are more often money or hours.
+_LARGEST_COUNT = 100
+
+
+class Support(Enum):
+    CONTINUOUS = "continuous"
+    BINARY = "binary"
+    COUNT = "count"
+
+
+class Shape(NamedTuple):
+    support: Support = Support.CONTINUOUS
+    heap: float = 0.0  # as `heap_share`
 
 
 def heap_share(counts: np.ndarray) -> float:
@@ -53,15 +67,28 @@ class Glimpse(NamedTuple):
             return Glimpse(values, None)
         return Glimpse(values, np.concatenate([self.counts, other.counts]))
 
-    def heap(self) -> float:
-        """As `heap_share`."""
+    def support(self) -> Support:
+        if not len(self.values):
+            return Support.CONTINUOUS
+        lowest, highest = self.values.min(), self.values.max()
+        if lowest < highest and ((self.values == lowest) | (self.values == highest)).all():
+            return Support.BINARY
+        if lowest < 0 or highest == 0 or (self.values != np.rint(self.values)).any():
+            return Support.CONTINUOUS
+        is_positive = self.values > 0
+        counts = None if self.counts is None else self.counts[is_positive]
+        share = np.average(self.values[is_positive] <= _LARGEST_COUNT, weights=counts)
+        return Support.COUNT if share > 0.5 else Support.CONTINUOUS
+
+    def shape(self) -> Shape:
         values, backwards = self.values, self.values[::-1]
         if not len(values):
-            return 0.0
+            return Shape()
         last = len(values) - 1
         are_single = (
             values.argmax() + backwards.argmax() == last == values.argmin() + backwards.argmin()
         )
         if are_single and self.counts is None:
-            return 0.0
-        return heap_share(np.bincount(np.unique(values, return_inverse=True)[1], self.counts))
+            return Shape(self.support()) if values[0].is_integer() else Shape()
+        counts = np.bincount(np.unique(values, return_inverse=True)[1], self.counts)
+        return Shape(self.support(), heap_share(counts))

@@ -12,9 +12,10 @@ from ccrm.errors import SpecificationError
 from ccrm.gmm.smooth import Moments
 from momentgen.runtime import RowKernel, compiled, zeros
 
-from .clusters import ClusterTotals, indicator, made_positive, require_clusters
+from .clusters import ClusterTotals, indicator, require_clusters
 from .first_step import FirstStep
 from .threads import in_parallel
+from .two_way import made_positive
 
 _SLICE_FLOATS = 1 << 19  # so that a slice stays in the cache
 _FEWEST_SLICE_ROWS = 1024
@@ -46,6 +47,7 @@ class _Sums(NamedTuple):
     totals: np.ndarray  # of the features
     products: np.ndarray  # (features, leading features); zeros if there are clusters
     responses: np.ndarray  # (conditions, 1 + regressors): of d condition / d residual, times (1, w)
+    powers: np.ndarray  # (2, conditions): the sums of their squares and fourth powers
 
     def __add__(self, other: "_Sums") -> "_Sums":  # type: ignore[override]
         return _Sums(*map(add, self, other))
@@ -76,6 +78,20 @@ def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
                 c += left[rows[2], i] * right[k, i]
                 d += left[rows[3], i] * right[k, i]
             out[rows[3], k], out[rows[2], k], out[rows[1], k], out[rows[0], k] = d, c, b, a
+    return out
+
+
+@compiled("the data passes")
+def _even_powers(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """As `_Sums.powers`."""
+    out = zeros((2, len(values)))
+    for j in range(len(values)):
+        second = fourth = 0.0
+        for i in range(len(weights)):
+            square = values[j, i] * values[j, i]
+            second += weights[i] * square
+            fourth += weights[i] * square * square
+        out[0, j], out[1, j] = second, fourth
     return out
 
 
@@ -123,7 +139,8 @@ def _over_run(rows: Rows, conditions: RowConditions, theta: np.ndarray, span: ra
             else:
                 products = _products(features, leading)
                 totals = products[:, 0]
-            sums = _Sums(totals, products, _products(in_residual, regressors))
+            powers = _even_powers(features[1 : 1 + conditions.kernel.n_conditions], regressors[0])
+            sums = _Sums(totals, products, _products(in_residual, regressors), powers)
             total = sums if total is None else total + sums
     assert total is not None
     return _Piece(
@@ -164,6 +181,7 @@ def moments_at(
         # The corrected conditions, in terms of the leading features.
         corrected, shift = np.eye(n_leading)[own], None
         if first is not None:
+            cov *= first.variance_factor
             responses = sums.responses / n
             if sample.layout.intercept:  # as in `Statistics.with_a_shift`
                 shift = responses[:, 0] * first.scale[0]
@@ -171,13 +189,16 @@ def moments_at(
             corrected[:, own.stop :] = -responses.dot(first.to_units(first.bread))
         with_conditions = cov.dot(corrected.T)
         corrected_cov = corrected.dot(with_conditions[:n_leading])
+        carried_by = np.nan_to_num(sums.powers[0] / sums.powers[1] * sums.powers[0])
     places, sources = (
         conditions.kernel.jacobian_places,
         n_leading + conditions.kernel.jacobian_sources,
     )
     jacobian, with_jacobian = np.zeros((k, n_parameters)), np.zeros((k, n_parameters, k))
     jacobian[places], with_jacobian[places] = mean[sources], with_conditions[sources]
-    moments = Moments(mean[own], jacobian, cov[own, own], corrected_cov, with_jacobian, shift)
+    moments = Moments(
+        mean[own], jacobian, cov[own, own], corrected_cov, with_jacobian, shift, carried_by
+    )
     return moments, None if clusters is None else _counted(clusters, k)
 
 
@@ -198,7 +219,8 @@ def _covariance(
     cov = clusters.variance(of_clusters)
     if clusters.is_two_way and np.isfinite(cov).all():
         of_cells = of_clusters(clusters, 1.0)[:n_leading]
-        cov[:n_leading] = made_positive(cov[:n_leading], of_cells, np.zeros(n_leading, bool))
+        sizes = np.sqrt((clusters.dense[:, :n_leading] ** 2).sum(axis=0))
+        cov[:n_leading] = made_positive(cov[:n_leading], of_cells, sizes)
     return cov
 
 

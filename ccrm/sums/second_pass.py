@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,20 +16,12 @@ from .clusters import ClusterTotals, indicator
 from .effects import NetRows
 from .first_step import FirstStep
 
+if TYPE_CHECKING:
+    from .effect_sums import EffectSums
+
 _CHUNK_FLOATS = 1 << 20
+_WIDTH_WITH_EFFECTS = 180  # gives runs of rows whose features and scores stay in the cache
 _NO_LAW = np.zeros(0)
-
-
-class EffectSums(NamedTuple):
-    """What fixed effects change in the variance of the features f, in working units.
-
-    With P the projection on their dummies, the scores become e, then (t - Pt) e for each regressor,
-    then e times the centred P df/de, which carries the error in the effects to the features.
-    """
-
-    products: np.ndarray | None  # of (f, scores) over the rows; None if there are clusters
-    explained: np.ndarray  # (features, regressors): the mean of df/de times Pt
-    bread: np.ndarray  # as `FirstStep.bread`
 
 
 @dataclass(frozen=True)
@@ -66,7 +58,8 @@ def power_sums(
     survey = layout.weight_type == "survey"
     plain, squared = sums(rows, task, False), sums(rows, task, True) if survey else None
     if isinstance(rows, NetRows):
-        return Sums(plain, squared, *_with_effects(rows, task, first.n))
+        effects = _with_effects(rows, task, first)
+        return Sums(plain, squared, effects.clusters, effects)
     return Sums(plain, squared, _cluster_totals(rows, task) if layout.clustered else None)
 
 
@@ -108,7 +101,7 @@ def evaluate_monomials(values: np.ndarray, exponents: np.ndarray) -> np.ndarray:
     result = np.ones((len(exponents), values.shape[1]))
     for variable, wanted in zip(values, exponents.T, strict=False):
         power = np.ones_like(variable)
-        for k in range(1, wanted.max() + 1):
+        for k in range(1, wanted.max(initial=0) + 1):
             power *= variable
             for row in np.flatnonzero(wanted == k):
                 result[row] *= power
@@ -175,37 +168,14 @@ def _cluster_totals(rows: Rows, task: _Pass) -> ClusterTotals:
     return ClusterTotals(rows.cluster_labels, dense, dummies)
 
 
-def _with_effects(rows: NetRows, task: _Pass, n: int) -> tuple[ClusterTotals | None, EffectSums]:
-    """One pass projects the regressors and df/de on the dummies, and another forms the scores."""
-    kernel, projection = task.kernel, rows.projection
-    multipliers, lowered = kernel.slopes
-    k, m = len(rows.columns) - 1, len(kernel.features)
-    width = 1 + k + 2 * m
-    totals, mean_slopes = np.zeros((projection.n_levels, k + m)), np.zeros(m)
-    for part, values, weights in _working_chunks(rows, task, width):
-        slopes = multipliers[:, None] * _monomials(values, task, lowered)
-        totals += projection.dummies_of(part).T @ (np.vstack([values[1:], slopes]) * weights).T
-        mean_slopes += slopes @ weights / n
-    by_level = projection.solve(totals / task.factor)
+def _with_effects(rows: NetRows, task: _Pass, first: FirstStep) -> EffectSums:
+    from .effect_sums import effect_sums
 
-    second_moments, products = np.zeros((k, k)), np.zeros((width, width))
-    by_cluster = np.zeros((0 if rows.clusters is None else len(rows.cluster_labels), width))
-    for part, values, weights in _working_chunks(rows, task, width):
-        projected = (projection.dummies_of(part) @ by_level).T
-        e, net = values[0], values[1:] - projected[:k]
-        of_effects = projected[k:] - mean_slopes[:, None]
-        both = np.vstack([_monomials(values, task, kernel.features), e, net * e, of_effects * e])
-        second_moments += (net * weights) @ net.T / n
-        if part.clusters is None:
-            squares = weights**2 if rows.layout.weight_type == "survey" else weights
-            products += (both * squares) @ both.T
-        else:
-            present, codes = np.unique(part.clusters, return_inverse=True)
-            by_cluster[present] += indicator(codes, len(present), weights) @ both.T
+    def runs(exponents: np.ndarray) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+        start = 0
+        for part, values, weights in _working_chunks(rows, task, _WIDTH_WITH_EFFECTS):
+            span = slice(start, start + len(part))
+            yield span, values, weights, _monomials(values, task, exponents)
+            start = span.stop
 
-    bread = np.eye(1 + k)
-    bread[1:, 1:] = np.linalg.inv(second_moments)
-    explained = totals[:, k:].T @ by_level[:, :k] / n
-    if rows.clusters is None:
-        return None, EffectSums(products, explained, bread)
-    return ClusterTotals(rows.cluster_labels, by_cluster), EffectSums(None, explained, bread)
+    return effect_sums(rows, task.kernel, runs, first.n, task.factor, first.scale[1:])

@@ -11,17 +11,19 @@ from ccrm.errors import DataError
 from ccrm.gmm.problem import Distance, Features, Problem
 from momentgen.runtime import Kernel, locate
 
-from .clusters import ClusterTotals, made_positive, require_clusters
+from .clusters import ClusterTotals, require_clusters
 from .first_step import (
     FirstStep,
     Spread,
-    least_squares,
+    first_step,
     measure,
     require_noise,
     require_rows,
     standardise,
 )
+from .heaps import Shape
 from .second_pass import Sums, dummy_standardiser, power_sums
+from .two_way import coefficients_made_positive, made_positive
 
 # Residuals cancel within clusters, as under a dummy for each, when clustering leaves their mean
 # less than this share of its variance. It allows for a panel that was demeaned and then rounded.
@@ -57,7 +59,7 @@ class Statistics(NamedTuple):
     squared: np.ndarray  # the same under the weights that a variance takes
     residuals_cancel: bool = False  # whether they add up to zero within each cluster
     distance: Distance | None = None  # if set, it stands for the kernel's conditions
-    heap: float = 0.0  # as `heap_share`
+    outcome: Shape = Shape()
 
     @property
     def slope_units(self) -> np.ndarray:
@@ -132,7 +134,7 @@ def summarise(
     layout = sample.layout
     spread = sample.total(measure, threads) if known is None else known[0]
     require_rows(spread, layout, len(layout.names) + kernel.n_conditions)
-    first = least_squares(spread, layout) if known is None else known[1]
+    first = first_step(sample, spread) if known is None else known[1]
     products, m = _positions(kernel, len(layout.controls))[0], len(kernel.features)
 
     sums = sample.total(power_sums, first, kernel, threads)
@@ -143,8 +145,7 @@ def summarise(
             first = first.rescaled(size)
             sums = sample.total(power_sums, first, kernel, threads)
     statistics = corrected(sums, first, kernel, layout, first.centre[: layout.p] * (not centred))
-    heap = spread.glimpse.heap()
-    return statistics._replace(heap=heap) if heap else statistics
+    return statistics._replace(outcome=spread.glimpse.shape())
 
 
 def corrected(
@@ -161,7 +162,7 @@ def corrected(
     m, p, n = len(kernel.features), layout.p, float(first.n)
     plain = sums.plain / n
     mean = plain[products[0, :m]]
-    cov, clusters = _mean_covariance(sums, products, mean, first, kernel, layout)
+    cov, of_cells, clusters = _mean_covariance(sums, products, mean, first, kernel, layout)
 
     slope = plain[derivatives] * kernel.slopes[0][:, None]
     response = np.zeros((m, len(first.bread)))
@@ -173,29 +174,36 @@ def corrected(
     if sums.effects is None:
         correction, to_coefficients = response.dot(first.bread), first.to_units(first.bread)
     else:
-        _, explained, bread = sums.effects
-        response[:, 1:] -= explained
-        correction = np.hstack([response.dot(bread), np.eye(m)])
-        to_coefficients = np.hstack([first.to_units(bread), np.zeros((len(bread), m))])
-    moved = cov[:m] - correction.dot(cov[m:])
-    with_scores, scale = moved[:, m:], first.scale[: p + 1] if user_units else None
-    for_weights, for_errors = cov[:m, :m].copy(), moved[:, :m] - with_scores.dot(correction.T)
-    residuals_cancel = clusters is not None and cov[m, m] < CANCELLED
+        bread, loadings = sums.effects.bread, sums.effects.loadings
+        response[:, 1:] -= sums.effects.explained
+        correction = np.hstack([response.dot(bread), loadings])
+        to_coefficients = np.pad(first.to_units(bread), [(0, 0), (0, loadings.shape[1])])
+
+    if of_cells is None:
+        for_weights = cov[:m, :m].copy()
+        joint = _joint(cov, correction, to_coefficients, n, first_step_cov)
+    else:
+        sizes = np.sqrt(plain[kernel.products.diagonal()])
+        for_weights = made_positive(cov[:m, :m], of_cells[:m, :m], sizes)
+        two_way, reference = (_joint(c, correction, to_coefficients, n) for c in (cov, of_cells))
+        joint = _mended(two_way, reference, sizes, layout.p, n)
+    for_errors, with_first_step, first_step_cov = joint
+    of_mean_residual = cov[m, m] if of_cells is None else of_cells[m, m]
+    residuals_cancel = clusters is not None and of_mean_residual < CANCELLED
     if residuals_cancel:
         # The condition E(e) = 0 then has no variance, and could not be weighted. So it is given
         # that of a common shift in e, which a free sigma_1 absorbs without moving the slopes.
         shift = np.outer(slope[:, 0], slope[:, 0])
         for_weights += shift
         for_errors += shift
-    if first_step_cov is None:
-        first_step_cov = to_coefficients.dot(cov[m:, m:]).dot(to_coefficients.T) / n
+    scale = first.scale[: p + 1] if user_units else None
     return Statistics(
         kernel,
         layout,
         first,
         Features(n, mean, for_weights, for_errors),
         plain[kernel.products],
-        with_scores.dot(to_coefficients.T),
+        with_first_step,
         first_step_cov,
         clusters,
         centre,
@@ -204,6 +212,46 @@ def corrected(
         plain if sums.squared is None else sums.squared / n,
         residuals_cancel,
     )
+
+
+class _Joint(NamedTuple):
+    """The covariances of the corrected features and least squares, as `Statistics` has them."""
+
+    corrected_cov: np.ndarray
+    with_first_step: np.ndarray
+    first_step_cov: np.ndarray
+
+    def as_matrix(self, n: float) -> np.ndarray:
+        """n times the covariance of the features' mean, then the coefficients."""
+        features, crossed, coefficients = self
+        return np.block([[features, crossed], [crossed.T, n * coefficients]])
+
+
+def _joint(
+    cov: np.ndarray, correction: np.ndarray, to_coefficients: np.ndarray, n: float,
+    first_step_cov: np.ndarray | None = None,
+) -> _Joint:  # fmt: skip
+    """From the `cov` of (f, scores). The corrected features are f - correction @ scores."""
+    m = len(correction)
+    moved = cov[:m] - correction.dot(cov[m:])
+    with_scores = moved[:, m:]
+    if first_step_cov is None:
+        first_step_cov = to_coefficients.dot(cov[m:, m:]).dot(to_coefficients.T) / n
+    corrected_cov = moved[:, :m] - with_scores.dot(correction.T)
+    return _Joint(corrected_cov, with_scores.dot(to_coefficients.T), first_step_cov)
+
+
+def _mended(two_way: _Joint, of_cells: _Joint, sizes: np.ndarray, p: int, n: float) -> _Joint:
+    """The mean slopes are mended first, then the features, then each other coefficient."""
+    m = len(sizes)
+    order = np.r_[m + 1 : m + 1 + p, :m, m, m + 1 + p : m + len(two_way.first_step_cov)]
+    variance, reference = (own.as_matrix(n)[np.ix_(order, order)] for own in (two_way, of_cells))
+    sizes = np.r_[np.sqrt(reference.diagonal()[:p].clip(0)), sizes]
+    head = slice(len(sizes))
+    variance[head, head] = made_positive(variance[head, head], reference[head, head], sizes, p)
+    back = np.argsort(order)
+    mended = coefficients_made_positive(variance, reference, sizes)[np.ix_(back, back)]
+    return _Joint(mended[:m, :m].copy(), mended[:m, m:], mended[m:, m:] / n)
 
 
 def summarise_plain(sample: Sample, kernel: Kernel, threads: int) -> Statistics:
@@ -219,7 +267,10 @@ def summarise_plain(sample: Sample, kernel: Kernel, threads: int) -> Statistics:
     sums = sample.total(power_sums, first, kernel, threads)
     second = sums.plain[kernel.products] / n
     mean = second[0].copy()
-    cov, clusters = _mean_covariance(sums, kernel.products, mean, first, kernel, sample.layout)
+    layout = sample.layout
+    cov, of_cells, clusters = _mean_covariance(sums, kernel.products, mean, first, kernel, layout)
+    if of_cells is not None:
+        cov = made_positive(cov, of_cells, np.sqrt(second.diagonal()))
     loadings = kernel.loadings(np.concatenate([spread.mean, np.where(constant, 0.0, sd)]))
     features = Features(float(n), mean, cov, cov)
     return Statistics(
@@ -238,32 +289,37 @@ def summarise_plain(sample: Sample, kernel: Kernel, threads: int) -> Statistics:
     )
 
 
+class _MeanCovariance(NamedTuple):
+    cov: np.ndarray  # n times that of the mean of (f, scores). With two ways it is not yet mended
+    of_cells: np.ndarray | None  # with two ways, the same if their cells were the clusters
+    clusters: int | None  # in the coarser way
+
+
 def _mean_covariance(
     sums: Sums, products: np.ndarray, mean: np.ndarray, first: FirstStep, kernel: Kernel,
     layout: Layout,
-) -> tuple[np.ndarray, int | None]:  # fmt: skip
-    """n times the covariance of the mean of (f, scores); and the clusters, in the coarser way."""
+) -> _MeanCovariance:  # fmt: skip
+    degrees = first.n / first.variance_factor
     if sums.clusters is None:
         if sums.effects is not None and sums.effects.products is not None:
-            return _centred(sums.effects.products, mean) / first.n, None
-        second = (sums.plain if sums.squared is None else sums.squared)[products]
-        return _centred(second, mean) / first.n, None
-
+            second = sums.effects.products
+        else:
+            second = (sums.plain if sums.squared is None else sums.squared)[products]
+        return _MeanCovariance(_centred(second, mean) / degrees, None, None)
     used = slice(len(products) if sums.effects is None else None)
 
     def cluster_products(totals: ClusterTotals, sign: float) -> np.ndarray:
         return sign * _centred(_cluster_products(totals, first, len(mean))[used, used], mean)
 
-    counts, cov = sums.clusters.counts(), sums.clusters.variance(cluster_products)
+    counts = sums.clusters.counts()
     if layout.within:
         # Each cluster of differences has a mirror image, which is no further evidence.
-        counts, cov = [count // 2 for count in counts], 2 * cov
+        counts = [count // 2 for count in counts]
+        degrees /= 2
     require_clusters(counts, kernel.n_conditions)
-    if layout.two_way:
-        of_regressors = np.zeros(len(cov), bool)
-        of_regressors[len(mean) + bool(layout.absorbed) : len(products)] = True
-        cov = made_positive(cov, cluster_products(sums.clusters, 1.0), of_regressors)
-    return cov / first.n, min(counts)
+    of_cells = cluster_products(sums.clusters, 1.0) / degrees if layout.two_way else None
+    cov = sums.clusters.variance(cluster_products) / degrees
+    return _MeanCovariance(cov, of_cells, min(counts))
 
 
 def _centred(second: np.ndarray, mean: np.ndarray) -> np.ndarray:

@@ -39,6 +39,13 @@ def _start(function: Callable, *arguments: Any) -> Future:
         return done
 
 
+def stop_if_cancelled() -> None:
+    """On a thread that works for `in_parallel`, give up once its caller has."""
+    for stop in _stops.get():
+        if stop.is_set():
+            raise CancelledError
+
+
 def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> None:
     """Call work(progress, spins) here and on other threads, until all tasks are finished.
 
@@ -46,9 +53,7 @@ def share(work: Callable[[np.ndarray, int], None], tasks: int, threads: int) -> 
     thread that wakes late just does less. Waking a thread can take as long as a task, so this one
     polls for the last task `spins` times before it sleeps.
     """
-    for stop in _stops.get():
-        if stop.is_set():
-            raise CancelledError
+    stop_if_cancelled()
     progress = np.zeros(2, np.int64)
     if threads < 2:
         work(progress, 0)

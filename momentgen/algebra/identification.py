@@ -16,6 +16,7 @@ from momentgen.runtime import monomials
 from momentgen.runtime.specification import Specification
 
 from .derivation import Derivation
+from .functions import elementary, real_form
 from .split import is_polynomial, polynomials
 from .system import MomentSystem
 
@@ -100,6 +101,7 @@ def _system_report(system: MomentSystem) -> IdentificationReport:
 
     The conditions may hold exp or log, so this is in floating point.
     """
+    system._require_no_jumps()
     generator, parameters = random.Random(0), list(system.parameters)
     point = {symbol: generator.uniform(0.3, 1.3) for symbol in (*parameters, *system._constants)}
     for group in system.simplexes:  # a sum of products of probabilities is then one too
@@ -149,9 +151,11 @@ def _mean_jacobian(system: MomentSystem, point: dict, generator: random.Random) 
     real = {
         symbol: sp.Symbol(f"s{j}", real=True) for j, symbol in enumerate([*point, *system.data])
     }
-    conditions = sp.Matrix([g.xreplace(real) for g in system.conditions.values()])
+    conditions = sp.Matrix([real_form(g.xreplace(real)) for g in system.conditions.values()])
     jacobian = conditions.jacobian([real[symbol] for symbol in system.parameters])
-    at = sp.lambdify(list(real.values()), jacobian.tolist(), "mpmath", cse=True)
+    at = sp.lambdify(
+        list(real.values()), jacobian.applyfunc(elementary).tolist(), "mpmath", cse=True
+    )
     total = np.zeros(jacobian.shape, complex)
     for _ in range(sum(jacobian.shape)):
         row = [generator.uniform(0.1, 2.5) for _ in system.data]

@@ -11,6 +11,7 @@ import sympy as sp
 
 from momentgen.runtime.errors import SpecificationError
 
+from .jumps import can_jump, require_no_jumps
 from .numbers import Numbers
 from .printable import Printable
 from .split import is_polynomial
@@ -105,6 +106,18 @@ class MomentSystem(Printable):
             return self._history
         return History(dict(self.conditions), dict(self.conditions), (), conditions)
 
+    @property
+    def _by_gaps(self) -> tuple[Sequence[sp.Symbol], ...]:
+        """The ordered lists that move by their gaps. A bound on a later parameter forbids that."""
+        return tuple(own for own in self.ordered if self.bounds.keys().isdisjoint(own[1:]))
+
+    def _require_no_jumps(self) -> None:
+        """After a first step the residual moves with parameters too."""
+        moving = self.parameters if self._model is None else [*self.parameters, self.data[0]]
+        for label, condition in self.conditions.items():
+            if can_jump(condition):
+                require_no_jumps(f"Condition {label!r}", condition, moving, self.bounds)
+
     def _check(self) -> None:
         if not (self.conditions and self.data and self.parameters):
             raise SpecificationError("A system needs conditions, data symbols and parameters.")
@@ -122,11 +135,10 @@ class MomentSystem(Printable):
                 )
         shares = set().union(*(sp.expand(sp.Add(*group)).free_symbols for group in self.simplexes))
         chained = [symbol for chain in self.ordered for symbol in chain]
-        later = {symbol for chain in self.ordered for symbol in chain[1:]}
-        if len(set(chained)) < len(chained) or shares & set(chained) or later & set(self.bounds):
+        if len(set(chained)) < len(chained) or shares & set(chained):
             raise SpecificationError(
-                "An ordered parameter may stand in one list only, and be no probability. Only the "
-                "first of a list may have bounds. Order the slopes, say, and drop the rest."
+                "An ordered parameter may stand in one list only, and be no probability. Order the "
+                "slopes, say, and drop the rest."
             )
         constrained = shares.union(self.bounds, chained)
         if unknown := constrained - set(self.parameters):
@@ -227,9 +239,10 @@ class MomentSystem(Printable):
         """The system that its kernel is made from, and the values of that one's `_numbers`.
 
         Systems that differ only in the numbers of their restrictions, or in decimals, have the same
-        template, and get the same object. There, each ordered parameter but the first stands for
+        template, and get the same object. There, each later parameter of `_by_gaps` stands for
         its gap above the one before.
         """
+        self._require_no_jumps()
         history, numbers = self._as_written, Numbers()
         restrictions = tuple(
             tuple((symbol, numbers.lifted(value)) for symbol, value in values.items())
@@ -239,12 +252,12 @@ class MomentSystem(Printable):
             (k, numbers.without_decimals(g)) for k, g in history.unrestricted.items()
         )
         spec = None if self._model is None else self._model._spec
-        parts = conditions, restrictions, self.data, self.parameters, self.ordered, spec
+        parts = conditions, restrictions, self.data, self.parameters, self._by_gaps, spec
         if parts not in _TEMPLATES:
             if len(_TEMPLATES) >= _MOST_TEMPLATES:
                 _TEMPLATES.clear()
             gaps = {
-                s: sp.Add(*own[: k + 1]) for own in self.ordered for k, s in enumerate(own) if k
+                s: sp.Add(*own[: k + 1]) for own in self._by_gaps for k, s in enumerate(own) if k
             }
             _TEMPLATES[parts] = MomentSystem(
                 restricted(dict(conditions), [*map(dict, restrictions), gaps]),

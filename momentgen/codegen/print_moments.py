@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
+from momentgen.algebra.functions import real_form
 from momentgen.algebra.split import Residual, Split
 from momentgen.runtime.monomials import monomial_text
 
@@ -70,7 +71,7 @@ def _residual_body(
     first_term: int,
 ) -> list[str]:
     symbols = list(renaming.values())
-    coefficients = [sp.S(c.xreplace(renaming)) for c in residual.terms.values()]
+    coefficients = [real_form(sp.S(c.xreplace(renaming))) for c in residual.terms.values()]
     derivatives = {
         (j, k): coefficient.diff(symbol)
         for j, symbol in enumerate(symbols[:n_parameters])

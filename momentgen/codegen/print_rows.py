@@ -1,5 +1,6 @@
 """Source of the kernel that evaluates any conditions row by row, with their Jacobian."""
 
+from momentgen.algebra.functions import real_form
 from momentgen.algebra.system import MomentSystem
 from momentgen.runtime.errors import SpecificationError
 from momentgen.runtime.specification import MAX_CONDITIONS, limit
@@ -20,7 +21,7 @@ def print_rows(system: MomentSystem) -> list[str]:
                 f"Condition {label!r} does not involve the data. Remove it, or impose it with "
                 "restrict."
             )
-    conditions = [g.xreplace(renaming) for g in system.conditions.values()]
+    conditions = [real_form(g.xreplace(renaming)) for g in system.conditions.values()]
     derivatives = {
         (i, j): g.diff(renaming[symbol])
         for i, g in enumerate(conditions)

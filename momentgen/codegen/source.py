@@ -8,16 +8,22 @@ from collections.abc import Iterable, Sequence
 import sympy as sp
 from sympy.printing.numpy import NumPyPrinter
 
+from momentgen.algebra.functions import RealFunction, real_form
 from momentgen.runtime.errors import SpecificationError
 
 WIDTH = 100
 _RESERVED = re.compile(
-    r"theta|rho|c|g|i|jacobian|numpy|zeros|range|abs|builtins|functools|(c|t|rho|symbol)_?\d+"
+    r"theta|rho|c|g|i|jacobian|numpy|zeros|range|abs|max|min|builtins|functools|(c|t|rho|symbol)_?\d+"
     r"|math|int|carray|count|data|out|\w+_pointer|OUTPUTS"
 )
 
 
 class _Printer(NumPyPrinter):
+    def _print(self, expression: sp.Basic, **options: object) -> str:
+        if isinstance(expression, RealFunction):
+            return f"({self._print(expression.elementary())})"
+        return super()._print(expression, **options)
+
     def _print_Integer(self, number: sp.Integer) -> str:
         return str(number) if abs(number) < 2**53 else repr(float(number))
 
@@ -41,10 +47,17 @@ class _Printer(NumPyPrinter):
     def _print_Or(self, either: sp.Or) -> str:
         return f"({' or '.join(map(self._print, either.args))})"
 
-    def _by_cases(self, function: sp.Expr) -> str:
-        return self._print(function.rewrite(sp.Piecewise))
+    def _print_ITE(self, choice: sp.ITE) -> str:
+        return self._print(choice.to_nnf())
 
-    _print_Max = _print_Min = _print_Heaviside = _by_cases
+    def _print_Max(self, largest: sp.Max) -> str:
+        return f"max({', '.join(map(self._print, largest.args))})"
+
+    def _print_Min(self, smallest: sp.Min) -> str:
+        return f"min({', '.join(map(self._print, smallest.args))})"
+
+    def _print_Heaviside(self, step: sp.Heaviside) -> str:
+        return f"({self._print(real_form(step))})"
 
 
 def code(expression: sp.Expr, functions: Sequence[str] = ()) -> str:

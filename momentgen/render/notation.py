@@ -3,7 +3,7 @@
 import re
 
 import sympy as sp
-from sympy.printing.latex import LatexPrinter
+from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
 # The order of factors: probabilities, the error, the coefficients, then the data.
@@ -11,6 +11,9 @@ _STEMS = ("pi", "lambda", "sigma", "s", "omega", "a", "m", "b", "beta", "betahat
 _DATA = ("x", "e", "ytilde", "R")
 _BY_DEGREE = {"m", "omega", "rho"}  # their indices are powers: m_{1,0} comes before m_{0,1}
 _OURS = re.compile(r"([A-Za-z]+(?:_sum|_product)?)((?:_\d+)*)")
+_GREEK = "|".join(greek_letters_set | {name.title() for name in greek_letters_set})
+# The names that stand for notation: a Greek letter, or one of those or a usual variable's accented.
+_NOTATION = re.compile(rf"(?:(?:var)?(?:{_GREEK})|(?:{_GREEK}|[euxyz])(?:hat|tilde|bar))\d*")
 
 
 def _parts(symbol: sp.Symbol) -> tuple[str, list[int]]:
@@ -80,7 +83,12 @@ class _Latex(LatexPrinter):
         if not re.fullmatch(r"[A-Za-z]+\d*|beta_sum|beta_product", stem):
             return literal(symbol.name)
         marks = {"beta_sum": ["L+H"], "beta_product": ["LH"]}.get(stem, [])
-        base = r"\beta" if marks else super()._print_Symbol(sp.Symbol(stem))
+        if marks:
+            base = r"\beta"
+        elif _NOTATION.fullmatch(stem):
+            base = super()._print_Symbol(sp.Symbol(stem))
+        else:  # sympy would read the end of fiscal or subprime as an accent
+            base = re.sub(r"\d+", r"_{\g<0>}", stem)
         subscript = ",".join([*marks, *map(str, indices)])
         return (
             f"{{{base}}}_{{{subscript}}}"

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from momentgen.algebra.functions import real_form
 from momentgen.algebra.system import MomentSystem
 from momentgen.runtime.errors import SpecificationError
+
+from .languages import MATLAB_CHOICE, matlab_code, r_code
 
 # These are reserved in none of the languages, and do not clash with our own variables.
 _SAFE = re.compile(r"(?!(?:x|t|g|theta|data)_)[a-z]{1,12}(_\d{1,3})+|[abcdefhkmpqrsuvz]\d{0,3}")
@@ -48,15 +51,12 @@ def _steps(
 
 
 def _r(program: _Program) -> Iterator[str]:
-    def code(value: sp.Expr) -> str:
-        return sp.rcode(value, precision=17, strict=True)
-
     opening = ["  x <- as.matrix(x)"]
     opening += [f"  {symbol} <- theta[[{k}]]" for k, symbol in enumerate(program.parameters, 1)]
     opening += [f"  {symbol} <- x[, {k}]" for k, symbol in enumerate(program.regressors, 1)]
     yield from (f"# {line}".rstrip() for line in program.comments)
     yield "# jacobian(theta, y, x) is the mean Jacobian: conditions by parameters."
-    shared, values = _steps(program.conditions, code)
+    shared, values = _steps(program.conditions, r_code)
     yield from (
         "",
         "moments <- function(theta, y, x) {",
@@ -65,7 +65,7 @@ def _r(program: _Program) -> Iterator[str]:
     )
     yield f"  g <- matrix(0, length(y), {len(values)})"
     yield from (*(f"  g[, {k}] <- {value}" for k, value in enumerate(values, 1)), "  g", "}")
-    shared, values = _steps(list(program.jacobian.values()), code)
+    shared, values = _steps(list(program.jacobian.values()), r_code)
     yield from (
         "",
         "jacobian <- function(theta, y, x) {",
@@ -80,26 +80,25 @@ def _r(program: _Program) -> Iterator[str]:
 
 
 def _matlab(program: _Program) -> Iterator[str]:
-    def code(value: sp.Expr) -> str:
-        return sp.octave_code(value, precision=17, strict=True)
-
     yield "function [g, G] = moments(theta, y, x)"
     yield from (f"% {line}".rstrip() for line in program.comments)
     yield "% G is the mean Jacobian: conditions by parameters. Save this file as moments.m."
     yield "  y = y(:);"
     yield from (f"  {symbol} = theta({k});" for k, symbol in enumerate(program.parameters, 1))
     yield from (f"  {symbol} = x(:, {k});" for k, symbol in enumerate(program.regressors, 1))
-    shared, values = _steps(program.conditions, code)
+    shared, values = _steps(program.conditions, matlab_code)
     yield from (*(f"  {a} = {b};" for a, b in shared), f"  g = zeros(numel(y), {len(values)});")
     yield from (f"  g(:, {k}) = {value};" for k, value in enumerate(values, 1))
     yield from ("  if nargout < 2", "    return", "  end")
-    shared, values = _steps(list(program.jacobian.values()), code)
+    shared, values = _steps(list(program.jacobian.values()), matlab_code)
     yield from (f"  {a} = {b};" for a, b in shared)
     yield f"  G = zeros({len(program.conditions)}, {len(program.parameters)});"
     yield from (
         f"  G({i}, {j}) = mean({v});" for (i, j), v in zip(program.jacobian, values, strict=True)
     )
     yield "end"
+    if any(value.has(sp.Piecewise, sp.sinc) for value in program.conditions):
+        yield from ("", *MATLAB_CHOICE)
 
 
 WRITERS = {"r": _r, "matlab": _matlab}
@@ -117,9 +116,11 @@ def program(system: MomentSystem, language: str, title: str) -> str:
     names = (
         _renaming(system) | {outcome: sp.Symbol("y")} | dict(zip(others, regressors, strict=True))
     )
+    names = {symbol: sp.Symbol(name.name, real=True) for symbol, name in names.items()}
     # With least-squares slopes of zero, a derived system's residual is the outcome itself.
     names |= dict.fromkeys(system._constants, sp.S.Zero)
-    conditions = [g.xreplace(names) for g in system.conditions.values()]
+    system._require_no_jumps()
+    conditions = [real_form(g.xreplace(names)) for g in system.conditions.values()]
     parameters = [names[symbol] for symbol in system.parameters]
     jacobian = {
         (i, j): g.diff(symbol)

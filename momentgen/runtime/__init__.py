@@ -6,7 +6,7 @@ from .ahead import Task, end_with_parent, helpers
 from .commands import INTERRUPTED, add_specification_flags, run_command
 from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, SpecificationError
 from .exports import forward, lazy
-from .files import Content, require_writable, write_atomically
+from .files import Content, is_stream, require_writable, write_atomically
 from .mixture_layout import (
     CELL_ROWS,
     FIRST_PAIR,

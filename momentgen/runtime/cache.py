@@ -12,6 +12,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -50,8 +51,9 @@ def cached_module(name: str, description: str, generate: Callable[[], str]) -> M
                 write_atomically(path, text)
         except OSError:
             notice(f"{path.parent} is not writable; set CCRM_CACHE_DIR to keep kernels")
-            path = _scratch_folder() / path.name
-            write_atomically(path, text)
+            with suppress(OSError):  # with no room anywhere, the module runs from its text alone
+                path = _scratch_folder() / path.name
+                write_atomically(path, text)
     return _import(path, text)
 
 

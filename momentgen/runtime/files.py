@@ -20,6 +20,14 @@ def require_writable(path: Path) -> None:
         raise PermissionError(errno.EACCES, "it is write-protected", str(path))
 
 
+def is_stream(path: Path) -> bool:
+    """Whether it is a device, a pipe or an open descriptor, which must not be replaced."""
+    if not path.exists() or path.is_dir():
+        return False
+    is_descriptor = path.parent.name == "fd" and path.parts[1:2] in (("dev",), ("proc",))
+    return not path.is_file() or is_descriptor or path.parent == Path("/dev")
+
+
 def _fill(file: BinaryIO, content: Content) -> None:
     if callable(content):
         content(file)
@@ -29,12 +37,12 @@ def _fill(file: BinaryIO, content: Content) -> None:
 
 def write_atomically(path: Path, content: Content) -> None:
     """Write beside the file, then take its place. A file that exists keeps its permissions."""
-    path = Path(os.path.realpath(path))
     require_writable(path)
-    if path.exists() and not path.is_file():  # a device or a pipe must not be replaced
-        with open(path, "wb") as file:
+    if is_stream(path):
+        with open(path, "ab") as file:
             _fill(file, content)
         return
+    path = Path(os.path.realpath(path))
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "wb") as file:

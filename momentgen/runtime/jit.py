@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .ahead import Task, helpers, key
-from .errors import CCRMError
+from .errors import CCRMError, SpecificationError
 from .machine_code import cache_for, compile_cached
 
 # Rows in a block: a multiple of the widest unrolled vector loop, but no power of two, which
@@ -103,7 +103,13 @@ def task_for(function: Callable, *arguments: Any) -> Task:
 
 def entry_point(function: Callable, what: str) -> Any:
     """Compile a function of float pointers. Keep the result alive while using its `address`."""
-    return _compile(function, (_POINTER,) * function.__code__.co_argcount, what, True)
+    try:
+        return _compile(function, (_POINTER,) * function.__code__.co_argcount, what, True)
+    except numba.TypingError as error:
+        raise SpecificationError(
+            f"A function in {what} cannot be compiled. Write it with arithmetic and elementary "
+            "functions, such as exp, log, sqrt and erf."
+        ) from error
 
 
 @_intrinsic

@@ -38,10 +38,9 @@ def data(sample):
     ],
 )
 def test_least_squares_agrees_with_statsmodels(data, terms):
-    result, ols = (
-        fit(data, f"y ~ x + {terms}"),
-        smf.ols(f"y ~ x + {terms}", data).fit(cov_type="HC0"),
-    )
+    result = fit(data, f"y ~ x + {terms}")
+    are_many = len(result.ols) > len(data) / 100
+    ols = smf.ols(f"y ~ x + {terms}", data).fit(cov_type="HC1" if are_many else "HC0")
     assert_allclose(np.sort(result.ols), np.sort(ols.params), atol=1e-9)
     assert_allclose(np.sort(result.ols_se), np.sort(ols.bse), rtol=1e-7)
 

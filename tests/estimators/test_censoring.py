@@ -190,7 +190,7 @@ def test_a_heap_names_the_remedy(method, absorb):
         ({"censored": (np.nan, 9)}, "a number, a column or None"),
         ({"censored": 0}, r"must be \(lower, upper\)"),
         ({"censored": (None, None)}, r"must be \(lower, upper\)"),
-        ({"censored": (None, "y")}, "are not censored"),
+        ({"censored": (None, "y")}, "complete rows are censored"),
     ],
 )
 def test_bad_limits_are_refused(options, words):

@@ -20,7 +20,7 @@ from ccrm.estimators.likelihood.estimate import model_for
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood
 from ccrm.estimators.likelihood.posing import posed
 from ccrm.records import record_of
-from ccrm.sums.clusters import made_positive
+from ccrm.sums.two_way import made_positive
 
 METHODS = ["gmm", "optimal", "likelihood"]
 LEAST_SQUARES = {"K": 1, "normals": 1, "method": "likelihood"}
@@ -78,7 +78,7 @@ def test_least_squares_matches_pyfixest(effects, cluster, unit, options):
     theirs = pyfixest.feols(
         formula,
         data,
-        vcov={"CRV1": "+".join(cluster)} if cluster else "hetero",
+        vcov={"CRV1": "+".join(cluster or ["nr"])},  # groups this small count by their totals
         ssc=pyfixest.ssc(k_adj=False, G_adj=False),
     )
     ours = ccrm.fit(formula, data, "hours", cluster=cluster, unit=unit, **options)
@@ -273,7 +273,7 @@ def test_two_ways_of_which_one_nests_the_other_and_streamed(groups, method, tmp_
 
 def test_a_two_way_variance_is_mended_only_where_it_is_at_fault():
     variance = np.array([[2.0, 0.5, 1.0], [0.5, 1.0, 0.0], [1.0, 0.0, -0.3]])
-    mended = made_positive(variance, np.eye(3), np.array([True, True, False]))
+    mended = made_positive(variance, np.eye(3), np.ones(3), first=2)
     np.testing.assert_allclose(mended[:2], variance[:2])
     assert 1 / np.linalg.inv(mended)[2, 2] == pytest.approx(1)
 
@@ -307,7 +307,7 @@ def test_many_fits_take_effects(groups):
         ("y ~ x | id", {"cluster": ["id", "year"]}, "cluster varies within the unit"),
         ("y ~ x | id", {"cluster": ["id", "year", "s"]}, "one or two ways"),
         ("y ~ x | id", {"absorb": "year"}, "not both"),
-        ("y ~ x | id + z", {}, "the limit is 100"),
+        ("y ~ x | id + market", {}, "the limit is 100"),
         ("y ~ x | id:year", {}, "only columns joined by"),
         ("y ~ x | id | z", {}, "only columns joined by"),
         ("y ~ x", {"absorb": ["id", "id"]}, "different columns"),
@@ -315,7 +315,7 @@ def test_many_fits_take_effects(groups):
 )
 def test_what_cannot_be_fitted_is_refused(formula, options, words):
     with pytest.raises(ccrm.CCRMError, match=words):
-        ccrm.fit(formula, panel(), **WITHIN | options)
+        ccrm.fit(formula, panel().assign(market=lambda d: d.index % 150), **WITHIN | options)
 
 
 def test_effects_cannot_be_streamed(tmp_path):

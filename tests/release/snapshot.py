@@ -163,19 +163,27 @@ def fits_with_options():
     for method in ("gmm", "optimal", "likelihood"):
         model = {"random": "x", "method": method}
         found |= {
-            f"absorbed_{method}": ccrm.fit(f"{FORMULA} | unit + year", data, **model, cluster="unit"),
+            f"absorbed_{method}": ccrm.fit(
+                f"{FORMULA} | unit + year", data, **model, cluster="unit"
+            ),
             f"unclustered_{method}": ccrm.fit(f"{FORMULA} | unit", data, **model),
             f"two_way_{method}": ccrm.fit(FORMULA, data, **model, cluster=["unit", "market"]),
-            f"within_{method}": ccrm.fit(f"{FORMULA} | unit + period", short[1:-1], **model, unit="unit"),
-            f"constrained_{method}": ccrm.fit(FORMULA, sample(), **model, constraints=["b_1 = 1", "z1 = z2"]),
-        }  # fmt: skip
+            f"within_{method}": ccrm.fit(
+                f"{FORMULA} | unit + period", short[1:-1], **model, unit="unit"
+            ),
+            f"constrained_{method}": ccrm.fit(
+                FORMULA, sample(), **model, constraints=["b_1 = 1", "z1 = z2"]
+            ),
+        }
         if method != "gmm":
             found[f"profiled_{method}"] = ccrm.fit(
                 FORMULA, sample()[:1500], **model, intervals="profile"
             )
     likelihood = {"data": data, "random": "x", "method": "likelihood"}
     found["censored"] = ccrm.fit("topped ~ x + z1 + z2", **likelihood, censored=(None, 8))
-    found["censored_by_row"] = ccrm.fit("capped ~ x + z1 | year", **likelihood, censored=(None, "cap"))  # fmt: skip
+    found["censored_by_row"] = ccrm.fit(
+        "capped ~ x + z1 | year", **likelihood, censored=(None, "cap")
+    )
     return found
 
 

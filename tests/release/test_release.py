@@ -18,6 +18,8 @@ RELEASES = ("5435fbc", "a7242f6", "179e4db")
 SAVED = [path for release in RELEASES for path in sorted((FOLDER / release).glob("[a-z]*"))]
 # The penalty on its two terms of `shares` depended on how they were written.
 CORRECTED = ("types_shares",)
+# Their errors took no account of the absorbed levels; or were mended by the order of the rows.
+WITH_NEW_ERRORS = {"unclustered": 0.03, "two_way": 0.5}
 MEASURED = ("small_sample", "intercepts_differ")
 
 
@@ -91,6 +93,11 @@ def test_estimates_are_what_they_were(release, refitted):
             own | {"diagnostics": [d for d in own["diagnostics"] if d["code"] not in MEASURED]}
             for own in (old, new)
         )
+        if change := WITH_NEW_ERRORS.get(name.rpartition("_")[0]):
+            gaps = (result.params - pd.Series(old["params"])) / result.std_errors
+            assert gaps.abs().max() < (1 if result.n_clusters else 0.1), name
+            assert_kept(old["std_errors"], new["std_errors"], change, name)
+            continue
         if name in CORRECTED:
             gaps = (result.params - pd.Series(old["params"])) / result.std_errors
             assert gaps.abs().max() < 1e-4

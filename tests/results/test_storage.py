@@ -50,7 +50,7 @@ def test_damaged_files_and_failed_writes(fits, tmp_path, monkeypatch):
     for content, message in [
         (text[:-9], "damaged"),
         ("[]", "not a saved"),
-        (text.replace('"version": 3', '"version": 9'), "Upgrade"),
+        (text.replace('"version": 4', '"version": 9'), "Upgrade"),
         (text.replace('"K": [2]', '"K": [1]'), "damaged"),
     ]:
         path.write_text(content)

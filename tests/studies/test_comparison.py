@@ -168,13 +168,17 @@ def test_many_dummies_stay_in_the_mean_and_names_stay_text():
 
 
 @pytest.mark.parametrize(
-    "censor", [lambda y: y.clip(upper=y.quantile(0.8)), lambda y: 1.0 * (y > 0)]
+    ("censor", "cause"),
+    [
+        (lambda y: y.clip(upper=y.quantile(0.8)), "censoring"),
+        (lambda y: 1.0 * (y > 0), "two values"),
+    ],
 )
-def test_a_censored_outcome_is_not_taken_for_types(censor):
+def test_a_censored_outcome_is_not_taken_for_types(censor, cause):
     data = ccrm.simulate(replace(ONE, u=noise), 2000)
     found = ccrm.compare(FORMULA, data.assign(y=censor(data.y)), "x")
     assert not found.table["sound"][found.table["types"]].any()
-    assert found.supports_types is None and "censoring" in found.verdict
+    assert found.supports_types is None and cause in found.verdict
 
 
 def test_too_many_types_are_refused_before_any_fit():

@@ -4,29 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccrm.data.sample import Grouping, Layout, Rows
+from ccrm.data.sample import Layout, Rows
 from ccrm.errors import DataError, quoted
-from ccrm.records import FixedEffects
+from ccrm.records import FixedEffects, Record
 from ccrm.sums.effects import NetRows, Projection
-from ccrm.sums.first_step import Spread, least_squares, measure, require_rows
+from ccrm.sums.first_step import Spread, least_squares, measure, require_precision
 
 _NO_VARIATION = 1e-12  # of a column's sum of squares
-
-
-def in_use(grouping: Grouping) -> Grouping:
-    """Without the levels that have no rows."""
-    present = np.bincount(grouping.codes, minlength=len(grouping.labels)) > 0
-    if present.all():
-        return grouping
-    return Grouping((present.cumsum() - 1)[grouping.codes], grouping.labels[present])
-
-
-def counted(rows: Rows) -> Rows:
-    """The rows that have weight, with an intercept, and with the levels that they use."""
-    if rows.weights is not None and not rows.weights.all():
-        rows = rows.take(np.flatnonzero(rows.weights))
-    layout = rows.layout._replace(intercept=True)
-    return replace(rows, layout=layout, absorbed=list(map(in_use, rows.absorbed)))
 
 
 def require_variation(layout: Layout, spread: Spread, left: np.ndarray) -> None:
@@ -41,30 +25,58 @@ def require_variation(layout: Layout, spread: Spread, left: np.ndarray) -> None:
         )
 
 
+def _require_rows_to_spare(layout: Layout, nobs: int, projection: Projection) -> None:
+    fitted = sum(projection.free_levels()) + len(layout.names)
+    if nobs <= fitted:
+        raise DataError(
+            f"The levels of {quoted(layout.absorbed)} and the regressors have {fitted:,} "
+            f"coefficients, for {nobs:,} rows. Absorb only columns that label groups of rows."
+        )
+
+
 def net_of_groups(rows: Rows, threads: int) -> NetRows:
     """By Frisch, Waugh and Lovell: regress what the dummies leave, then recover their effects."""
-    rows = counted(rows)
     layout, spread = rows.layout, measure(rows, threads)
     projection = Projection(rows.absorbed, rows.weights)
-    require_rows(
-        spread, layout, max(len(labels) for _, labels in rows.absorbed) + len(layout.names)
-    )
+    _require_rows_to_spare(layout, spread.observations(layout), projection)
     centred = [column - mean for column, mean in zip(rows.columns, spread.mean, strict=True)]
     by_level = projection.coefficients(centred)
     demeaned = [c - projection.dummies @ own for c, own in zip(centred, by_level.T, strict=True)]
     left = measure(replace(rows, columns=demeaned), threads)
     require_variation(layout, spread, left.products.diagonal())
-    slopes = least_squares(left, layout._replace(intercept=False)).coefficients[1:]
-    effects = by_level @ np.r_[1.0, -slopes]
+    within = least_squares(left, layout._replace(intercept=False))
+    require_precision(rows, spread, within)
+    effects = by_level @ np.r_[1.0, -within.coefficients[1:]]
     columns = [rows.columns[0] - projection.dummies @ effects, *rows.columns[1:]]
-    fields = vars(replace(rows, columns=columns))
-    return NetRows(**fields, projection=projection, effects=effects, outcome=rows.columns[0])
+    return NetRows(
+        **vars(replace(rows, columns=columns)),
+        projection=projection,
+        effects=effects,
+        explained=by_level[:, 1:],
+        outcome=rows.columns[0],
+    )
+
+
+def effects_under_moments(record: Record, rows: NetRows) -> tuple[FixedEffects, ...]:
+    """Those of least squares, which follow the coefficients as far as constraints moved them."""
+    if record.imposed is None:
+        return labelled_effects(rows, rows.effects)
+    moved = record.mean_coefficients() - record.mean_coefficients(record.imposed.free_values)
+    return labelled_effects(rows, rows.effects - rows.explained @ moved)
 
 
 def labelled_effects(rows: NetRows, values: np.ndarray) -> tuple[FixedEffects, ...]:
     """From the `values` of all levels. Each column's have a weighted mean of zero."""
-    found = []
-    for grouping, span in zip(rows.absorbed, rows.projection.spans, strict=True):
-        mean = np.average(values[span], weights=rows.projection.sizes[span])
+    projection, found = rows.projection, []
+    for grouping, span in zip(rows.absorbed, projection.spans, strict=True):
+        mean = np.average(values[span], weights=projection.sizes[span])
         found.append(FixedEffects(grouping.labels, values[span] - mean))
-    return tuple(found)
+    return with_sets(found, projection)
+
+
+def with_sets(effects: list[FixedEffects], projection: Projection) -> tuple[FixedEffects, ...]:
+    """Each column's effects with their connected sets, unless all levels are connected."""
+    if not projection.sets.any():
+        return tuple(effects)
+    pairs = zip(effects, projection.spans, strict=True)
+    return tuple(own._replace(sets=projection.sets[span].astype(float)) for own, span in pairs)

@@ -1,13 +1,15 @@
 """The likelihood method, one call a step."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ccrm.data.sample import Sample
+from ccrm.data.sample import Rows, Sample
 from ccrm.errors import DataError, IdentificationError
 from ccrm.estimators.constraints import Equations, equations_for, equations_on, imposed_on
+from ccrm.estimators.diagnostics import wild_rows
 from ccrm.estimators.hypotheses import unavailable
 from ccrm.estimators.intervals.choice import is_well_separated, with_intervals
 from ccrm.estimators.moments.optimal import fit_optimal
@@ -18,15 +20,20 @@ from ccrm.sums.first_step import require_rows
 
 from .evaluation.objective import Likelihood
 from .model.common_blocks import Dummies
-from .model.frame import Frame
+from .model.frame import Frame, frame_of
 from .model.model import Model, blocks_for, model_of
 from .posing import posed
 from .reporting.criterion import LikelihoodCriterion, allowance_for
 from .reporting.homogeneity import Homogeneity
+from .reporting.least_squares import least_squares
 from .reporting.record import Pilots, report
 from .search.constrained import constrained_ascent
+from .search.outliers import has_wild_rows, tamed, with_wild_rows
 from .search.stages import Ascent, ascend
 from .search.starts import quadrature_starts, starts_for
+from .search.subsamples import some_rows
+
+_MOST_TAMINGS = 4  # rounds of setting wild rows aside, since the wildest hide the others
 
 
 def fit_likelihood(given: Sample, options: Options) -> Record:
@@ -34,8 +41,12 @@ def fit_likelihood(given: Sample, options: Options) -> Record:
     model = model_for(frame, options)
     if options.quadrature is not None:
         return _on_quadrature(sample, frame, model, options, options.quadrature)
-    pilots = fit_pilots(given, frame, options)
-    ascent = find_maximum(sample, frame, model, options, pilots)
+    some = some_rows(sample, frame)
+    if options.normals != 1 and has_wild_rows(some, frame):
+        ascent, pilots = _around_wild_rows(sample, frame, model, options)
+    else:
+        pilots = fit_pilots(given, frame, options)
+        ascent = find_maximum(sample, frame, model, options, pilots, some)
     record = report(sample, options, ascent, pilots)
     equations = Equations.none(record)
     if options.is_constrained:
@@ -84,11 +95,53 @@ def fit_pilots(sample: Sample, frame: Frame, options: Options) -> Pilots:
 
 
 def find_maximum(
-    sample: Sample, frame: Frame, model: Model, options: Options, pilots: Pilots
-) -> Ascent:
-    """The whole search, from its starts to the last Newton step on all rows."""
+    sample: Sample, frame: Frame, model: Model, options: Options, pilots: Pilots,
+    some: Rows | None = None,
+) -> Ascent:  # fmt: skip
+    """The whole search, from its starts to the last Newton step on all rows.
+
+    `some` are `some_rows`, if those have been drawn already.
+    """
     starts = starts_for(model.without(Dummies), frame, options, pilots.optimal, pilots.paper)
-    return ascend(_likelihood(sample, frame, model, options), starts)
+    return ascend(_likelihood(sample, frame, model, options), starts, some)
+
+
+def _around_wild_rows(
+    sample: Sample, frame: Frame, model: Model, options: Options
+) -> tuple[Ascent, Pilots]:
+    """The search without them, and then with. The pilots that come back hold only findings."""
+    reason = "outliers swamp the moments"
+    if (found := _without_wild_rows(sample, frame, options)) is None:
+        pilots = Pilots(reason=reason, findings=(wild_rows(have_a_normal=False),))
+        ascent = find_maximum(sample, frame, model, options, pilots)
+        return ascent._replace(ties=ascent.ties._replace(band=0.0)), pilots
+    *frames, tame_frame = found
+    tame = tamed(sample, tuple(frames))
+    if options.normals is not None:
+        options = replace(options, normals=options.normals - 1)
+    ascent = find_maximum(tame, tame_frame, model, options, fit_pilots(tame, tame_frame, options))
+    ascent = with_wild_rows(ascent, sample, tuple(frames))
+    whole = replace(ascent.likelihood, frame=frame)
+    findings = (wild_rows(have_a_normal=True),)
+    return ascent, Pilots(reason=reason, findings=findings, least_squares=least_squares(whole))
+
+
+def _without_wild_rows(sample: Sample, frame: Frame, options: Options) -> list[Frame] | None:
+    """The frame, then those without ever more rows until none is wild. None if that fails."""
+    if frame.level_shares is not None:  # the effects would have to be absorbed again
+        return None
+    frames = [frame]
+    for _ in range(_MOST_TAMINGS):
+        tame = tamed(sample, tuple(frames))
+        try:
+            frames.append(frame_of(tame, options))
+        except DataError:  # as when the outcome or a dummy varies only in those rows
+            return None
+        if frames[-1].spread.rows == frames[-2].spread.rows:
+            return None
+        if not has_wild_rows(some_rows(tame, frames[-1]), frames[-1]):
+            return frames
+    return None
 
 
 def _likelihood(sample: Sample, frame: Frame, model: Model, options: Options) -> Likelihood:

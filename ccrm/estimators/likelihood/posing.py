@@ -10,7 +10,7 @@ from ccrm.errors import DataError, SpecificationError
 from ccrm.estimators.effects.units import Panel
 from ccrm.options import Options
 from ccrm.sums.effects import NetRows
-from ccrm.sums.first_step import require_rows
+from ccrm.sums.first_step import least_squares, require_rows
 from ccrm.sums.mixture import OUTCOME, Loader
 
 from .evaluation.within import UnitRows
@@ -37,6 +37,7 @@ def posed(sample: Sample, options: Options) -> tuple[Sample, Frame]:
         dummy_origin=sample.effects,
         dummy_units=np.full(len(sizes), frame.sd),
         level_shares=sizes / frame.spread.weight,
+        free_levels=sum(sample.projection.free_levels()),
     )
 
 
@@ -62,7 +63,7 @@ def _by_unit(panel: Panel, options: Options) -> tuple[UnitRows, Frame]:
     spread = replace(panel.spread, rows=round(degrees.sum()), weight=float(weight))
     require_rows(spread, layout, width + 2)
     measured = inspect(units, options.n_threads)._replace(spread=spread)
-    frame = frame_from(measured, layout, len(degrees), options)
+    frame = frame_from(measured, layout, least_squares(spread, layout), len(degrees), options)
 
     products = _products(panel, frame)
     fields = vars(replace(units, columns=[np.sqrt(products[j, j]) for j in range(width)]))

@@ -120,6 +120,7 @@ def _instrument(sample: Sample, spec: Specification, pilot: Fit, threads: int) -
     return paper._replace(
         features=Features(n, np.zeros(len(unit)), unit, unit),
         with_first_step=guard @ found.with_first_step[own],
+        first_step_cov=found.first_step_cov,
         distance=Distance(model.address, rho, -back, whitener),
     )
 

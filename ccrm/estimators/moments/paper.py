@@ -172,7 +172,7 @@ class Fit(NamedTuple):
                 yield diagnostics.NEGATIVE_ERROR_VARIANCE
             square = statistics.kernel.module.FEATURES.index((2, *[0] * spec.p))
             yield from diagnostics.tails(statistics.second_moments[square, square])
-        yield from diagnostics.heaped_outcome(statistics.heap)
+        yield from diagnostics.outcome(statistics.outcome, varying)
         if moments.lost_conditions:
             yield diagnostics.lost_conditions(moments.lost_conditions)
         if not spec.identifies_joint:

@@ -18,15 +18,17 @@ from ccrm.gmm.problem import estimate
 from ccrm.gmm.solver import GROUP, LOWER, UPPER
 from ccrm.options import PROFILE, WALD, Options
 from ccrm.records import DEGENERATE, Diagnostic, Estimates, Nesting, SystemRecord, TestResult
+from ccrm.sums.fingerprint import fingerprint
 
 from .intervals import SCriterion, profiles_of, unsafe
-from .limits import feasible, simplexes_of, sums_of_gaps
+from .limits import chains_in_boxes, feasible, in_order, simplexes_of, sums_of_gaps
 from .posing import Posed, posed
 
 if TYPE_CHECKING:
     from momentgen import MomentSystem
 
 _GAPS = (1.0, 0.3, 3.0, 0.1, 10.0)  # between ordered parameters that start out equal
+_MOST_SORTINGS = 3
 
 
 class _Solved(NamedTuple):
@@ -46,7 +48,7 @@ def estimate_system(
     starts = [
         np.r_[feasible(own, limits, simplexes), found.constants] for own in _spread(start, sums)
     ]
-    best = min((_solve(found, theta, labels, steps) for theta in starts), key=_badness)
+    best = _best_in_order(found, starts, chains_in_boxes(system), labels, steps)
     estimates = _from_gaps(best, sums)
 
     criterion = SCriterion(
@@ -75,7 +77,27 @@ def estimate_system(
         tuple(findings),
         options.method,
         profiles,
-        _nesting(system, found, criterion),
+        _nesting(system, sample, found, criterion),
+    )
+
+
+def _best_in_order(
+    found: Posed, starts: list[np.ndarray], chains: list[list[int]], labels: Sequence[str],
+    steps: int | None,
+) -> _Solved:  # fmt: skip
+    """The best solution. Any of the `chains` that ends out of order is sorted for a new start."""
+    limits = found.problem.limits
+    for _ in range(_MOST_SORTINGS):
+        solved = [_solve(found, in_order(theta, limits, chains), labels, steps) for theta in starts]
+        ascending = [
+            own for own in solved if all((np.diff(own.theta[chain]) >= 0).all() for chain in chains)
+        ]
+        if ascending:
+            return min(ascending, key=_badness)
+        starts = [own.theta for own in solved]
+    raise IdentificationError(
+        f"Within their bounds, the data put {quoted(labels[j] for own in chains for j in own)} out "
+        "of order. Restrict them to be equal, or change the order."
     )
 
 
@@ -111,14 +133,19 @@ def _n_free(limits: np.ndarray) -> int:
     return int(np.count_nonzero(limits[LOWER] < limits[UPPER])) - len(set(limits[GROUP]) - {-1})
 
 
-def _nesting(system: MomentSystem, found: Posed, criterion: SCriterion) -> Nesting:
+def _nesting(system: MomentSystem, sample: Sample, found: Posed, criterion: SCriterion) -> Nesting:
     history = system._as_written
+    sizes = found.sizes
+    if system._model is None:  # a restriction may add columns, which the other fit lacks
+        used = set().union(*(g.free_symbols for g in history.unrestricted.values()))
+        sizes = np.where([symbol in used for symbol in system.data], sizes, np.inf)
     return Nesting(
         _digest(tuple(history.unrestricted.values())),
         tuple(f"{s} = {_shown(v)}" for values in history.restrictions for s, v in values.items()),
         criterion.least,
         criterion.df,
         found.means,
+        fingerprint(sample, found.means, sizes),
     )
 
 

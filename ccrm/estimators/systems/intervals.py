@@ -33,6 +33,7 @@ _ERRORS_PER_STEP = 2.0
 _LOGIT_STEP = 0.5
 _FAR_STEPS = 24  # where a set that has closed is probed for a further piece
 _HALVINGS = 8
+_ENOUGH_ROWS = 2 * HIGHEST
 _LEAST_PVALUE = 1e-300
 
 
@@ -63,6 +64,14 @@ class SCriterion:
         """That of `least`."""
         return len(self.minimum.local.conditions) - self.n_free
 
+    @cached_property
+    def _fewest_rows(self) -> np.ndarray:
+        """Where a few rows carry a condition, S cannot pass their number however false theta is.
+
+        An exponential gets there at any steep slope. Such values of theta are left out.
+        """
+        return np.minimum(_ENOUGH_ROWS, self.problem.carried_by(self.theta) / 2)
+
     def _optimum(self, theta: np.ndarray, statistic: float) -> Optimum:
         return Optimum(statistic, self.sums @ theta[: len(self.sums)], theta)
 
@@ -82,6 +91,8 @@ class SCriterion:
 
         def with_equation(theta: np.ndarray) -> Linearised:
             conditions, jacobian = problem.updated(theta)
+            if np.any(problem.carried_by(theta) < self._fewest_rows):
+                conditions = np.full(len(conditions), np.inf)
             gap = equation @ theta[:size] - weight * target
             return Linearised(np.append(conditions, gap), np.vstack([jacobian, equation]))
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def sums_of_gaps(system: MomentSystem) -> np.ndarray:
     """The matrix from what the solver moves to the parameters. Ordered ones move by their gaps."""
     sums = np.eye(len(system.parameters))
-    for chain in system.ordered:
+    for chain in system._by_gaps:
         places = [list(system.parameters).index(symbol) for symbol in chain]
         sums[np.ix_(places, places)] = np.tri(len(places))
     return sums
@@ -55,7 +55,7 @@ def limits_of(system: MomentSystem) -> np.ndarray:
     for group, (shares, _) in enumerate(simplexes_of(system)):
         for j, share in shares.items():
             limits[[LOWER, GROUP, SHARE], j] = 0.0, group, share
-    gaps = {symbol: (0.0, None) for chain in system.ordered for symbol in chain[1:]}
+    gaps = {symbol: (0.0, None) for chain in system._by_gaps for symbol in chain[1:]}
     for symbol, (lower, upper) in {**system.bounds, **gaps}.items():
         j = list(system.parameters).index(symbol)
         limits[LOWER, j] = max(limits[LOWER, j], -np.inf if lower is None else lower)
@@ -76,4 +76,26 @@ def feasible(theta: np.ndarray, limits: np.ndarray, simplexes: list) -> np.ndarr
         raise SpecificationError(
             "The starting probabilities break their bounds. Give start= values."
         )
+    return theta
+
+
+def chains_in_boxes(system: MomentSystem) -> list[list[int]]:
+    """The positions of the ordered lists that the solver keeps only within their bounds."""
+    chains = [chain for chain in system.ordered if chain not in system._by_gaps]
+    return [[list(system.parameters).index(symbol) for symbol in chain] for chain in chains]
+
+
+def in_order(theta: np.ndarray, limits: np.ndarray, chains: list[list[int]]) -> np.ndarray:
+    """The start with each of these chains sorted; or if it has ties, spread between its bounds."""
+    theta = theta.copy()
+    for chain in chains:
+        values = np.sort(theta[chain])
+        if (np.diff(values) == 0).any():
+            lowest, highest = limits[LOWER, chain[0]], limits[UPPER, chain[-1]]
+            if not np.isfinite(lowest):
+                lowest = min(values[0], highest) - len(chain)
+            if not np.isfinite(highest):
+                highest = max(values[-1], lowest) + len(chain)
+            values = np.linspace(lowest, highest, len(chain) + 2)[1:-1]
+        theta[chain] = values.clip(limits[LOWER, chain], limits[UPPER, chain])
     return theta

@@ -17,7 +17,7 @@ from ccrm.gmm.smooth import Moments, SmoothProblem
 from ccrm.gmm.solver import LOWER, UPPER
 from ccrm.options import Options
 from ccrm.records import Record
-from ccrm.sums.first_step import measure, require_rows
+from ccrm.sums.first_step import measure, require_rows, standardise
 from ccrm.sums.own_columns import summarise_derived
 from ccrm.sums.row_conditions import RowConditions, moments_at
 from ccrm.sums.statistics import summarise_plain
@@ -38,7 +38,8 @@ class Posed(NamedTuple):
     nobs: int
     dropped: int
     clusters: Callable[[], int | None]  # row by row, they are known only after a pass
-    means: np.ndarray  # of the data's columns, by which two fits' samples are compared
+    means: np.ndarray  # of the data's columns
+    sizes: np.ndarray  # their usual distances from those
     widening: float = 1.0  # as in `checks.widening`, of the paper's conditions in this sample
     # After least squares the mean residual is zero, so the corrected conditions have next to no
     # variance in one direction, and S would be erratic. If set, this problem has some there.
@@ -75,10 +76,11 @@ def _own(system: MomentSystem, sample: Sample, options: Options) -> Posed:
         statistics = summarise_plain(sample, kernel, options.n_threads)
         first, problem = statistics.first, statistics.problem("moments_entry", limits)
         counts = kernel.n_conditions, first.n, first.dropped, lambda: statistics.clusters
-        return Posed(problem, constants, {}, *counts, first.shift)
+        return Posed(problem, constants, {}, *counts, first.shift, first.scale)
     spread = sample.total(measure, options.n_threads)
     require_rows(spread, sample.layout, kernel.n_conditions + 1)
     n = spread.observations(sample.layout)
+    sd, is_constant = standardise(spread)
     rows = _RowByRow(
         sample, RowConditions(kernel, n / spread.weight, None, options.n_threads), n, limits
     )
@@ -91,6 +93,7 @@ def _own(system: MomentSystem, sample: Sample, options: Options) -> Posed:
         spread.dropped,
         rows.count_clusters,
         spread.mean,
+        np.where(is_constant, np.inf, sd),
     )
 
 
@@ -99,7 +102,7 @@ def _derived(
 ) -> Posed:
     """A system that was made from the paper's, whose `free` fit gives its start."""
     first, model, threads = free.paper.first, system._model, options.n_threads
-    counts = first.n, first.dropped, lambda: free.paper.clusters, first.shift
+    counts = first.n, first.dropped, lambda: free.paper.clusters, first.shift, first.scale
     if options.method == "optimal":
         optimal, fit, n_conditions = optimal_problem(system, sample, free, limits, threads)
         return Posed(optimal, np.zeros(0), _values_in(fit.record(), model), n_conditions, *counts)

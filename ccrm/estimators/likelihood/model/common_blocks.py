@@ -103,7 +103,7 @@ class Dummies(Block):
 class GroupEffects(Dummies):
     """The dummies of absorbed groups, which are not reported. Their mean stays at zero."""
 
-    ways: int  # the absorbed columns
+    free: int  # the levels that the intercept and the others do not imply
 
     def labels(self, frame: Frame) -> list[str]:
         return []
@@ -113,7 +113,7 @@ class GroupEffects(Dummies):
 
     @property
     def n_redundant(self) -> int:
-        return self.ways
+        return self.count - self.free
 
 
 @dataclass(frozen=True)

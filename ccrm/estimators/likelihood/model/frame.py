@@ -6,18 +6,27 @@ random, can absorb that, and has a mean square of one. The controls are also mad
 one another, as are the terms of `shares` and of `scale`: so it is no matter how they are written.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.data.censoring import ABOVE, BELOW
-from ccrm.data.sample import Layout, Rows, Sample, first_rows, require_constant_within_units
+from ccrm.data.censoring import ABOVE, BELOW, SEEN
+from ccrm.data.sample import (
+    Layout,
+    Rows,
+    Sample,
+    first_rows,
+    label_hashes,
+    require_constant_within_units,
+)
 from ccrm.errors import DataError, IdentificationError
 from ccrm.estimators.likelihood.pieces import combined, total
 from ccrm.options import Options
-from ccrm.sums.first_step import FirstStep, Spread, least_squares, measure, require_rows
+from ccrm.sums.first_step import FirstStep, Spread, first_step, least_squares, measure, require_rows
 from ccrm.sums.mixture import OUTCOME, Loader
+
+from .separation import require_seen_rows, undetermined
 
 _FEWEST_UNITS = 10
 
@@ -58,7 +67,9 @@ class Frame:
     effects_to_slopes: np.ndarray  # (p, p): from uncorrelated effects of size one
     dummy_origin: np.ndarray  # the sparse dummies' coefficients by least squares
     censored: np.ndarray  # the observations at the lower and at the upper limit
+    undetermined: np.ndarray  # as `Record.undetermined`
     level_shares: np.ndarray | None = None  # of the rows, if the dummies are absorbed levels
+    free_levels: int = 0  # as `GroupEffects.free`
     _loaders: dict[frozenset[int], Loader] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -99,6 +110,7 @@ class Measured(NamedTuple):
     dense_widths: set[int]  # the number of dense columns, unless there are no rows
     hashes: list[np.ndarray]  # of the units that have weight
     censored: np.ndarray  # the weight at each limit
+    seen: Spread | None  # under censoring, that of the other rows
 
     def __add__(self, other: "Measured") -> "Measured":  # type: ignore[override]
         return Measured(*map(combined, self, other))
@@ -108,13 +120,16 @@ def frame_of(sample: Sample, options: Options) -> Frame:
     """The sample's working units. Collinear terms, and unusable units, are refused."""
     measured = total(sample, inspect, options.n_threads, even_if_empty=True)
     require_rows(measured.spread, sample.layout, len(sample.layout.names) + 2)
+    require_seen_rows(measured.seen, measured.spread, sample.layout)
     n_units = _count_units(measured.hashes, measured.spread, options)
-    return frame_from(measured, sample.layout, n_units, options)
+    fitted = first_step(sample, measured.spread)
+    return frame_from(measured, sample.layout, fitted, n_units, options)
 
 
-def frame_from(measured: Measured, layout: Layout, n_units: int | None, options: Options) -> Frame:
-    spread, of_shares, of_scale, dense_widths, _, censored = measured
-    fitted = least_squares(spread, layout)
+def frame_from(
+    measured: Measured, layout: Layout, fitted: FirstStep, n_units: int | None, options: Options
+) -> Frame:
+    spread, of_shares, of_scale, dense_widths, _, censored, seen = measured
     n_dense = min(dense_widths, default=len(layout.names))
     x, z = slice(1, 1 + layout.p), slice(1 + layout.p, n_dense)
 
@@ -151,14 +166,8 @@ def frame_from(measured: Measured, layout: Layout, n_units: int | None, options:
         effects_to_slopes=joint.to_user * size[:, None],
         dummy_origin=fitted.coefficients[n_dense:],
         censored=censored * fitted.weight_factor,
+        undetermined=undetermined(seen, spread, layout),
     )
-
-
-def unit_hashes(rows: Rows) -> np.ndarray:
-    """A number for each unit's label, the same in every piece and process."""
-    from pandas.util import hash_array
-
-    return hash_array(rows.unit_labels.astype(str).astype(object), categorize=False)
 
 
 def inspect(rows: Rows, threads: int) -> Measured:
@@ -175,13 +184,18 @@ def inspect(rows: Rows, threads: int) -> Measured:
     if rows.units is not None and len(rows):
         require_constant_within_units(rows)
         counted = slice(None) if rows.weights is None else rows.weights[first_rows(rows)] > 0
-        hashes.append(unit_hashes(rows)[counted])
+        hashes.append(label_hashes(rows.unit_labels)[counted])
     dense_widths = {len(rows.columns)} if len(rows) else set()
     censored = np.zeros(2)
     for end, side in enumerate((BELOW, ABOVE) if rows.sides is not None else ()):
         is_at = rows.sides == side
         censored[end] = np.count_nonzero(is_at) if rows.weights is None else rows.weights @ is_at
-    return Measured(measure(rows, threads), of_shares, of_scale, dense_widths, hashes, censored)
+    seen = None
+    if rows.sides is not None:
+        weights = np.where(rows.sides == SEEN, 1.0 if rows.weights is None else rows.weights, 0.0)
+        seen = measure(replace(rows, weights=weights), threads)
+    spread = measure(rows, threads)
+    return Measured(spread, of_shares, of_scale, dense_widths, hashes, censored, seen)
 
 
 def _count_units(hashes: list[np.ndarray], spread: Spread, options: Options) -> int | None:

@@ -41,7 +41,7 @@ def blocks_for(frame: Frame, options: Options) -> list[Block]:
     if frame.controls.names:
         blocks.append(Controls(frame.controls.numbers))
     if frame.level_shares is not None:
-        blocks.append(GroupEffects(n_dummies, len(frame.layout.absorbed)))
+        blocks.append(GroupEffects(n_dummies, frame.free_levels))
     elif n_dummies:
         blocks.append(Dummies(n_dummies))
     if frame.shares.names and grid.types > 1:

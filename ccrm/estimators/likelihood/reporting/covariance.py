@@ -8,14 +8,12 @@ import numpy as np
 from ccrm.estimators.likelihood.evaluation.bordered import Bordered, profiled
 from ccrm.estimators.likelihood.evaluation.last_pass import LastPass
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
-from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies
-from ccrm.estimators.likelihood.model.model import Model
+from ccrm.estimators.likelihood.model.common_blocks import Dummies
 from ccrm.estimators.likelihood.search.maxima import information_at
 from ccrm.gmm.weighting import whiten
-from ccrm.sums.clusters import made_positive
+from ccrm.sums.two_way import made_positive
 
 _REDUNDANT_SCORE = 1e-8  # of its variance, left by the scores before it
-_NO_LOADING = 1e-4  # of the largest
 
 
 class Kind(Enum):
@@ -33,6 +31,9 @@ class Kind(Enum):
 class Covariance(NamedTuple):
     matrix: np.ndarray
     is_singular: bool  # whether the information leaves some parameter of the cells open
+    # Under two-way clusters, the inverse information. The matrix is then sound only for the cells,
+    # and the rest is mended against this in the user's units.
+    reference: np.ndarray | None
 
 
 def covariance(likelihood: Likelihood, point: Point, meat: Bordered, kind: Kind) -> Covariance:
@@ -48,29 +49,33 @@ def covariance(likelihood: Likelihood, point: Point, meat: Bordered, kind: Kind)
     information = information_at(likelihood, point, profile.hessian)
     factor = np.hstack([information.factor, information.factor @ profile.response.T])
 
-    weighted = meat.dot(factor.T)
+    inflation = likelihood.frame.least_squares.variance_factor
+    weighted = inflation * meat.dot(factor.T)
     middle = factor @ weighted
-    if likelihood.frame.layout.two_way:
-        middle = made_positive(middle, np.eye(len(middle)), _of_coefficients(factor, point.model))
+    of_cells = slice(len(middle) - information.n_of_cells, None)
+    is_two_way = likelihood.frame.layout.two_way
+    if is_two_way:
+        ones = np.ones(information.n_of_cells)
+        middle[of_cells, of_cells] = made_positive(middle[of_cells, of_cells], np.diag(ones), ones)
     is_textbook = point.model.n_cells == 1 and not likelihood.penalised
     if kind is Kind.INFORMATION:
         middle = np.eye(len(middle))
     elif kind is Kind.OUTER:
         middle = np.linalg.pinv(middle)
     elif kind is Kind.ENVELOPE and not is_textbook:
-        of_cells = slice(len(middle) - information.n_of_cells, None)
         ratios, axes = np.linalg.eigh(middle[of_cells, of_cells])
         middle[of_cells, of_cells] += (axes * (1 - ratios).clip(0)) @ axes.T
     shown = slice(point.model.as_reported.size)
     matrix = factor[:, shown].T @ middle @ factor[:, shown]
+    reference = factor[:, shown].T @ factor[:, shown] if is_two_way else None
     if point.model.as_reported.has(Dummies):
         crossed = profile.solve(weighted[dummies]) @ factor
         matrix[dummies] += crossed
         matrix[:, dummies] += crossed.T
-        matrix[dummies, dummies] += profile.solve(profile.solve(meat.corner.toarray()).T)
-        if likelihood.frame.layout.two_way:  # a dummy within one cluster may get no variance
-            lost = np.flatnonzero(matrix.diagonal() < 0)
-            matrix[lost, lost] = np.nan
+        corner = inflation * meat.corner.toarray()
+        matrix[dummies, dummies] += profile.solve(profile.solve(corner).T)
+        if reference is not None:
+            reference[dummies, dummies] += profile.solve(np.eye(len(corner)))
 
     if kind is Kind.ENVELOPE and likelihood.at_floor(point).any():
         # Normals blur a jump in the density, with a bias of about d theta / d log(floor).
@@ -80,13 +85,7 @@ def covariance(likelihood: Likelihood, point: Point, meat: Bordered, kind: Kind)
         bias += factor.T @ (factor @ pull)
         bias[dummies] += profile.solve(pull[dummies])
         matrix += np.outer(bias[shown], bias[shown])
-    return Covariance(matrix, information.is_singular)
-
-
-def _of_coefficients(factor: np.ndarray, model: Model) -> np.ndarray:
-    """Which rows of the factor reach the slopes or the controls."""
-    loadings = np.abs(factor[:, np.r_[model.coefficients, model.place(Controls)]])
-    return (loadings > _NO_LOADING * loadings.max(axis=0)).any(axis=1)
+    return Covariance(matrix, information.is_singular, reference)
 
 
 def design_effect(last: LastPass) -> float:

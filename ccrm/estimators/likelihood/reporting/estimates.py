@@ -14,6 +14,7 @@ from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.user_units import linearised, reported
 from ccrm.records import NO_ESTIMATES, Estimates
+from ccrm.sums.two_way import coefficients_made_positive
 
 
 @dataclass(frozen=True)
@@ -25,19 +26,26 @@ class Maximum:
     theta: np.ndarray
     cov: np.ndarray
     average: AverageShares | None = None
+    reference: np.ndarray | None = None  # as `Covariance.reference`
 
-    def _delta_method(self, function: Callable[[Fitted], np.ndarray]) -> Estimates:
+    def _delta_method(self, function: Callable[[Fitted], np.ndarray], sound: int = 0) -> Estimates:
+        """The first `sound` values depend on the cells' parameters alone."""
         shares = None if self.average is None else self.average.shares
         values, jacobian = linearised(function, self.model, self.frame, self.theta, shares)
         if self.model.has(Dummies):  # then it is large, and nearly diagonal
             from scipy.sparse import csr_array
 
             jacobian = csr_array(jacobian)
-        return Estimates(values, jacobian @ (jacobian @ self.cov).T)
+        cov = jacobian @ (jacobian @ self.cov).T
+        if self.reference is not None:
+            reference = jacobian @ (jacobian @ self.reference).T
+            sizes = np.sqrt(reference.diagonal()[:sound].clip(0))
+            cov = coefficients_made_positive(cov, reference, sizes)
+        return Estimates(values, cov)
 
     def estimates(self) -> Estimates:
         """All that the blocks report, as `Distribution.estimates` lays it out."""
-        estimates = self._delta_method(reported)
+        estimates = self._delta_method(reported, sound=self.model.grid.places.points.stop)
         if self.average is not None:
             estimates.cov[self.model.shares, self.model.shares] += self.average.sampling_cov
         return estimates

@@ -9,6 +9,7 @@ from ccrm.estimators.likelihood.model.cell_blocks import ShareTerms, TypeScales
 from ccrm.estimators.likelihood.search.stages import Ascent
 from ccrm.options import MOST_NORMALS
 from ccrm.records import Diagnostic, Record
+from ccrm.sums.heaps import Shape
 
 from .constant_shares import shares_follow_x
 
@@ -46,6 +47,7 @@ def findings_of(
     if pilot is not None:
         yield from _disagreement(record, pilot)
     yield from _limits(ascent)
+    yield from diagnostics.undetermined(record.undetermined_labels)
     yield from diagnostics.cluster_count(record.clusters)
     cancelling = record.clusters if residuals_cancel else None
     yield from diagnostics.fixed_effects(cancelling)
@@ -68,7 +70,10 @@ def _no_differences(record: Record) -> Iterator[Diagnostic]:
 def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
     """Where the fit presses against what the model can describe."""
     model, likelihood = ascent.best.model, ascent.likelihood
-    yield from diagnostics.heaped_outcome(ascent.ties.heap or ascent.ties.band)
+    frame = likelihood.frame
+    shape = Shape(frame.spread.glimpse.support(), ascent.ties.heap or ascent.ties.band)
+    yield from diagnostics.outcome(shape, model.n_cells > 1)
+    yield from diagnostics.unreached_limits(frame.layout, frame.censored.tolist())
     if likelihood.at_floor(ascent.best).any():
         yield Diagnostic(
             "scale_at_floor",

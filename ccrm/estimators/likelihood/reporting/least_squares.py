@@ -53,8 +53,9 @@ def least_squares(likelihood: Likelihood) -> LeastSquares:
     plain = Likelihood(likelihood.sample, frame, model, likelihood.threads, normals=1)
     point = plain.at(model, np.zeros(model.size))
     meat = last_pass(plain, point).meat
-    cov = covariance(plain, point, meat, Kind.SANDWICH).matrix
-    reported = Maximum(model.as_reported, frame, point.theta[: len(cov)], cov).estimates().cov
+    cov, _, reference = covariance(plain, point, meat, Kind.SANDWICH)
+    maximum = Maximum(model.as_reported, frame, point.theta[: len(cov)], cov, reference=reference)
+    reported = maximum.estimates().cov
 
     # The model reports its share, the slopes, any intercept, then the controls.
     slopes, later = list(range(1, 1 + layout.p)), list(range(1 + layout.p, len(reported)))

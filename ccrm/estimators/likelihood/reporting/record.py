@@ -35,6 +35,8 @@ class Pilots(NamedTuple):
     paper: Record | None = None
     optimal: Record | None = None
     reason: str = ""
+    findings: tuple[Diagnostic, ...] = ()  # about that reason
+    least_squares: LeastSquares | None = None  # if the search's frame has another origin
 
 
 def report(
@@ -55,7 +57,7 @@ def report(
     point, spec = ascent.best, options.spec
     frame = likelihood.frame
     if pilots.optimal is None:
-        ols = least_squares(likelihood)
+        ols = pilots.least_squares or least_squares(likelihood)
         j_test, misfit = unavailable("all moment conditions hold", pilots.reason), math.nan
     else:
         ols = LeastSquares.of(pilots.optimal)
@@ -64,7 +66,9 @@ def report(
     last = last_pass(likelihood, point)
     cov = covariance(likelihood, point, last.meat, kind)
     model = point.model.as_reported
-    maximum = Maximum(model, frame, point.theta[: model.size], cov.matrix, last.average)
+    maximum = Maximum(
+        model, frame, point.theta[: model.size], cov.matrix, last.average, cov.reference
+    )
     estimates = maximum.estimates() if equations is None else equations.exactly(maximum.estimates())
     fitted, findings = _assessed(point, frame, estimates, cov.is_singular)
     mixture = _mixture(ascent, maximum, fitted, last)
@@ -73,7 +77,7 @@ def report(
     elif tests is None:
         tests = homogeneity_tests(ascent, fitted, mixture.design_effect)
 
-    mean_slopes = frame.least_squares.coefficients[1 : 1 + spec.p]
+    mean_slopes = ols.estimates.values[1 : 1 + spec.p]
     slope_units = frame.sd / frame.least_squares.scale[1 : 1 + spec.p]
     record = Record(
         method="likelihood",
@@ -98,9 +102,10 @@ def report(
         gmm=pilots.paper,
         types_test=tests.types,
         effects=_group_effects(sample, frame, point),
+        undetermined=frame.undetermined,
     )
     findings += findings_of(record, ascent, pilots.optimal, ols.residuals_cancel)
-    return record._replace(diagnostics=tuple(findings))
+    return record._replace(diagnostics=(*findings, *pilots.findings))
 
 
 def _group_effects(sample: Sample, frame: Frame, point: Point) -> tuple[FixedEffects, ...]:

@@ -76,9 +76,8 @@ class _Quadratic:
         if point.hessian.cross is not None:
             of_dummies = point.gradient[model.dummies]
             # This damping keeps each dummy's own step within the radius, and ends with the climb.
-            self.dummies = profiled(point.hessian, np.abs(of_dummies) / radius)
-            self.own_step = self.dummies.solve(of_dummies)
-            self.gain_of_dummies = of_dummies.dot(self.own_step) / 2
+            self.dummies = profiled(point.hessian, of_dummies, radius)
+            self.gain_of_dummies = of_dummies.dot(self.dummies.own_step) / 2
             gradient = gradient[model.dense] + of_dummies.dot(self.dummies.response)
             hessian = self.dummies.hessian
         information = -self.free.hessian(hessian)
@@ -97,7 +96,7 @@ class _Quadratic:
         dense = self.free.theta(self.axes.dot(step))
         if self.dummies is None:
             return dense
-        moved = self.own_step + self.dummies.response.dot(dense - self.free.offset)
+        moved = self.dummies.own_step + self.dummies.response.dot(dense - self.free.offset)
         return np.concatenate([dense, point.theta[point.model.dummies] + moved])
 
 

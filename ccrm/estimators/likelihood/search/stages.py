@@ -68,9 +68,13 @@ class Ascent(NamedTuple):
     ties: Ties
 
 
-def ascend(whole: Likelihood, starts: Starts) -> Ascent:
-    """Search where that is cheap, and take the best maxima on to all the rows."""
-    rows = some_rows(whole.sample, whole.frame)
+def ascend(whole: Likelihood, starts: Starts, rows: Rows | None = None) -> Ascent:
+    """Search where that is cheap, and take the best maxima on to all the rows.
+
+    `rows` are `some_rows`, if those have been drawn already.
+    """
+    if rows is None:
+        rows = some_rows(whole.sample, whole.frame)
     ties = find_ties(rows, whole.frame.sd)
     if is_small(whole.frame):
         whole = replace(whole, sample=rows)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Rows, Sample
-from ccrm.estimators.likelihood.model.frame import Frame, unit_hashes
+from ccrm.data.sample import Rows, Sample, label_hashes
+from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.pieces import total
 
 FIRST_ROWS = 30_000
@@ -45,7 +45,7 @@ def _hashes(rows: Rows, span: slice, by_position: bool) -> np.ndarray:
 
 def _pick(rows: Rows, share: float, by_position: bool) -> list[_Drawn]:
     """The rows of one piece whose hash is in the lowest `share` of its range."""
-    of_units = None if rows.units is None else unit_hashes(rows)
+    of_units = None if rows.units is None else label_hashes(rows.unit_labels)
     highest = np.uint64(min(int(share * 2**64), 2**64 - 1))
     chosen, ranks = [], []
     for start in range(0, len(rows), _SLICE):
