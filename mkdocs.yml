@@ -34,7 +34,6 @@ nav:
       - performance.md
 
 validation:
-  omitted_files: warn
   anchors: warn
   unrecognized_links: warn
 

@@ -114,3 +114,10 @@ def test_the_wage_study(name, tmp_path):
     row = rf"\| `{name}` \|.*\| {word} \|"
     assert re.search(row, (ROOT / "docs/wages.md").read_text(encoding="utf-8"))
     assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_every_page_is_in_the_navigation():
+    """The site's builder does not check this."""
+    navigation = (ROOT / "mkdocs.yml").read_text().partition("\nnav:")[2].partition("\n\n")[0]
+    pages = {page.relative_to(ROOT / "docs").as_posix() for page in ROOT.glob("docs/**/*.md")}
+    assert set(re.findall(r"[\w/-]+\.md", navigation)) == pages

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from momentgen.runtime import Kernel, compiled
+from momentgen.runtime import Kernel, compiled, prefetch
 
 from .clusters import ClusterTotals
 from .effects import NetRows
-from .levels import ROUGH
+from .levels import AHEAD, ROUGH
 
 # For some exponents, runs of rows: where each lies, its columns in working units, its weights, and
 # those monomials of its variables.
@@ -37,6 +37,7 @@ def _add_by_level(levels: np.ndarray, values: np.ndarray, totals: np.ndarray) ->
     """Add each row's `values`, (columns, rows), to the `totals` of its `levels`, (rows, ways)."""
     for i in range(len(levels)):
         for way in range(levels.shape[1]):
+            prefetch(totals, levels[min(i + AHEAD, len(levels) - 1), way])
             level = levels[i, way]
             for j in range(len(values)):
                 totals[level, j] += values[j, i]
@@ -46,6 +47,8 @@ def _add_by_level(levels: np.ndarray, values: np.ndarray, totals: np.ndarray) ->
 def _fill_from_levels(levels: np.ndarray, effects: np.ndarray, out: np.ndarray) -> None:
     """Fill `out`, (columns, rows), with the sum of the `effects` of each row's `levels`."""
     for i in range(len(levels)):
+        for way in range(levels.shape[1]):
+            prefetch(effects, levels[min(i + AHEAD, len(levels) - 1), way])
         for j in range(len(out)):
             total = 0.0
             for way in range(levels.shape[1]):

@@ -54,7 +54,8 @@ class Projection:
         shared = {}
         for (j, first), (k, second) in combinations(enumerate(self._groupings), 2):
             shape = len(first.labels), len(second.labels)
-            shared[j, k] = csr_array((self._weights, (first.codes, second.codes)), shape)
+            places = first.codes.astype(np.int32), second.codes.astype(np.int32)
+            shared[j, k] = csr_array((self._weights, places), shape)
         return shared
 
     @cached_property

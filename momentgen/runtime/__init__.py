@@ -34,6 +34,8 @@ if TYPE_CHECKING:
         inner,
         integers,
         pointer,
+        prefetch,
+        prefetch,
         task_for,
         zeros,
     )
@@ -50,7 +52,8 @@ if TYPE_CHECKING:
     )
 
 _HOMES = {
-    ".jit": "BLOCK call compiled entry_point fetch_add inner integers pointer task_for zeros",
+    ".jit": "BLOCK call compiled entry_point fetch_add inner integers pointer prefetch "
+    "task_for zeros",
     ".kernel": "Kernel RowKernel instrument_kernel likelihood_addresses likelihood_module "
     "likelihood_task locate model_kernel system_kernel",
 }

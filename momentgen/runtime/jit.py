@@ -27,6 +27,7 @@ _LEAN: dict[str, Any] = {"no_cfunc_wrapper": True}
 _POINTER = types.CPointer(types.float64)
 _lock = threading.RLock()
 _QUIET_SECONDS = 20
+_FLOATS_IN_A_LINE = 8  # of the cache
 
 _intrinsic: Callable[[Callable], Any] = intrinsic
 # A callee left out of line is optimised once when fresh and twice in the cache, so the first
@@ -140,6 +141,27 @@ def fetch_add(typing_context: Any, counter: Any, index: Any, amount: Any) -> Any
         return builder.atomic_rmw("add", builder.gep(data, [arguments[1]]), arguments[2], "seq_cst")
 
     return types.int64(counter, types.int64, types.int64), generate
+
+
+@_intrinsic
+def prefetch(typing_context: Any, matrix: Any, row: Any) -> Any:
+    """Start to load a row of a contiguous matrix of floats, which a loop will soon need."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, arguments[0])
+        width = builder.extract_value(array.shape, 1)
+        start = builder.mul(context.cast(builder, arguments[1], row, types.intp), width)
+        flags = [ir.IntType(32)(value) for value in (0, 3, 1)]  # to read, keep, and as data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *(flag.type for flag in flags)])
+        load = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        end = builder.add(width, width.type(_FLOATS_IN_A_LINE - 1))
+        lines = cgutils.for_range_slice(builder, width.type(0), end, width.type(_FLOATS_IN_A_LINE))
+        with lines as (column, _):
+            address = builder.gep(array.data, [builder.add(start, column)])
+            builder.call(load, [builder.bitcast(address, cgutils.voidptr_t), *flags])
+        return context.get_dummy_value()
+
+    return types.void(matrix, row), generate
 
 
 @_intrinsic

@@ -55,10 +55,11 @@ class Kernel:
             return inputs
         values = np.empty((self.n_variables, inputs.shape[1]))
         work = np.zeros((self.module.WORK_ROWS, BLOCK))
+        derive, arguments = self.entry("derive").ctypes, _pointers(work, law)
         for start in range(0, inputs.shape[1], BLOCK):
             block = inputs[:, start : start + BLOCK]
             work[: len(block), : block.shape[1]] = block
-            call_entry(self.entry("derive"), work, law)
+            derive(*arguments)
             values[:, start : start + BLOCK] = work[: len(values), : block.shape[1]]
         return values
 
@@ -140,7 +141,11 @@ class RowKernel:
 
 def call_entry(entry: Any, *arrays: np.ndarray) -> None:
     """Call a compiled entry point from Python, on contiguous arrays of floats."""
-    entry.ctypes(*(array.ctypes.data_as(POINTER(c_double)) for array in arrays))
+    entry.ctypes(*_pointers(*arrays))
+
+
+def _pointers(*arrays: np.ndarray) -> list[Any]:
+    return [array.ctypes.data_as(POINTER(c_double)) for array in arrays]
 
 
 def locate(wanted: np.ndarray, among: Iterable[tuple[int, ...]]) -> np.ndarray:

@@ -246,7 +246,8 @@ def full(*arguments, **options):
 cache.write_atomically = tempfile.mkdtemp = tempfile.gettempdir = full
 y, a = sympy.symbols("y a")
 system = momentgen.MomentSystem([sympy.cosh(y) - 7 * a], [y], [a])
-print(ccrm.fit_system(system, pandas.DataFrame({"y": [0.0, 0.0, 0.0, 1e-3]})).params.round(3).item())
+data = pandas.DataFrame({"y": [0.0, 0.0, 0.0, 1e-3]})
+print(ccrm.fit_system(system, data).params.round(3).item())
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout == "0.143\n", done.stderr

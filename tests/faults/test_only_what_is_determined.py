@@ -137,7 +137,7 @@ def test_a_dummy_whose_rows_are_all_censored(hours, options, term, lost, tmp_pat
 
 
 def test_a_random_slope_on_such_a_dummy_is_refused(hours):
-    with pytest.raises(ccrm.DataError, match="'d' varies .* only in censored rows"):
+    with pytest.raises(ccrm.DataError, match=r"'d' varies .* only in censored rows"):
         ccrm.fit("y ~ d + z", hours, "d", **TOBIT)
 
 
