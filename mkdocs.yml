@@ -12,6 +12,7 @@ nav:
   - Guides:
       - choosing.md
       - types.md
+      - families.md
       - panels.md
       - intervals.md
       - comparing.md

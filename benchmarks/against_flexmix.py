@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from families import two_types
 from timing import heading, medians, report
 
 import ccrm
@@ -26,15 +27,35 @@ for (seed in 1:3) {{
 }}
 """
 SLOPES = (
-    ccrm.paper_design(),
+    partial(ccrm.simulate, ccrm.paper_design()),
     "y ~ 0 + x, model = FLXMRglmfix(fixed = ~ one + z1 + z2, varFix = TRUE)",
-    {"random": "x"},
+    {"random": "x", "normals": 1},
 )
 TYPES = (
-    ccrm.Design([1, 2], [0.4, 0.6], types=True, intercept=(0, 1), shares=[[0], [1]]),
+    partial(
+        ccrm.simulate,
+        ccrm.Design([1, 2], [0.4, 0.6], types=True, intercept=(0, 1), shares=[[0], [1]]),
+    ),
     "y ~ x, model = FLXMRglmfix(fixed = ~ z1 + z2, varFix = TRUE), concomitant = FLXPmultinom(~ "
     "w1)",
-    {"random": ["Intercept", "x"], "types": 2, "shares": "w1"},
+    {"random": ["Intercept", "x"], "types": 2, "shares": "w1", "normals": 1},
+)
+
+
+def counts(n: int, seed: int) -> pd.DataFrame:
+    rng = np.random.default_rng(seed)
+    return two_types("poisson", n, 1, rng).rename(columns={"z": "z1"}).assign(z2=rng.normal(size=n))
+
+
+POISSON = (
+    counts,
+    'y ~ x + z1 + z2, model = FLXMRglm(family = "poisson")',
+    {"random": ["Intercept", "x", "z1", "z2"], "types": 2, "family": "poisson"},
+)
+POISSON_WITH_CONTROLS = (
+    counts,
+    'y ~ x, model = FLXMRglmfix(fixed = ~ z1 + z2, family = "poisson")',
+    {"random": ["Intercept", "x"], "types": 2, "family": "poisson"},
 )
 
 
@@ -48,16 +69,15 @@ def flexmix(sample: pd.DataFrame, model: str) -> np.ndarray:
 
 
 def race(name: str, case: tuple, n: int, samples: int) -> None:
-    design, model, options = case
+    draw, model, options = case
     rows = []
     for seed in range(samples):
-        sample = ccrm.simulate(design, n, seed=seed)
+        sample = draw(n, seed=seed)
         fit = partial(
             ccrm.fit,
             "y ~ x + z1 + z2",
             sample,
             method="likelihood",
-            normals=1,
             threads=1,
             **options,
         )
@@ -78,6 +98,8 @@ def main() -> None:
     race("two slopes", SLOPES, 10_000, 5)
     race("two slopes", SLOPES, 100_000, 2)
     race("two types with intercepts and shares", TYPES, 100_000, 1)
+    race("two Poisson types, every term by type", POISSON, 100_000, 2)
+    race("two Poisson types, with common controls", POISSON_WITH_CONTROLS, 100_000, 2)
 
 
 if __name__ == "__main__":

@@ -27,25 +27,21 @@ def seconds(folder: str, *arguments: str) -> float:
 
 
 def first_command() -> None:
-    for method in ("gmm", "likelihood"):
+    choices = [("--method", "gmm"), ("--method", "likelihood")]
+    for choice in choices + [
+        ("--family", name) for name in ("poisson", "negative_binomial", "logit")
+    ]:
         with tempfile.TemporaryDirectory() as folder:
             path = os.path.join(folder, "small.csv")
-            ccrm.simulate(ccrm.paper_design(), 2000).to_csv(path, index=False)
-            command = (
-                "-m",
-                "ccrm",
-                "fit",
-                path,
-                "y ~ x + z1 + z2",
-                "--random",
-                "x",
-                "--method",
-                method,
-            )
+            data = ccrm.simulate(ccrm.paper_design(), 2000)
+            if "--family" in choice:
+                data["y"] = 1 * (data["y"] > data["y"].median())
+            data.to_csv(path, index=False)
+            command = "-m", "ccrm", "fit", path, "y ~ x + z1 + z2", "--random", "x", *choice
             first, *later = (seconds(folder, *command) for _ in range(4))
         usual = sorted(later)[1]
         report(
-            f"first `ccrm fit`, {method} / a later one",
+            f"first `ccrm fit`, {choice[1]} / a later one",
             first / usual,
             f"{first:.1f} s against {usual:.2f} s",
         )

@@ -17,7 +17,7 @@ from ccrm.estimators.methods import checked, estimate
 from ccrm.estimators.systems.estimate import estimate_system
 from ccrm.estimators.systems.optimal import require_restricted_model
 from ccrm.grid import INTERCEPT
-from ccrm.options import Options, keywords_in
+from ccrm.options import DEFAULT_METHOD, Options, keywords_in
 from ccrm.results.result import Result
 from ccrm.results.system import SystemResult
 from momentgen.runtime import whole_number
@@ -38,7 +38,7 @@ def fit(
     types: int | None = None,
     S: int | None = None,
     order: int | None = None,
-    method: str = "gmm",
+    method: str = DEFAULT_METHOD,
     shares: Any = None,
     scale: Any = None,
     scale_by_type: bool = False,
@@ -54,6 +54,9 @@ def fit(
     cluster: Any = None,
     absorb: Any = None,
     censored: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     threads: int | None = None,
 ) -> Result:
     """Estimate y = x'beta + z'gamma + u, where each slope in beta takes K values across rows.
@@ -89,6 +92,11 @@ def fit(
             "y ~ x | firm + year". If one is also the `unit`, the fit holds in short panels.
         censored: (lower, upper): an outcome at a limit may lie beyond it. Each is a number, a
             column or None. The likelihood only.
+        family: The outcome's law given its index, in place of an error u: "poisson",
+            "negative_binomial", "logit", "probit", "student", or a `momentgen.Family`. It implies
+            the likelihood.
+        offset: With a family, a term that is added to the index, such as "np.log(hours)".
+        trials: With "logit" or "probit", a term or a number. By default each row has one.
         threads: By default, all cores. The result does not depend on it.
     """
     job = job_for(locals())
@@ -106,7 +114,7 @@ def fit_arrays(
     types: int | None = None,
     S: int | None = None,
     order: int | None = None,
-    method: str = "gmm",
+    method: str = DEFAULT_METHOD,
     shares: Any = None,
     scale: Any = None,
     scale_by_type: bool = False,
@@ -123,12 +131,16 @@ def fit_arrays(
     cluster: Any = None,
     absorb: Any = None,
     censored: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     threads: int | None = None,
 ) -> Result:
     """`fit` for arrays: y is (n,), x is (n,) or (n, p), and the controls z are (n,) or (n, k).
 
     `intercept` is True, False, or with `types` "random"; x may then be None. `shares` and `scale`
-    are arrays like z, and so are `absorb` and two ways of `cluster`. float64 input is read in
+    are arrays like z, as are `absorb` and two ways of `cluster`; `offset` and `trials` are like y.
+    float64 input is read in
     place, in any memory order. Missing values are an error.
     """
     arguments = locals()
@@ -249,9 +261,8 @@ def _system_job(system: Any, formula: Any, random: Any, arguments: Mapping[str, 
         slopes = [term.name for term in columns[1:]]
     else:
         slopes = [term for term in term_list(random) if term != INTERCEPT or not system._model.a]
-        # Further columns travel as the terms of a scale do, beside the formula's own.
         further = columns[1 + system._model.p :]
-        keywords["scale"] = terms_alone(further) if further else None
+        keywords["further"] = terms_alone(further) if further else None
     options, steps = Options(**keywords), arguments.get("steps")
     steps = None if steps is None else whole_number("steps", steps)
     return Job(

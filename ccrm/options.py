@@ -1,14 +1,20 @@
 """The options of a fit, as one value that every layer is given whole."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from numbers import Number
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ccrm.errors import SpecificationError, choose
 from momentgen.runtime import Specification, specify, specify_types, whole_number
+
+if TYPE_CHECKING:
+    from momentgen.runtime import FamilyForm
 
 
 class Quadrature(NamedTuple):
@@ -24,6 +30,25 @@ class Quadrature(NamedTuple):
     ]  # of mean zero and variance one, by their first coordinate
 
 
+class Effort(NamedTuple):
+    """How hard the likelihood works."""
+
+    pays_bic: bool = False  # whether a normal must pay BIC's price, and not AIC's
+    is_rough: bool = False  # whether the last climb may stop 0.05 standard errors short
+    checks_itself: bool = True  # whether it tries smaller models as starts, and others as checks
+
+
+FULL_EFFORT = Effort()
+FOR_RANKING = Effort(pays_bic=True, is_rough=True, checks_itself=False)  # of many models, by BIC
+
+
+class _Unstated(str):
+    """A default, which gives way where another option settles the matter."""
+
+
+DEFAULT_METHOD: str = _Unstated("gmm")
+
+
 @dataclass(frozen=True)
 class Options:
     """The keywords of `ccrm.fit`, checked, for p random slopes and perhaps a random intercept."""
@@ -31,12 +56,13 @@ class Options:
     p: int = 1
     random_intercept: bool = False
     quadrature: Quadrature | None = None  # for the rivals of `compare`
-    is_rival: bool = False  # those choose normals by BIC, and may stop 0.05 standard errors short
+    effort: Effort = FULL_EFFORT
+    further: Any = None  # the terms of a derived system's own columns
     K: int | Sequence[int] = 2
     types: int | None = None
     S: int | None = None
     order: int | None = None
-    method: str = "gmm"
+    method: str = DEFAULT_METHOD
     shares: Any = None
     scale: Any = None
     scale_by_type: bool = False
@@ -52,21 +78,27 @@ class Options:
     cluster: Any = None
     absorb: Any = None
     censored: Any = None
+    family: Any = None
+    offset: Any = None
+    trials: Any = None
     threads: int | None = None
     spec: Specification = field(init=False)
     has_moments: bool = field(init=False)  # whether `spec` is a moment system that can be fitted
     n_threads: int = field(init=False)
+    form: FamilyForm | None = field(init=False)  # that of the family
 
     def __post_init__(self) -> None:
         choose("weight_type", self.weight_type, WEIGHT_TYPES)
         choose("intervals", self.intervals, INTERVALS)
+        if self.family is not None and isinstance(self.method, _Unstated):
+            vars(self)["method"] = "likelihood"
         p, intercept, types = self.p, self.random_intercept, self.types
         if types is not None:
             types = whole_number("types", types)
         # The likelihood takes far more types and terms than moments can.
         small = types is None or (p == 1 and types <= 3)
         has_moments = small or self.method != "likelihood"
-        sizes = self.K, p, self.S, self.order, types, intercept
+        sizes = self.K, p, self._highest_degree(), self.order, types, intercept
         if not has_moments:
             spec = specify_types(self.K, p, types or 0, intercept)
         elif all(value is None or type(value) is int for value in sizes[:4]):
@@ -75,6 +107,11 @@ class Options:
             spec = _specify(*sizes)
         threads = cores() if self.threads is None else whole_number("threads", self.threads)
         vars(self).update(spec=spec, has_moments=has_moments, n_threads=threads)
+        vars(self)["form"] = _form_of(self.family)
+        if not isinstance(self.scale_by_type, bool):
+            raise SpecificationError("scale_by_type must be True or False. Give terms as scale.")
+        if isinstance(self.trials, Number):
+            whole_number("trials", self.trials)
         if self.constraints is not None or self.independent is not False:
             self._require_usable_constraints()
         if len(self.cluster_ways) > 2:
@@ -85,6 +122,15 @@ class Options:
             self._require_two_limits()
         if self.absorb is not None:
             self._require_usable_effects()
+
+    def _highest_degree(self) -> int | None:
+        """`S`. Differences within units are symmetric, so a condition of odd degree says nothing,
+        and an even order needs one degree more than its usual default.
+        """
+        has_even_order = isinstance(self.order, int) and self.order % 2 == 0
+        if self.S is None and self.p == 1 and has_even_order and self.is_within:
+            return (self.order or 0) + 2
+        return self.S
 
     @property
     def cluster_ways(self) -> list[Any]:
@@ -124,16 +170,6 @@ class Options:
         names = [given for given in self.absorbed if isinstance(given, str)]
         if not 0 < len(self.absorbed) <= _MOST_ABSORBED or len(set(names)) < len(names):
             raise SpecificationError(f"absorb takes 1 to {_MOST_ABSORBED} different columns.")
-        if self.is_within and self.random_intercept:
-            raise SpecificationError(
-                "Each unit's own effect takes the place of its intercept, so no random intercept "
-                'can be estimated. Take "Intercept" out of random, or leave absorb out.'
-            )
-        if self.is_within and self.censored is not None:
-            raise SpecificationError(
-                "censored cannot be combined with absorbing the unit: a censored outcome cannot be "
-                "demeaned. Keep unit with a random intercept, or absorb larger groups."
-            )
 
     def _require_usable_constraints(self) -> None:
         is_listed = isinstance(self.constraints, str | list | tuple | None)
@@ -147,11 +183,6 @@ class Options:
             )
         if not isinstance(self.independent, bool):
             raise SpecificationError("independent must be True or False.")
-        if self.independent and (self.types or sum(K > 1 for K in self.spec.K) < 2):
-            raise SpecificationError(
-                "independent needs two or more slopes that each take K values; types move their "
-                "slopes together. Give K in place of types, or leave independent out."
-            )
 
     @property
     def equations(self) -> tuple[str, ...]:
@@ -163,7 +194,7 @@ class Options:
     def is_constrained(self) -> bool:
         return self.independent or bool(self.equations)
 
-    def in_bulk(self) -> "Options":
+    def in_bulk(self) -> Options:
         """For one of many fits, whose intervals nobody reads."""
         return replace(self, intervals=WALD)
 
@@ -175,25 +206,19 @@ class Options:
     @property
     def beyond_moments(self) -> list[str]:
         """The options in use that make a model which no moment conditions describe."""
-        return self.given(["censored", "shares", "scale", "scale_by_type"])
+        return self.given(["family", "censored", "shares", "scale", "scale_by_type"])
 
     @property
-    def of_likelihood(self) -> list[str]:
-        """The options in use that only the likelihood serves."""
-        unit = [] if self.is_within else self.given(["unit"])
-        return self.beyond_moments + unit + self.given(["normals", "start", "starts"])
+    def term_roles(self) -> list[str]:
+        """Those of `TERM_ROLES` that have columns. One number of trials is no column."""
+        return [role for role in self.given(TERM_ROLES) if not isinstance(vars(self)[role], Number)]
 
-    def require_types_if_needed(self) -> None:
-        """Refuse the options that set types apart, unless there are several."""
-        if not isinstance(self.scale_by_type, bool):
-            raise SpecificationError("scale_by_type must be True or False. Give terms as scale.")
-        if (given := self.given(["shares", "scale_by_type"])) and (self.types or 0) < 2:
-            raise SpecificationError(
-                f"{given[0]} needs two or more types. Give types=2 or more in place of K, or leave "
-                f"{given[0]} out."
-            )
+    @property
+    def fixed_normals(self) -> int | None:
+        """The terms of the density in each cell, unless the data choose. A family has one."""
+        return self.normals if self.family is None else 1
 
-    def with_types(self, types: int, order: int | None) -> "Options":
+    def with_types(self, types: int, order: int | None) -> Options:
         """These options for another number of types. A lone type has no scale of its own."""
         by_type = self.scale_by_type and types > 1
         return replace(self, types=types, order=order, scale_by_type=by_type)
@@ -204,8 +229,10 @@ _MOST_CONSTRAINTS = 200
 _MOST_ABSORBED = 6
 _MOST_NAMES = 9  # a longer list of strings holds a label for each row
 AUTO, PROFILE, WALD = INTERVALS = ("auto", "profile", "wald")
+# The options that name terms beside the formula's. `Layout` and `Rows` have a field for each.
+TERM_ROLES = ("shares", "scale", "offset", "trials", "further")
 WEIGHT_TYPES = ("survey", "frequency")
-KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[4:]
+KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[5:]
 
 
 def keywords_in(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -225,6 +252,24 @@ def several_columns(given: Any) -> list[Any]:
     if hasattr(given, "columns"):
         return [given[name] for name in given.columns]
     return list(np.asarray(given).T)
+
+
+def _form_of(family: object) -> FamilyForm | None:
+    if family is None:
+        return None
+    from momentgen import runtime
+
+    if isinstance(family, str):
+        choose("family", family, runtime.BUILT_IN)
+        return runtime.built_in_form(family)
+    if not isinstance(form := getattr(family, "_form", None), runtime.FamilyForm):
+        raise SpecificationError('family must be a name such as "poisson", or a momentgen.Family.')
+    return form
+
+
+def wider_family(form: FamilyForm) -> str | None:
+    """The name of the family that adds extra spread to this one; None if there is none."""
+    return "negative_binomial" if form == _form_of("poisson") else None
 
 
 def _specify(

@@ -12,6 +12,7 @@ import numpy as np
 
 from ccrm.data.sample import Layout
 from ccrm.grid import INTERCEPT, Axes, Grid, Places, label
+from ccrm.indices import Indices
 from ccrm.profiles import NO_PROFILES, Profile
 from momentgen.runtime import Specification
 
@@ -26,6 +27,7 @@ DEGENERATE = frozenset(
         "support_at_bound",
         "probability_at_floor",
         "collapsed_type",
+        "separated_type",
         "singular",
         "not_converged",
     }
@@ -209,7 +211,10 @@ class Distribution:
 
 
 class Mixture(NamedTuple):
-    """The normal mixture that models u, and what else only the likelihood has."""
+    """The normal mixture that models u, and what else only the likelihood has.
+
+    Under a family there are no normals.
+    """
 
     weights: np.ndarray
     means: np.ndarray
@@ -224,6 +229,10 @@ class Mixture(NamedTuple):
     share_effects: Estimates = NO_ESTIMATES  # by type, then term
     maxima: np.ndarray = np.zeros(0)  # rows of: gap, observations, then the cells' parameters
     censored: np.ndarray = np.zeros(2)  # the observations at the lower and at the upper limit
+    at_bounds: np.ndarray = np.zeros(0)  # one for each of a family's parameters that ran to a bound
+    # (2, cells + 1, dense regressors): under a family that has a mean, the average effects on it in
+    # each cell and over all; then their standard errors.
+    marginal_effects: np.ndarray = np.zeros(0)
 
     @property
     def sd(self) -> float:
@@ -266,6 +275,7 @@ class LaterPlaces(NamedTuple):
     odds: slice  # by type, then term
     scale: slice
     type_sds: slice
+    others: slice  # a family's parameters, then those of a researcher's own blocks
 
 
 class Record(NamedTuple):
@@ -301,6 +311,8 @@ class Record(NamedTuple):
     # (directions, 1 + regressors): moves of the intercept and the regressors' coefficients that
     # change no row but censored ones. The coefficients that take part have no estimate.
     undetermined: np.ndarray = np.zeros((0, 0))
+    indices: Indices | None = None  # the likelihood's model. Without it, the estimates imply one
+    other_labels: tuple[str, ...] = ()  # of `LaterPlaces.others`
 
     def mean_coefficients(self, values: np.ndarray | None = None) -> np.ndarray:
         """Each regressor's mean slope in the distribution, or under `values` laid out alike."""
@@ -366,12 +378,13 @@ class Record(NamedTuple):
     @property
     def extra_labels(self) -> list[str]:
         """Of all that follows gamma."""
-        return self.odds_labels + self.scale_labels + self.type_sd_labels
+        return self.odds_labels + self.scale_labels + self.type_sd_labels + [*self.other_labels]
 
     @property
     def places(self) -> LaterPlaces:
         groups = [self.gamma_labels, self.odds_labels, self.scale_labels, self.type_sd_labels]
-        edges = accumulate(map(len, groups), initial=self.distribution.places.size)
+        sizes = [*map(len, groups), len(self.other_labels)]
+        edges = accumulate(sizes, initial=self.distribution.places.size)
         return LaterPlaces(*(slice(*ends) for ends in pairwise(edges)))
 
 

@@ -6,13 +6,17 @@ from momentgen import runtime
 
 if _TYPE_CHECKING:
     from .algebra.derivation import Derivation, derive
+    from .algebra.families import built_in_family
+    from .algebra.family import Family
     from .algebra.identification import IdentificationReport, identification_report
     from .algebra.system import MomentSystem
 
-__all__ = ["Derivation", "MomentSystem", "derive"]
+__all__ = ["Derivation", "Family", "MomentSystem", "derive"]
 
 _HOMES = {
     ".algebra.derivation": "Derivation derive",
+    ".algebra.families": "built_in_family",  # for ccrm's bootstrap test
+    ".algebra.family": "Family",
     ".algebra.identification": "IdentificationReport identification_report",  # for ccrm.identify
     ".algebra.system": "MomentSystem",
 }

@@ -4,8 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from momentgen.algebra.derivation import Derivation
+from momentgen.algebra.families import built_in_family
 from momentgen.codegen.generate import instrument_source, model_source
+from momentgen.codegen.print_family import family_source
 from momentgen.codegen.print_likelihood import likelihood_formulas, likelihood_source
+from momentgen.runtime.family import BUILT_IN
 from momentgen.runtime.files import write_atomically
 from momentgen.runtime.specification import specify
 
@@ -27,6 +30,9 @@ def _expected_files() -> dict[str, str]:
     for spec in _SPECIFICATIONS:
         files[f"{spec.name}.py"] = model_source(spec)
         files[f"{spec.name}.md"] = Derivation(spec).render("markdown")
+    for name in BUILT_IN:
+        files[f"family_{name}.py"] = family_source(built_in_family(name)._form)
+        files[f"family_{name}.md"] = built_in_family(name).render("markdown")
     return files | {f"optimal_p{p}_order{r}.py": instrument_source(p, r) for p, r in _INSTRUMENTS}
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from momentgen.runtime.cache import COMMITTED
 from momentgen.runtime.commands import add_specification_flags, run_command
+from momentgen.runtime.family import BUILT_IN
 from momentgen.runtime.specification import specify
 
 
@@ -19,6 +20,7 @@ def _parser() -> argparse.ArgumentParser:
     add_specification_flags(show)
     show.add_argument("-p", type=int, help="number of random slopes (default: 1)")
     show.add_argument("--intercept", action="store_true", help="give each type its own intercept")
+    show.add_argument("--family", choices=BUILT_IN, help="print this family's formulas instead")
     formats = ["text", "latex", "markdown", "python", "r", "matlab"]
     show.add_argument("--format", choices=formats, default="text")
     show.add_argument(
@@ -40,6 +42,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    if arguments.command == "show" and arguments.family:
+        from momentgen.algebra.families import built_in_family
+
+        print(built_in_family(arguments.family).render(arguments.format, arguments.section), end="")
+        return 0
     if arguments.command == "show":
         # Checked before sympy is imported, so that a refusal is quick.
         spec = specify(

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import ccrm
 import momentgen
+from ccrm.capabilities import as_markdown
 
 NUMBER = re.compile(r"(-?\d[\d,]*\.\d+(?:e[-+]\d+)?)")
 
@@ -121,3 +122,7 @@ def test_every_page_is_in_the_navigation():
     navigation = (ROOT / "mkdocs.yml").read_text().partition("\nnav:")[2].partition("\n\n")[0]
     pages = {page.relative_to(ROOT / "docs").as_posix() for page in ROOT.glob("docs/**/*.md")}
     assert set(re.findall(r"[\w/-]+\.md", navigation)) == pages
+
+
+def test_the_table_of_options_is_that_of_the_refusals():
+    assert as_markdown() in (ROOT / "docs/interface.md").read_text(encoding="utf-8")

@@ -15,8 +15,8 @@ from typing import Any
 
 from ccrm import __version__
 from ccrm.estimators.methods import METHODS
-from ccrm.options import AUTO, INTERVALS, WEIGHT_TYPES
-from momentgen.runtime import INTERRUPTED, add_specification_flags, run_command
+from ccrm.options import AUTO, DEFAULT_METHOD, INTERVALS, WEIGHT_TYPES
+from momentgen.runtime import BUILT_IN, INTERRUPTED, add_specification_flags, run_command
 
 from . import commands
 
@@ -30,7 +30,9 @@ _FIT_EXAMPLES = """examples:
 
 
 def _add_method(parser: Any) -> None:
-    parser.add_argument("--method", choices=list(METHODS), default="gmm", help="default: gmm")
+    parser.add_argument(
+        "--method", choices=list(METHODS), default=DEFAULT_METHOD, help="default: gmm"
+    )
 
 
 def _add_likelihood_flags(parser: argparse.ArgumentParser) -> None:
@@ -73,6 +75,10 @@ def _limit(text: str) -> float | str | None:
         return text
 
 
+def _count_or_term(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
 def _add_limits_flag(parser: argparse.ArgumentParser, words: str) -> None:
     parser.add_argument("--censored", type=_limit, nargs=2, metavar=("LOWER", "UPPER"), help=words)
 
@@ -95,6 +101,9 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
     add("--cluster", action="append", metavar="COLUMN", help="cluster by this; twice for two ways")
     add("--absorb", action="append", metavar="COLUMN", help="fixed effects of this; repeatable")
     _add_limits_flag(parser, "the outcome's limits: each a number, a column or none")
+    add("--family", choices=BUILT_IN, help="the outcome's law; it implies the likelihood")
+    add("--offset", metavar="TERM", help="with a family, a term that is added to the index")
+    add("--trials", type=_count_or_term, metavar="TERM", help="of a logit or probit; or a number")
     add("--threads", type=int, help="default: all cores")
     _add_reading_flags(parser)
 

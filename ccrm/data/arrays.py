@@ -9,6 +9,7 @@ from ccrm.errors import DataError
 from ccrm.options import Options
 
 from .censoring import ENDS, limit_columns, sides_of
+from .outcome_range import require_in_range
 from .sample import (
     BLANK,
     Grouping,
@@ -18,8 +19,6 @@ from .sample import (
     clustered_by_unit,
     require_few_terms,
 )
-
-_COLUMNS = ("weights", "unit", "shares", "scale")
 
 
 def from_arrays(
@@ -32,7 +31,8 @@ def from_arrays(
 ) -> Rows:
     """Of the `options`, only those that hold data are read. Without an outcome, y is a blank."""
     options = options or Options()
-    given = {"y": y, "x": x, "z": z} | {name: vars(options)[name] for name in _COLUMNS}
+    roles = [*options.given(["weights", "unit"]), *options.term_roles]
+    given = {"y": y, "x": x, "z": z} | {name: vars(options)[name] for name in roles}
     ways = {f"cluster{j or ''}": way for j, way in enumerate(options.cluster_ways)}
     absorbed = {f"absorb{j}": column for j, column in enumerate(options.absorbed, 1)}
     limits = dict(zip(ENDS, options.censored or (), strict=False))
@@ -50,7 +50,7 @@ def from_arrays(
         raise DataError(f"{twice!r} is used twice. Give each variable one role and its own name.")
     lengths = dict(zip(names, map(len, columns), strict=True))
     layout, more = Layout.of(names, len(random), bool(intercept), options), dict[str, Any]()
-    for name in options.given(_COLUMNS):
+    for name in roles:
         if name == "weights":
             more[name] = part = vector(name, options.weights)
             check_weights(part, options.weight_type)
@@ -59,8 +59,9 @@ def from_arrays(
         else:
             terms = named_columns(name, given[name])
             require_few_terms(name, len(terms))
-            own: Any = {name: Layout((BLANK, *(term for term, _ in terms)), 0, True)}
-            layout, more[name], part = layout._replace(**own), [c for _, c in terms], terms[0][1]
+            layout = layout.with_terms(name, Layout((BLANK, *(term for term, _ in terms)), 0, True))
+            more[name] = [column for _, column in terms]
+            part = more[name][0]
         lengths[name] = len(part)
     groupings = {name: _labels(name, column) for name, column in (ways | absorbed).items()}
     varying = {
@@ -79,7 +80,10 @@ def from_arrays(
         more["limits"] = limit_columns(layout.limits, varying, len(columns[0]))
     if limits and has_outcome:
         more["sides"] = sides_of(names[0], columns[0], more["limits"])
-    return clustered_by_unit(Rows(layout, columns, **more))
+    rows = clustered_by_unit(Rows(layout, columns, **more))
+    if layout.family is not None:
+        require_in_range(rows, int, has_outcome)
+    return rows
 
 
 def require_same_length(lengths: dict[str, int]) -> None:

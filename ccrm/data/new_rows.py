@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ccrm.errors import DataError, SpecificationError, quoted
-from ccrm.options import Options
+from ccrm.options import TERM_ROLES, Options
 
 from .files import DataFile, as_file, as_table, read_table
 from .formula import Term, parse
@@ -51,11 +51,9 @@ def apply_layout(layout: Layout, table: Any, options: Options) -> tuple[Rows, np
     Of the `options`, only the weights, the units, the absorbed columns and the limits are read.
     """
     assert layout.encoding is not None
-    options = replace(
-        options,
-        shares=layout.shares and parse(layout.shares.formula),
-        scale=layout.scale and parse(layout.scale.formula),
-    )
+    parts = {role: getattr(layout, role) for role in TERM_ROLES}
+    formulas: dict[str, Any] = {role: own and parse(own.formula) for role, own in parts.items()}
+    options = replace(options, **formulas)
     request = Request(parse(layout.formula), layout.random, options)
     unknown = sorted({part for factor in factors_of(request) for part in factor.unknown})
     if unknown and not layout.trusted:

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from ccrm.capabilities import STREAMED, require_served
 from ccrm.errors import DataError, SpecificationError, quoted
 
 from . import frames
@@ -140,11 +141,7 @@ def spelt_out(request: Request, data: Any, by: Sequence[str] = ()) -> Request:
             "by piece. Compute that column beforehand, write the constants out, as in I(x - 12), "
             "or load the data into memory."
         )
-    if request.options.absorb is not None:
-        raise SpecificationError(
-            "absorb cannot be streamed. Load the columns into memory, as with ccrm.read; or for "
-            "up to 5,000 groups write C(group) in the formula."
-        )
+    require_served(request.options, STREAMED)
     if not all(isinstance(given, str) for given in row_options(request.options).values()):
         raise SpecificationError(
             "With streamed data, give weights and cluster as column names, and unit and limits too."

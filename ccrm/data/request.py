@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ccrm.errors import DataError, SpecificationError, quoted
-from ccrm.options import Options
+from ccrm.options import TERM_ROLES, Options
 
 from . import frames
 from .censoring import sides_of
@@ -21,6 +21,7 @@ from .formula import ParsedFormula, Term, has_dot, labelled_columns, parse, with
 from .labels import EXACT, is_missing, labels
 from .model_matrix import ModelMatrix
 from .names import in_backticks
+from .outcome_range import require_in_range
 from .reading.cells import mark_missing
 from .row_options import NUMERIC, WEIGHTS, gather_row_options, row_options, take_row_options
 from .sample import (
@@ -34,7 +35,6 @@ from .sample import (
 )
 
 _MOST_DUMMIES_BESIDE_EFFECTS = 200
-_EXTRAS = ("shares", "scale")
 _ORDERED = {"lag", "shift", "diff", "pct_change", "roll", "rolling", "cumsum", "cumprod", "ewm"}
 _ABOUT_MISSING = {
     "fillna", "ffill", "bfill", "interpolate", "nan_to_num", "isna", "notna", "isnull", "notnull",
@@ -61,7 +61,8 @@ def _terms_of(role: str, terms: object) -> ParsedFormula:
     elif isinstance(listed, list | tuple) and all(isinstance(term, str) for term in listed):
         formula = parse(f"{in_backticks(BLANK)} ~ {' + '.join(listed).strip().removeprefix('~')}")
     else:
-        raise SpecificationError(f'{role} must name terms, as in {role}="female + age".')
+        example = "female + age" if role in ("shares", "scale") else "column"
+        raise SpecificationError(f'{role} must name terms, as in {role}="{example}".')
     if formula.constant is None or not formula.terms:
         raise SpecificationError(f"{role} has a constant of its own. Name only its other terms.")
     widths = (prod(factor.width for factor in term.factors.values()) for term in formula.terms)
@@ -81,17 +82,17 @@ class Request:
 
     @cached_property
     def formulas(self) -> dict[str, ParsedFormula]:
-        """The model's, under "", then those of `shares` and `scale`."""
+        """The model's, under "", then those of the other roles."""
         main, options = parse(self.formula), self.options
         if options.random_intercept and main.constant is None:
             raise SpecificationError(
                 "random names the Intercept, but the formula has none. Add it."
             )
-        extras = {role: _terms_of(role, vars(options)[role]) for role in options.given(_EXTRAS)}
+        extras = {role: _terms_of(role, vars(options)[role]) for role in options.term_roles}
         outcome = {name for f in main.outcome.factors.values() for name in f.roles} - {BLANK}
         outcome -= {name for t in main.terms for f in t.factors.values() for name in f.roles}
         for role, formula in extras.items():
-            if len(outcome) == 1 and outcome & set(formula.columns):
+            if role in ("shares", "scale") and len(outcome) == 1 and outcome & set(formula.columns):
                 raise SpecificationError(
                     f"{role} uses the outcome, {quoted(outcome)}. Take it out."
                 )
@@ -112,7 +113,7 @@ class Request:
         """The columns whose role shows that they hold labels, even if they look like numbers."""
         names = [name for name in (*self.labelled, *by) if isinstance(name, str)]
         names += labelled_columns(self.formula)
-        for role in self.options.given(_EXTRAS):
+        for role in self.options.term_roles:
             names += labelled_columns(_terms_of(role, getattr(self.options, role)))
         return names
 
@@ -252,10 +253,7 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
     _refuse_blind_functions(request, columns, dropped)
     more: dict[str, Any] = take_row_options(values, request.options, n) | {"dropped": dropped}
     if not n and layout is not None:
-        more["shares"], more["scale"] = (
-            np.zeros((len(layout.share_terms), 0)),
-            np.zeros((len(layout.scale_terms), 0)),
-        )
+        more |= {role: [np.zeros(0)] * len(layout.terms(role)) for role in TERM_ROLES}
         return clustered_by_unit(Rows(layout, [np.zeros(0)] * len(layout.names), **more))
 
     counts = more["weights"] if request.options.weight_type == "frequency" else None
@@ -266,7 +264,7 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
     whole = layout or matrix.layout(request.random, request.options)._replace(
         reading=_reading_of(request, columns, values)
     )
-    for role in request.options.given(_EXTRAS):
+    for role in request.options.term_roles:
         own: Any = getattr(whole, role)
         encoding = own and own.encoding
         factors = Evaluated(request.formulas[role], values, counted, kinds, encoding, counts)
@@ -275,12 +273,17 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
         part = ModelMatrix(factors)
         own = own or part.layout((), Options())
         require_few_terms(role, len(own.controls))
-        whole = whole._replace(shares=own) if role == "shares" else whole._replace(scale=own)
+        whole = whole.with_terms(role, own)
         more[role] = part.arrange(own)[0][1:]
     dense, dummies = matrix.arrange(whole)
     if more["limits"] and whole.names[0] != BLANK:
         more["sides"] = sides_of(whole.names[0], dense[0], more["limits"])
-    return clustered_by_unit(Rows(whole, dense, dummies, **more))
+    rows = clustered_by_unit(Rows(whole, dense, dummies, **more))
+    if whole.family is not None:
+        index = next(iter(columns.values())).index
+        kept = index if keep is None else index[keep]
+        require_in_range(rows, kept.__getitem__, has_outcome=whole.names[0] != BLANK)
+    return rows
 
 
 def _keep_dummies_dense(factors: Evaluated) -> None:

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from ccrm.errors import DataError
-from ccrm.options import Options, several_columns
+from ccrm.options import TERM_ROLES, Options, several_columns
 
 from .censoring import described_limit
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+    from momentgen.runtime import FamilyForm
 
 _SLICE = 1 << 16
 BLANK = "(blank)"  # a column of zeros, as the outcome of terms that explain none
@@ -53,6 +56,11 @@ class Layout(NamedTuple):
     # The lower and upper limit of the outcome: a number, a name, "" if values were given, or None.
     limits: tuple[float | str | None, ...] = ()
     effect_dummies: int = 0  # how many of the last controls stand for fixed effects, during a fit
+    family: FamilyForm | None = None
+    offset: Layout | None = None  # as `shares`, with one term
+    trials: Layout | None = None
+    fixed_trials: float = 1.0  # those of every row, if they have no column
+    further: Layout | None = None  # a derived system's own columns
 
     @classmethod
     def of(cls, names: Sequence[str], p: int, intercept: bool, options: Options) -> Layout:
@@ -74,15 +82,26 @@ class Layout(NamedTuple):
             ),
             within=options.is_within,
             limits=tuple(map(described_limit, options.censored or ())),
+            family=options.form,
+            fixed_trials=float(options.trials) if isinstance(options.trials, Real) else 1.0,
         )
+
+    def terms(self, role: str) -> tuple[str, ...]:
+        """The names of the columns in one of `TERM_ROLES`."""
+        own: Layout | None = getattr(self, role)
+        return own.controls if own else ()
+
+    def with_terms(self, role: str, own: Layout | None) -> Layout:
+        fields: dict[str, Any] = {role: own}
+        return self._replace(**fields)
 
     @property
     def share_terms(self) -> tuple[str, ...]:
-        return self.shares.controls if self.shares else ()
+        return self.terms("shares")
 
     @property
     def scale_terms(self) -> tuple[str, ...]:
-        return self.scale.controls if self.scale else ()
+        return self.terms("scale")
 
     @property
     def random(self) -> tuple[str, ...]:
@@ -132,6 +151,9 @@ class Rows:
     absorbed: Sequence[Grouping] = ()
     limits: Sequence[np.ndarray] = ()  # the outcome's lower and upper ones, which may be infinite
     sides: np.ndarray | None = None  # as `censoring.sides_of`
+    offset: Sequence[np.ndarray] = ()  # one column or none, as are the trials
+    trials: Sequence[np.ndarray] = ()
+    further: Sequence[np.ndarray] = ()
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -149,18 +171,18 @@ class Rows:
             return None if values is None else values[index]
 
         units = part(self.units)
+        terms: dict[str, Any] = {role: list(map(part, vars(self)[role])) for role in TERM_ROLES}
         return replace(
             self,
             columns=[column[index] for column in self.columns],
             dummies=part(self.dummies),
             weights=part(self.weights),
             clusters=units if self.clusters is self.units else part(self.clusters),
-            shares=[column[index] for column in self.shares],
-            scale=[column[index] for column in self.scale],
             units=units,
             absorbed=[Grouping(codes[index], labels) for codes, labels in self.absorbed],
             limits=[limit[index] for limit in self.limits],
             sides=part(self.sides),
+            **terms,
         )
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
@@ -170,6 +192,12 @@ class Rows:
         for coefficient, column in zip(coefficients, self.columns, strict=False):
             total += coefficient * column
         return total
+
+
+def trials_of(rows: Rows) -> np.ndarray:
+    return (
+        rows.trials[0] if len(rows.trials) else np.broadcast_to(rows.layout.fixed_trials, len(rows))
+    )
 
 
 def clustered_by_unit(rows: Rows) -> Rows:
@@ -215,6 +243,8 @@ def require_one_kind(what: str, left: Any, right: Any) -> None:
 
 
 def require_few_terms(role: str, count: int) -> None:
+    if role in ("offset", "trials") and count != 1:
+        raise DataError(f"{role} gives {count:,} columns. Name one term that is a number.")
     if not 0 < count <= MOST_TERMS:
         raise DataError(
             f"{role} gives {count:,} columns; it needs one, and the limit is {MOST_TERMS}. Name "

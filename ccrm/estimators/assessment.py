@@ -48,9 +48,9 @@ def assess(
         shares = matrix.dot(values[cells]).tolist()
         collapse = _collapse(name, [[sizes[i] for i in own] for own in members], shares)
         collapsed.append(collapse is not None or bool(restrained))
-        if collapse:
+        if collapse and not (restrained and collapse.code == "support_at_bound"):
             findings.append(collapse)
-        elif len(shares) > 1 and not restrained:
+        elif len(shares) > 1 and not collapsed[-1]:
             variances = matrix.dot(cov[cells, cells]).dot(matrix.T).diagonal().tolist()
             findings += _fragility(name, members, estimates, shares, variances, n)
     if singular and not any(collapsed):

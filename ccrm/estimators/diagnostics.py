@@ -32,6 +32,9 @@ _WARNED = DEGENERATE | {
     "rival_maximum",
     "shares_follow_x",
     "all_censored",
+    "perfect_prediction",
+    "binary_types",
+    "extra_spread",
     "limit_not_reached",
     *OF_THE_OUTCOME,
 }
@@ -128,13 +131,15 @@ def outcome(shape: Shape, has_categories: bool) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "binary_outcome",
             "The outcome takes only two values, so u cannot be independent of the regressors, and "
-            "the categories only trace those two values. Do not report them.",
+            "the categories only trace those two values. Do not report them. For a 0/1 outcome "
+            'use family="logit" or "probit".',
         )
     if shape.support is Support.COUNT and has_categories:
         yield Diagnostic(
             "count_outcome",
             "The outcome takes small whole numbers, as a count does. A count's spread grows with "
-            "its mean, and this model takes that for a slope that varies, even in one population.",
+            "its mean, and this model takes that for a slope that varies, even in one population. "
+            'Use family="poisson" or "negative_binomial".',
         )
 
 
@@ -148,8 +153,15 @@ def separated_levels(rows: int) -> Iterator[Diagnostic]:
         )
 
 
-def undetermined(labels: Sequence[str]) -> Iterator[Diagnostic]:
-    if labels:
+def undetermined(labels: Sequence[str], layout: Layout) -> Iterator[Diagnostic]:
+    if labels and layout.family is not None:
+        yield Diagnostic(
+            "perfect_prediction",
+            f"Through {quoted(labels, 6)} the fit predicts some rows perfectly, as when a dummy's "
+            "rows are all zero. So there is no finite estimate to report. The other estimates "
+            "hold. Merge that level with another, or drop its rows.",
+        )
+    elif labels:
         yield Diagnostic(
             "all_censored",
             f"Only censored rows speak of {quoted(labels, 6)}, as when a dummy's rows are all at "

@@ -29,7 +29,9 @@ def upcoming(options: Options) -> list[list[Task]]:
             [instrument_kernel(spec.p, spec.order).task(name) for name in ("power_sums", "derive")]
         )
         lists[-1].append(model_kernel(replace(spec, S=None)).task("moments_entry"))
-    if likelihood:
+    if likelihood and options.family is not None:
+        lists.append([mixture_task(), terms_task()])
+    elif likelihood:
         lists.append([mixture_task(), terms_task(), *[likelihood_task()] * moments])
     count = min(options.n_threads - 1, len(lists))
     return [[task for own in lists[k::count] for task in own] for k in range(count)]

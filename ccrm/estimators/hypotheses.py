@@ -52,3 +52,12 @@ def bonferroni(tests: Sequence[TestResult]) -> TestResult:
     strongest = min(tests, key=lambda test: test.pvalue)
     pvalue = min(1.0, len(tests) * strongest.pvalue)
     return TestResult("no slope varies (Bonferroni)", strongest.stat, pvalue, strongest.df)
+
+
+def ratio_statistic(gain: float, inflation: float) -> float:
+    """The likelihood ratio's, for this gain in log-likelihood.
+
+    Weights and clusters raise a score's variance by the factor `inflation`, and the ratio with it
+    (Rao and Scott, 1984). Every comparison of two likelihoods is scaled here.
+    """
+    return 2 * gain / inflation

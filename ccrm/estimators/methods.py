@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ccrm.errors import IdentificationError, SpecificationError, choose
-from ccrm.options import MOST_NORMALS, PROFILE, Options, keywords_in
+from ccrm.capabilities import require_served
+from ccrm.errors import IdentificationError, choose
+from ccrm.options import MOST_NORMALS, Options, keywords_in
 from momentgen.runtime import helpers, whole_number
 
 if TYPE_CHECKING:
@@ -20,7 +21,6 @@ _MOST_STARTS = 10_000
 class Method(NamedTuple):
     label: str  # in tables and legends
     title: str  # in the heading of a summary
-    check: Callable[[Options], None]  # refuses the options that it cannot serve
     estimate: Callable[[Sample, Options], Record]
 
 
@@ -56,46 +56,15 @@ def _likelihood(sample: Sample, options: Options) -> Record:
     return fit_likelihood(sample, options)
 
 
-def _check_moments(options: Options) -> None:
-    if given := options.of_likelihood:
-        other = ""
-        if "unit" in given:
-            other = " To allow only for dependence within units, use cluster; or absorb them too."
-        raise SpecificationError(
-            f'{given[0]} is an option of the likelihood, which method="{options.method}" cannot '
-            f'serve. Use method="likelihood", or leave it out.{other}'
-        )
-
-
-def _check_gmm(options: Options) -> None:
-    _check_moments(options)
-    if options.intervals == PROFILE:
-        raise SpecificationError(
-            'The paper\'s GMM has only its Wald intervals. For profiles use method="optimal" or '
-            'method="likelihood".'
-        )
-
-
-def _check_optimal(options: Options) -> None:
-    _check_moments(options)
-    if options.S is not None:
-        raise SpecificationError(
-            'The optimal method makes its own instruments. Leave S out, or use method="gmm".'
-        )
-
-
 def _check_likelihood(options: Options) -> None:
     if options.normals is not None:
         whole_number("normals", options.normals, most=MOST_NORMALS)
     if options.starts is not None:
         whole_number("starts", options.starts, 0, _MOST_STARTS)
-    options.require_types_if_needed()
-    if (given := options.given(["S", "order"])) and not options.has_moments:
-        raise SpecificationError(f"This model uses no moment conditions. Leave {given[0]} out.")
     if (
         not options.p
         and options.spec.types > 1
-        and not options.given(["normals", "unit", "shares"])
+        and not options.given(["normals", "unit", "shares", "family"])
     ):
         raise IdentificationError(
             "Types that differ only in their intercept cannot be told from the shape of u. Add a "
@@ -104,9 +73,9 @@ def _check_likelihood(options: Options) -> None:
 
 
 METHODS = {
-    "gmm": Method("GMM", "GMM", _check_gmm, _gmm),
-    "optimal": Method("optimal GMM", "GMM with optimal instruments", _check_optimal, _optimal),
-    "likelihood": Method("likelihood", "maximum likelihood", _check_likelihood, _likelihood),
+    "gmm": Method("GMM", "GMM", _gmm),
+    "optimal": Method("optimal GMM", "GMM with optimal instruments", _optimal),
+    "likelihood": Method("likelihood", "maximum likelihood", _likelihood),
 }
 
 
@@ -115,7 +84,8 @@ def checked(arguments: Mapping[str, Any], p: int, random_intercept: bool = False
     keywords = keywords_in(arguments)
     choose("method", keywords.get("method", "gmm"), METHODS)
     options = Options(p, random_intercept, **keywords)
-    METHODS[options.method].check(options)
+    require_served(options)
+    _check_likelihood(options)
     return options
 
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from ccrm.data.frequencies import quantiles
-from ccrm.data.sample import Rows
+from ccrm.data.sample import Rows, trials_of
 from ccrm.errors import SpecificationError
 from ccrm.records import record_of
 from ccrm.results.applying import Needs, apply
+from ccrm.results.cells import cell_means, cells_of, common_part
 from ccrm.results.effects import unit_centres
-from ccrm.results.prediction import cells_of, common_part
+from ccrm.results.laws import FamilyLaw
 from ccrm.results.result import Result
 from momentgen.runtime import whole_number
 
@@ -19,6 +20,7 @@ from .figures import BLUE, COLOURS, GREY, ORANGE, Z95, caption, new_figure, slop
 from .markup import plot_text
 
 _MOST_DOTS = 4000
+_POINTS_OF_A_CURVE = 100
 _MOST_UNCUT = 1000  # rows
 _CUT_OFF = 0.001  # of more rows, at each edge
 
@@ -84,10 +86,10 @@ def plot_fit(
     """
     slopes, bins = slopes_shown(result, random), whole_number("bins", bins, 2, 10_000)
     layout = record_of(result).layout
-    if layout.within or layout.limits:
+    if layout.within or layout.limits or layout.family:
         raise SpecificationError(
-            "plot_fit shows moments of the residual, which censoring or a unit's own effect would "
-            "distort. Use plot_types."
+            "plot_fit shows moments of an error u, which a family lacks, and which censoring or a "
+            "unit's own effect would distort. Use plot_types."
         )
     kind = layout.weight_type
     if kind and weights is None:
@@ -130,13 +132,44 @@ def _cloud(ax: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> str:
     return f"{shown} Rows with one value of x are jittered sideways." if step else shown
 
 
+def _plot_curves(result: Result, data: Any, random: str | None, arrays: dict[str, Any]) -> Any:
+    """`plot_types` under a family. With trials, the outcome is their share."""
+    record, slopes = record_of(result), slopes_shown(result, random)
+    assert record.layout.family is not None and result.shares is not None
+    law = FamilyLaw(record, record.layout.family, None)
+    needs = Needs(outcome=True, weights=True, trials=True, shares=True)
+    rows, weights = _counted_rows(result, data, arrays, needs)
+    at_means = np.average(cell_means(record, rows), 1, weights)
+    coefficients = np.asarray(result.coefficients)[:, int(record.spec.intercept) :]
+    figure, axes = new_figure(len(slopes), 5.2, 4.2)
+    notes = []
+    for ax, j in zip(axes, slopes, strict=True):
+        x = rows.columns[1 + j]
+        notes.append(_cloud(ax, x, rows.columns[0] / trials_of(rows).clip(1), weights))
+        left, right = ax.get_xlim()
+        along = np.linspace(left, right, _POINTS_OF_A_CURVE)
+        for k, (slope, share) in enumerate(zip(coefficients[:, j], result.shares, strict=True)):
+            means = law.mean_at(at_means[k] + slope * (along - np.average(x, 0, weights)), 1.0)
+            name = f"{'type' if result.types else 'cell'} {k + 1}: slope {slope:.3g}, {share:.0%}"
+            colour = COLOURS[k % len(COLOURS)]
+            ax.plot(along, means, color=colour, linewidth=1.2 + 2 * share, label=name)
+        per_trial = ", per trial" if trials_of(rows).max() > 1 else ""
+        ax.set(xlabel=plot_text(result.random[j]), ylabel=plot_text(result.outcome) + per_trial)
+        ax.legend(fontsize=8, frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    caption(figure, f"{max(notes, key=len)} Curves hold the other terms at their means.", result)
+    return figure
+
+
 def plot_types(
     result: Result, data: Any = None, *, random: str | None = None, **arrays: Any
 ) -> Any:
     """The data with each type's line, in a panel for each random slope.
 
     The outcome is shown with the controls, and any other random regressors, at their means.
+    Under a family it is shown as it is, with each type's mean at those values.
     """
+    if result.family is not None:
+        return _plot_curves(result, data, random, arrays)
     slopes, d = slopes_shown(result, random), record_of(result).distribution
     rows, weights = _counted_rows(result, data, arrays, Needs(outcome=True, weights=True))
     x, common = np.array(rows.columns[1 : 1 + len(result.K)]), common_part(record_of(result), rows)

@@ -10,8 +10,8 @@ from ccrm.errors import SpecificationError, choose
 from ccrm.estimators.methods import METHODS
 from ccrm.records import record_of
 from ccrm.results.intervals import Quantity
+from ccrm.results.laws import normals_of
 from ccrm.results.parameters import quantities_of
-from ccrm.results.prediction import mixture_of
 from ccrm.results.quantities import slope_summaries
 from ccrm.results.result import Result
 from ccrm.results.summary import set_text
@@ -163,7 +163,7 @@ def plot_power(curves: Sequence[Any], truth: Any, alpha: float, description: str
 
 def plot_error_density(result: Result) -> Any:
     """The estimated density of u, beside the normal with its variance. Likelihood fits only."""
-    mixture = mixture_of(record_of(result), "the density of u")
+    mixture = normals_of(record_of(result), "the density of u")
     sd = np.sqrt(mixture.weights @ (mixture.means**2 + mixture.scales**2))
     u = np.linspace(-4.5, 4.5, 601) * sd
     normal = np.exp(-0.5 * (u / sd) ** 2) / (sd * np.sqrt(2 * np.pi))

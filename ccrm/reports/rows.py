@@ -39,6 +39,10 @@ _WORDS = {
     "count_outcome": "the outcome is a count",
     "all_censored": "some coefficient has only censored rows",
     "limit_not_reached": "no row is at a limit",
+    "perfect_prediction": "some rows are predicted perfectly",
+    "binary_types": "types of a 0/1 outcome are barely identified",
+    "extra_spread": "extra spread in one type fits as well",
+    "separated_type": "a type has no finite coefficients",
     "separated_shares": "a term all but decides the type",
     "ill_conditioned": "some conditions were dropped",
     "singular": "not locally identified",
@@ -144,7 +148,8 @@ def entries(result: Any, controls: bool, beside: Iterable[Label] = ()) -> Iterat
     for j, k in combinations([j for j in slopes if grid.K[j] > 1 and grid.types != 2], 2):
         label = Label("correlation of slopes", "", f"{result.random[j]}, {result.random[k]}")
         yield (100,), label, _shown(Quantity(value[j, k], error[j, k]), usable(j, k))
-    for names, is_usable in [(record.odds_labels, usable(0)), (record.scale_labels, True)]:
+    common = [*record.scale_labels, *record.other_labels]
+    for names, is_usable in [(record.odds_labels, usable(0)), (common, True)]:
         for name in names:
             yield (101,), Label("", "", name), _shown(known[name], is_usable)
     if controls:

@@ -10,16 +10,18 @@ import pandas as pd
 from ccrm.data.arrays import from_arrays, named_columns
 from ccrm.data.frames import has_columns
 from ccrm.data.new_rows import apply_layout, table_for, without_outcome
+from ccrm.data.outcome_range import require_in_range
 from ccrm.data.sample import Layout, Rows, require_finite
 from ccrm.errors import DataError, SpecificationError, choose, quoted
 from ccrm.options import Options
 
-_COLUMNS = ("y", "x", "z", "shares", "scale", "absorb")  # arguments that a table makes needless
+# The arguments that a table makes needless.
+_COLUMNS = ("y", "x", "z", "shares", "scale", "offset", "trials", "absorb")
 
 
 @dataclass(frozen=True)
 class Needs:
-    """Which of a fit's columns a computation reads, apart from the regressors."""
+    """Which of a fit's columns a computation reads, apart from the regressors and offset."""
 
     outcome: bool = False
     shares: bool = False
@@ -27,6 +29,7 @@ class Needs:
     units: bool = False  # with the frequencies of their rows
     weights: bool = False  # any that are given, whether or not the fit had some
     limits: bool = False  # of a censored outcome
+    trials: bool = False
 
 
 class Applied(NamedTuple):
@@ -50,9 +53,9 @@ def apply(layout: Layout, data: Any, arrays: Mapping[str, Any], needs: Needs) ->
     """
     given = {name: values for name, values in arrays.items() if values is not None}
     _check_arguments(layout, data, given, needs)
-    layout = layout._replace(
-        shares=layout.shares if needs.shares else None, scale=layout.scale if needs.scale else None
-    )
+    for role in ("shares", "scale", "trials"):
+        if not getattr(needs, role):
+            layout = layout.with_terms(role, None)
     if layout.formula is None:
         source = next((given[name] for name in given if name != "censored"), None)
         rows = _from_arrays(layout, given, needs)
@@ -94,6 +97,8 @@ def _check_arguments(layout: Layout, data: Any, given: Mapping[str, Any], needs:
     in_fit = {
         "shares": layout.shares is not None,
         "scale": layout.scale is not None,
+        "offset": layout.offset is not None,
+        "trials": layout.trials is not None,
         "unit": layout.unit is not None,
         "absorb": bool(layout.absorbed),
         "censored": bool(layout.limits),
@@ -139,7 +144,9 @@ def _limits(layout: Layout, given: Mapping[str, Any], needs: Needs) -> Any:
 def _from_arrays(layout: Layout, given: Mapping[str, Any], needs: Needs) -> Rows:
     y = given.get("y")
     if not needs.outcome:
-        arrays = [given[name] for name in ("x", "z", "shares", "y") if name in given]
+        arrays = [
+            given[name] for name in ("x", "z", "shares", "offset", "trials", "y") if name in given
+        ]
         _, any_column = named_columns("x", arrays[0] if arrays else None)[0]
         y = np.zeros(len(any_column))
     options = replace(
@@ -147,6 +154,8 @@ def _from_arrays(layout: Layout, given: Mapping[str, Any], needs: Needs) -> Rows
         unit=given.get("unit") if needs.units or layout.within else None,
         shares=given.get("shares") if needs.shares else None,
         scale=given.get("scale") if needs.scale else None,
+        offset=given.get("offset"),
+        trials=given.get("trials") if needs.trials else None,
         absorb=given.get("absorb"),
         censored=_limits(layout, given, needs),
     )
@@ -162,6 +171,10 @@ def _from_arrays(layout: Layout, given: Mapping[str, Any], needs: Needs) -> Rows
     names, others = sum(wanted.values(), ()), sum(found.values(), ())
     if set(names) == set(others) and names != others:
         raise DataError(f"Pass the columns in the order of the fit: {quoted(names)}.")
+    if layout.family is not None:
+        of_family = rows.layout._replace(family=layout.family, fixed_trials=layout.fixed_trials)
+        rows = replace(rows, layout=of_family)
+        require_in_range(rows, int, needs.outcome)
     return rows
 
 
@@ -171,4 +184,6 @@ def _names_by_role(layout: Layout) -> dict[str, tuple[str, ...]]:
         "z": layout.controls,
         "shares": layout.share_terms,
         "scale": layout.scale_terms,
+        "offset": layout.terms("offset"),
+        "trials": layout.terms("trials"),
     }

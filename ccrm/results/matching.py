@@ -59,4 +59,7 @@ def _renumbered(record: Record, order: np.ndarray) -> Record:
         against_old_first = np.vstack([np.zeros(len(values)), identity[odds]])[order]
         matrix[odds] = against_old_first[1:] - against_old_first[0]
     estimates = Estimates(matrix @ values, matrix @ cov @ matrix.T)
-    return record._replace(distribution=replace(record.distribution, estimates=estimates))
+    return record._replace(
+        distribution=replace(record.distribution, estimates=estimates),
+        indices=record.indices and record.indices.renumbered(order),
+    )

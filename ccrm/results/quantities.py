@@ -21,6 +21,8 @@ from .parameters import Labelled, Parameters
 if TYPE_CHECKING:
     import pandas as pd
 
+OVER_ALL = "all"  # beside the labels of the types
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quantities(HoldsRecord, Parameters):
@@ -117,6 +119,27 @@ class Quantities(HoldsRecord, Parameters):
     @property
     def share_effects_se(self) -> pd.DataFrame | None:
         return self._share_effects(True)
+
+    def _marginal_effects(self, which: int) -> pd.DataFrame | None:
+        import pandas as pd
+
+        if (found := vectors.marginal_effects(self._record)) is None:
+            return None
+        names, effects = found
+        index = pd.Index([*self._fitted.grid.cell_labels, OVER_ALL], name="type")
+        return pd.DataFrame(effects[which], index, names)
+
+    @property
+    def marginal_effects(self) -> pd.DataFrame | None:
+        """Under a family, the average derivative of the outcome's mean in each regressor.
+
+        There is a row for each type, and one for "all". The shares are held where they are.
+        """
+        return self._marginal_effects(0)
+
+    @property
+    def marginal_effects_se(self) -> pd.DataFrame | None:
+        return self._marginal_effects(1)
 
     def _each_pair(self, table: Callable) -> dict[tuple[str, str], np.ndarray]:
         names = self._record.layout.random
@@ -235,7 +258,10 @@ class Quantities(HoldsRecord, Parameters):
 
     @property
     def ols(self) -> pd.Series:
-        """All least-squares coefficients. Those of the random regressors are mean slopes."""
+        """All least-squares coefficients. Those of the random regressors are mean slopes.
+
+        Under a family, they are those of its fit with one type.
+        """
         return vectors.ols(self._record).values
 
     @property

@@ -51,6 +51,12 @@ class Result(Quantities, Exported):
         return self._record.method
 
     @property
+    def family(self) -> str | None:
+        """The name of the outcome's family; None for an index plus an error u."""
+        form = self._record.layout.family
+        return None if form is None else form.name
+
+    @property
     def formula(self) -> str | None:
         """None after `fit_arrays`."""
         return self._record.layout.formula
@@ -176,6 +182,7 @@ class Result(Quantities, Exported):
         The rows may be new, and need no outcome. After `fit_arrays`, pass its arrays by name.
         After `censored`, the `mean` is that of the "latent" outcome or of the "observed" one, and
         the result's name says which. A level of `absorb` that the fit did not have gives NaN.
+        Under a family it is on the outcome's scale, unless the `mean` is that of the "index".
         """
         from .prediction import predict
 

@@ -14,6 +14,7 @@ import numpy as np
 from ccrm.data.sample import Layout, Reading
 from ccrm.errors import CCRMError, DataError
 from ccrm.grid import Grid
+from ccrm.indices import Indices
 from ccrm.profiles import Profile
 from ccrm.records import (
     Diagnostic,
@@ -27,9 +28,18 @@ from ccrm.records import (
     SystemRecord,
     TestResult,
 )
-from momentgen.runtime import Content, Specification, specify, specify_types, write_atomically
+from momentgen.runtime import (
+    Content,
+    FamilyForm,
+    Specification,
+    specify,
+    specify_types,
+    write_atomically,
+)
 
+from .migrations import migrated
 from .validation import (
+    SAVED_ROLES,
     SCHEMA,
     SYSTEM_SCHEMA,
     require_agreement,
@@ -81,6 +91,10 @@ def _saved_mixture(fields: dict[str, Any]) -> dict[str, Any]:
     return saved | {"share_effects": fields["share_effects"]._asdict()}
 
 
+def _saved_terms(terms: Layout | None) -> dict[str, Any] | None:
+    return terms and {key: getattr(terms, key) for key in _TERMS}
+
+
 def _document(record: Record) -> dict[str, Any]:
     spec, layout, distribution, mixture = (
         record.spec,
@@ -107,8 +121,11 @@ def _document(record: Record) -> dict[str, Any]:
         "unit": layout.unit,
         "weights_name": layout.weights_name,
         "reading": layout.reading._asdict(),
-        "shares": layout.shares and {key: getattr(layout.shares, key) for key in _TERMS},
-        "scale": layout.scale and {key: getattr(layout.scale, key) for key in _TERMS},
+        **{role: _saved_terms(getattr(layout, role)) for role in SAVED_ROLES},
+        "family": layout.family and asdict(layout.family),
+        "fixed_trials": layout.fixed_trials,
+        "indices": None if record.indices is None else record.indices.entries,
+        "other_labels": record.other_labels,
         "joint": distribution.grid.joint,
         "collapsed": distribution.collapsed,
         "distribution": distribution.estimates._asdict(),
@@ -145,57 +162,6 @@ def _estimates(node: dict, size: int) -> Estimates:
     return Estimates(node["values"].reshape(size), node["cov"].reshape(size, size))
 
 
-def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """It had no types, and its method showed in whether it had a mixture."""
-    mixture = saved["mixture"]
-    added = dict.fromkeys(["cluster_name", "unit", "shares", "scale", "types_test"])
-    added |= {"types": 0, "random_intercept": False, "borrowed": bool(mixture)}
-    added["method"] = "likelihood" if mixture else "gmm"
-    defaults = _saved_mixture(Mixture._field_defaults)
-    return added | saved | {"mixture": mixture and defaults | mixture}
-
-
-def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
-    """It had Wald intervals alone, and no constraints, fixed effects or censoring. It kept no name
-    of the weights and no missing codes. Its levels show the columns of text.
-    """
-    text = []
-    for part in (saved, saved["shares"], saved["scale"]):
-        encoding = (part or {}).get("encoding") or {}
-        for name, levels in encoding.get("levels", {}).items():
-            if any(isinstance(level, str) for level in levels):
-                text += [c for c in encoding["kinds"] if _codes_column(name, c)]
-    return saved | {
-        "weights_name": None,
-        "reading": plain(Reading(tuple(text))._asdict()),
-        "imposed": None,
-        "profiles": {},
-        "clips_probabilities": False,
-        "two_way": False,
-        "within": False,
-        "limits": [],
-        "effects": [],
-        "lone_units": 0,
-        "mixture": saved["mixture"] and saved["mixture"] | {"censored": np.zeros(2)},
-    }
-
-
-def _from_version_3(saved: dict[str, Any]) -> dict[str, Any]:
-    """It dropped the singletons of units alone, and took all levels to be connected."""
-    return saved | {
-        "singletons": saved["lone_units"],
-        "separated": 0,
-        "undetermined": np.zeros(0),
-        "effects": [own | {"sets": None} for own in saved["effects"]],
-    }
-
-
-def _codes_column(factor: str, column: str) -> bool:
-    """Whether the factor of this name is the column itself, bare or inside C()."""
-    openings = [f"C({name}{end}" for name in (column, f"`{column}`") for end in ",)"]
-    return factor == column or factor.startswith(tuple(openings))
-
-
 def _specification(saved: dict[str, Any]) -> Specification:
     K, S, order, types, intercept = map(saved.get, ("K", "S", "order", "types", "random_intercept"))
     if not types:
@@ -208,22 +174,37 @@ def _specification(saved: dict[str, Any]) -> Specification:
     return spec
 
 
+def _terms(saved: dict[str, Any] | None, trusted: bool) -> Layout | None:
+    if saved is None:
+        return None
+    terms = Layout(tuple(saved["names"]), p=0, intercept=True)
+    return terms._replace(formula=saved["formula"], encoding=saved["encoding"], trusted=trusted)
+
+
 def _layout(saved: dict[str, Any], p: int, trusted: bool) -> Layout:
-    shares, scale = (
-        own
-        and Layout(
-            tuple(own["names"]), 0, True, None, False, own["formula"], own["encoding"], trusted
-        )
-        for own in (saved["shares"], saved["scale"])
+    layout = Layout(
+        names=tuple(saved["names"]),
+        p=p,
+        intercept=saved["intercept"],
+        weight_type=saved["weight_type"],
+        clustered=saved["clusters"] is not None,
+        formula=saved["formula"],
+        encoding=saved["encoding"],
+        trusted=trusted,
+        cluster_name=saved["cluster_name"],
+        unit=saved["unit"],
+        weights_name=saved["weights_name"],
+        reading=Reading(*(tuple(saved["reading"][field]) for field in Reading._fields)),
+        two_way=saved["two_way"],
+        absorbed=tuple(own["name"] for own in saved["effects"]),
+        within=saved["within"],
+        limits=tuple(saved["limits"]),
+        family=saved["family"] and FamilyForm.from_saved(saved["family"]),
+        fixed_trials=float(saved["fixed_trials"]),
     )
-    return Layout(
-        tuple(saved["names"]), p, saved["intercept"], saved["weight_type"],
-        saved["clusters"] is not None, saved["formula"], saved["encoding"], trusted,
-        saved["cluster_name"], shares, scale, saved["unit"], saved["weights_name"],
-        Reading(*(tuple(saved["reading"][field]) for field in Reading._fields)),
-        saved["two_way"], tuple(own["name"] for own in saved["effects"]), saved["within"],
-        tuple(saved["limits"]),
-    )  # fmt: skip
+    for role in SAVED_ROLES:
+        layout = layout.with_terms(role, _terms(saved[role], trusted))
+    return layout
 
 
 def _imposed(fields: dict[str, Any]) -> Imposed:
@@ -231,9 +212,7 @@ def _imposed(fields: dict[str, Any]) -> Imposed:
 
 
 def restored(saved: dict[str, Any], trusted: bool) -> Record:
-    saved = saved if "method" in saved else _from_version_1(saved)
-    saved = saved if "reading" in saved else _from_version_2(saved)
-    saved = saved if "singletons" in saved else _from_version_3(saved)
+    saved = migrated(saved)
     require_types(saved, SCHEMA, "fit")
     spec, mixture = _specification(saved), saved["mixture"]
     layout, grid = (
@@ -280,6 +259,8 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
         singletons=saved["singletons"],
         separated=saved["separated"],
         undetermined=saved["undetermined"].reshape(-1, len(layout.names)),
+        indices=None if saved["indices"] is None else Indices(saved["indices"].reshape(-1, 4)),
+        other_labels=tuple(saved["other_labels"]),
     )
     return require_agreement(record)
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from ccrm.data.censoring import ENDS
+from ccrm.data.sample import Layout
 from ccrm.estimators.methods import METHODS
 from ccrm.profiles import SCALES, USUAL_ALPHA, Pieces, Profile
 from ccrm.records import Diagnostic, Record, record_of
@@ -16,7 +17,7 @@ from .display import Summary as Summary  # where earlier pickles look for it
 from .imposed import constraints_test
 from .intervals import Quantity
 from .parameters import quantities_of
-from .quantities import Quantities, slope_summaries
+from .quantities import OVER_ALL, Quantities, slope_summaries
 from .vectors import has_own_moments
 
 _MOST_CONTROLS = 20
@@ -151,6 +152,7 @@ def _term_blocks(fit: Quantities) -> _Groups:
     blocks = {
         "Log odds against type 1": {name: known[name] for name in record.odds_labels},
         "Log scale of u": {name: known[name] for name in record.scale_labels},
+        "Other parameters": {name: known[name] for name in record.other_labels},
     }
     effects, errors = fit.share_effects, fit.share_effects_se
     if effects is not None and errors is not None:
@@ -160,6 +162,22 @@ def _term_blocks(fit: Quantities) -> _Groups:
             for k in effects.index
         }
     return blocks
+
+
+def _marginal_effects(fit: Quantities) -> list[Row]:
+    effects, errors = fit.marginal_effects, fit.marginal_effects_se
+    if effects is None or errors is None:
+        return []
+    return rows_of(effects.columns, effects.loc[OVER_ALL], errors.loc[OVER_ALL])[:_MOST_CONTROLS]
+
+
+def _family(layout: Layout) -> str:
+    assert layout.family is not None
+    parts = [layout.family.name]
+    parts += [f"{role} {term}" for role in ("offset", "trials") for term in layout.terms(role)]
+    if layout.fixed_trials != 1:
+        parts.append(f"{layout.fixed_trials:g} trials")
+    return ", ".join(parts)
 
 
 def _sample(record: Record) -> Iterator[tuple[str, str]]:
@@ -202,7 +220,10 @@ def _facts(record: Record) -> Iterator[tuple[str, str]]:
     if mixture := record.mixture:
         normals = len(mixture.weights)
         kind = "variance class(es) of unit" if layout.within else "normal component(s)"
-        yield "Density of u", f"{normals} {kind}"
+        if layout.family is None:
+            yield "Density of u", f"{normals} {kind}"
+        else:
+            yield "Family", _family(layout)
         bic = mixture.n_parameters * math.log(record.nobs) - 2 * mixture.loglik
         sure = (
             f", entropy {mixture.entropy:.2f}" if mixture.entropy and record.spec.most > 1 else ""
@@ -240,7 +261,7 @@ def _moments(fit: Quantities) -> Iterator[tuple[str, list[Row]]]:
         rows = rows_of(labels, fit.moments.iloc[own], fit.moments_se.iloc[own])
         rows += rows_of([f"kappa^2, {x}" for x in names], fit.kappa2, fit.kappa2_se)
         yield "Free moments of beta (by GMM)" if record.borrowed else "Free moments of beta", rows
-    if spec.order > 1:
+    if spec.order > 1 and record.layout.family is None:
         values, errors = (
             fit.error_moments.to_numpy(copy=True),
             fit.error_moments_se.to_numpy(copy=True),
@@ -268,13 +289,15 @@ def _tests(fit: Quantities) -> Notes:
     if record.imposed is not None:
         title = "Tests, of the fit without constraints"
         tests.insert(0, ("The constraints", constraints_test(record.imposed)))
-    tests.append((f"J test of the moment conditions{source}", record.j_test))
+    if record.layout.family is None:
+        tests.append((f"J test of the moment conditions{source}", record.j_test))
     return Notes(title, [f"{name}: {test}" for name, test in tests])
 
 
 def summary_of(record: Record) -> Summary:
     fit = Quantities(record)
     groups = [*_slopes(fit), ("Common coefficients", _controls(fit)), *_moments(fit)]
+    groups.append(("Average effects on the outcome's mean", _marginal_effects(fit)))
     return Summary.of(
         [
             Heading(f"Categorical random coefficients, by {METHODS[record.method].title}"),

@@ -8,6 +8,7 @@ from ccrm.data.sample import Reading
 from ccrm.estimators.methods import METHODS
 from ccrm.profiles import SCALES, Profile
 from ccrm.records import Record, SystemRecord
+from momentgen.runtime import NORMAL_INDICES
 
 _NUMBER, _NOTHING = (int, float), type(None)
 _ESTIMATES = {"values": np.ndarray, "cov": np.ndarray}
@@ -23,6 +24,7 @@ _MIXTURE = {
         ["weights", "means", "scales", "scale_centre", "maxima", "censored"], np.ndarray
     ),
     **dict.fromkeys(["loglik", "lowest_bic", "design_effect"], _NUMBER),
+    **dict.fromkeys(["at_bounds", "marginal_effects"], np.ndarray),
     "n_parameters": int,
     "entropy": (*_NUMBER, _NOTHING),
     "scale_by_type": bool,
@@ -48,6 +50,14 @@ _ENCODING = (
     {"kinds": {str: str}, "levels": {str: [(str, bool, *_NUMBER)]}, "state": {str: dict}},
 )
 _TERMS = {"names": [str], "formula": (str, _NOTHING), "encoding": _ENCODING}
+SAVED_ROLES = ("shares", "scale", "offset", "trials")
+_FAMILY = {
+    "name": str,
+    "slopes": list,
+    "parameters": [{"name": str, "is_bounded": bool}],
+    **dict.fromkeys(["lowest", "highest"], _NUMBER),
+    **dict.fromkeys(["is_whole", "has_trials"], bool),
+}
 _SHARED = {
     **dict.fromkeys(["nobs", "dropped"], int),
     "clusters": (int, _NOTHING),
@@ -78,7 +88,11 @@ SCHEMA = {
     **dict.fromkeys(["intercept", "joint", "random_intercept", "borrowed"], bool),
     **dict.fromkeys(["residual_sd", "misfit"], _NUMBER),
     **dict.fromkeys(["distribution", "least_squares", "moments", "errors"], _ESTIMATES),
-    **dict.fromkeys(["shares", "scale"], (_NOTHING, _TERMS)),
+    **dict.fromkeys(SAVED_ROLES, (_NOTHING, _TERMS)),
+    "family": (_NOTHING, _FAMILY),
+    "fixed_trials": _NUMBER,
+    "indices": (_NOTHING, np.ndarray),
+    "other_labels": [str],
     "reading": {field: [str] for field in Reading._fields},
     "method": str,
     "K": [int],
@@ -129,6 +143,23 @@ def _effects_agree(record: Record) -> bool:
     return bool(record.effects) or not record.layout.within
 
 
+def _family_agrees(record: Record) -> bool:
+    layout, mixture = record.layout, record.mixture
+    if layout.family is None:
+        has_effects = mixture is not None and mixture.marginal_effects.size > 0
+        return not (layout.offset or layout.trials or has_effects)
+    if mixture is None or record.indices is None or layout.absorbed or layout.limits:
+        return False
+    names, shape = [own.name for own in layout.family.parameters], mixture.marginal_effects.shape
+    has_shape = len(shape) == 3 and shape[:2] == (2, record.distribution.grid.n_cells + 1)
+    return (
+        set(names) <= set(record.other_labels)
+        and mixture.at_bounds.shape == (len(names),)
+        and (shape == (0,) or (has_shape and shape[2] < len(layout.names)))
+        and max(len(layout.terms("offset")), len(layout.terms("trials"))) <= 1
+    )
+
+
 def require_agreement(record: Record) -> Record:
     spec, layout, mixture = record.spec, record.layout, record.mixture
     size = record.distribution.places.size
@@ -146,7 +177,7 @@ def require_agreement(record: Record) -> Record:
         "order": spec.order >= 2 * spec.most - 1 or spec.types > 0,
         "encoding": all(
             (layout.formula is None) == (own.encoding is None) == (own.formula is None)
-            for own in (layout, layout.shares, layout.scale)
+            for own in (layout, *(getattr(layout, role) for role in SAVED_ROLES))
             if own
         ),
         "distribution": np.isfinite(record.distribution.estimates.values).all(),
@@ -159,7 +190,11 @@ def require_agreement(record: Record) -> Record:
         or record.imposed.free_values.shape == record.distribution.estimates.values.shape,
         "nobs": record.nobs > 0 <= record.dropped,
         "mixture.weights": mixture is None
-        or {part.shape for part in mixture[:3]} == {(mixture.weights.size or 1,)},
+        or {part.shape for part in mixture[:3]}
+        == {(0 if layout.family else mixture.weights.size or 1,)},
+        "family": _family_agrees(record),
+        "indices": record.indices is None
+        or record.indices.fits(layout, NORMAL_INDICES, record.distribution.grid.n_cells),
         "gmm": record.gmm is None
         or (record.gmm.spec.K, record.gmm.layout.names) == (spec.K, layout.names),
     }

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccrm.estimators.moments.inversion import shift_moments
 from ccrm.grid import INTERCEPT, Grid, label
-from ccrm.records import Estimates, Record, with_jacobian
+from ccrm.records import NO_ESTIMATES, Estimates, Record, with_jacobian
 from momentgen.runtime import divisors
 
 from .parameters import Labelled
@@ -35,6 +35,8 @@ def moments(record: Record) -> Labelled:
 
 
 def error_moments(record: Record) -> Labelled:
+    if record.layout.family is not None:
+        return Labelled([], NO_ESTIMATES)
     sd, powers = record.residual_sd, np.arange(2, record.spec.order + 1)
     central = record.errors.delta(lambda m: shift_moments(m, -m[0])[1:] * sd**powers)
     if record.layout.within:  # contrasts within units show only the variance of u
@@ -71,7 +73,22 @@ def undetermined(record: Record) -> np.ndarray:
 def ols(record: Record) -> Labelled:
     used = slice(0 if record.layout.intercept else 1, None)
     labels = [INTERCEPT, *record.layout.names[1:]]
-    return Labelled(labels[used], record.least_squares.part(used))
+    estimates = record.least_squares.part(used)
+    if record.layout.family is not None:
+        estimates = _without(estimates, np.isin(labels, record.undetermined_labels)[used])
+    return Labelled(labels[used], estimates)
+
+
+def marginal_effects(record: Record) -> tuple[list[str], np.ndarray] | None:
+    """The regressors that have them; and `Mixture.marginal_effects`, with NaN where none exist."""
+    if record.mixture is None or not record.mixture.marginal_effects.size:
+        return None
+    effects = record.mixture.marginal_effects.copy()
+    names = list(record.layout.names[1 : 1 + effects.shape[2]])
+    if any(record.distribution.collapsed):
+        effects[1] = np.nan
+    effects[..., np.isin(names, record.undetermined_labels)] = np.nan
+    return names, effects
 
 
 def undefined(record: Record) -> np.ndarray:
@@ -81,6 +98,11 @@ def undefined(record: Record) -> np.ndarray:
     marks[d.places.points] = np.repeat(d.collapsed[: len(d.grid.K)], d.grid.K)
     for of_types in (d.places.intercepts, record.places.odds, record.places.type_sds):
         marks[of_types] = d.collapsed[0]
+    if record.mixture is not None and record.layout.family is not None:
+        for own, is_at_bound in zip(
+            record.layout.family.parameters, record.mixture.at_bounds, strict=True
+        ):
+            marks[record.places.others.start + record.other_labels.index(own.name)] = is_at_bound
     return marks | undetermined(record)
 
 
@@ -91,7 +113,7 @@ def _expanded(grid: Grid, rows: np.ndarray) -> np.ndarray:
 
 
 def parameters(record: Record) -> Labelled:
-    """Tables, supports, intercepts, gamma, then those of shares and scales."""
+    """Tables, supports, intercepts, gamma, then `Record.extra_labels`."""
     d, grid = record.distribution, record.distribution.grid
     cov = _expanded(grid, _expanded(grid, d.estimates.cov).T)
     tables = [np.isnan(d.table_errors(axes).ravel()) for axes in grid.reported]

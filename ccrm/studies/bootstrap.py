@@ -12,6 +12,7 @@ from ccrm.data.request import from_table
 from ccrm.data.sample import Rows
 from ccrm.errors import CCRMError, DataError
 from ccrm.estimators.diagnostics import warn
+from ccrm.options import DEFAULT_METHOD
 from ccrm.progress import progress_bar
 from ccrm.records import DEGENERATE, record_of
 from ccrm.results.display import Displayed, Figures, Summary, Text
@@ -117,7 +118,7 @@ def bootstrap(
     types: int | None = None,
     S: int | None = None,
     order: int | None = None,
-    method: str = "gmm",
+    method: str = DEFAULT_METHOD,
     shares: Any = None,
     scale: Any = None,
     scale_by_type: bool = False,
@@ -133,6 +134,9 @@ def bootstrap(
     cluster: Any = None,
     absorb: Any = None,
     censored: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     threads: int | None = None,
     system: Any = None,
 ) -> Bootstrap:

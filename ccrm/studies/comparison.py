@@ -16,6 +16,7 @@ from ccrm.errors import DataError
 from ccrm.estimators.effects.absorbing import without_effects
 from ccrm.estimators.effects.units import Panel
 from ccrm.estimators.likelihood.model.frame import Frame, frame_of
+from ccrm.estimators.likelihood.posing import posed
 from ccrm.estimators.likelihood.search.subsamples import some_rows
 from ccrm.grid import INTERCEPT
 from ccrm.progress import progress_bar
@@ -109,6 +110,9 @@ def compare(
     cluster: Any = None,
     absorb: Any = None,
     censored: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Comparison:
@@ -116,6 +120,8 @@ def compare(
 
     All fits are by likelihood, and are ranked by BIC. Under survey weights, clusters or units the
     log-likelihood and n are first divided by the design effect. The arguments are those of `fit`.
+    Under a `family`, the rivals include one slope with extra spread.
+
     A best model with types is then fitted in full, with its `intervals`. The others have Wald
     intervals, and only the normals that BIC pays for.
     """
@@ -131,7 +137,7 @@ def compare(
     base = base.for_data(data)
     sample = sample_of(base, data)
     net = without_effects(sample, base.options)
-    frame = frame_of(net, base.options)
+    frame = frame_of(net, base.options) if family is None else posed(net, base.options)[1]
     rows = some_rows(_with_own_regressors(net, frame) if isinstance(net, Panel) else net, frame)
     terms = terms_of(base, sample, rows, frame)
     rivals = rivals_of(terms)
@@ -170,7 +176,10 @@ def _with_own_regressors(panel: Panel, frame: Frame) -> Rows:
 
 def _standing(contest: Contest, table: pd.DataFrame, best: Result, rows: Rows) -> Standing:
     winner, one_slope = contest.rivals[best_in(table)], record_of(contest.results[ONE_SLOPE])
-    random = one_slope.layout.random
+    gaps = {}
+    if one_slope.layout.family is None:  # the formula for them is that of a normal error
+        for j, name in enumerate(one_slope.layout.random):
+            gaps[name] = detectable_gap(one_slope, rows, j, CLEAR)
     return Standing(
         table,
         contest.rivals,
@@ -179,5 +188,5 @@ def _standing(contest: Contest, table: pd.DataFrame, best: Result, rows: Rows) -
         failed=list(contest.failures),
         left_out=contest.terms.left_out,
         classified=contest.separation(winner).classified if winner.has_types else None,
-        gaps={name: detectable_gap(one_slope, rows, j, CLEAR) for j, name in enumerate(random)},
+        gaps=gaps,
     )

@@ -12,11 +12,11 @@ from ccrm.data.request import Request
 from ccrm.data.sample import Sample
 from ccrm.errors import CCRMError
 from ccrm.estimators.diagnostics import LEVEL
-from ccrm.estimators.hypotheses import chi_square
+from ccrm.estimators.hypotheses import chi_square, ratio_statistic
 from ccrm.estimators.methods import estimate
-from ccrm.options import Options
+from ccrm.options import FOR_RANKING, Options
 from ccrm.records import DEGENERATE, record_of
-from ccrm.results.prediction import mixture_of
+from ccrm.results.laws import mixture_of
 from ccrm.results.result import Result
 from ccrm.sums.threads import in_parallel
 
@@ -60,7 +60,7 @@ class Contest:
         """The rival's fit, or the reason why there is none."""
         try:
             sample, options = self._posed(rival, threads)
-            return Result(estimate(sample, replace(options.in_bulk(), is_rival=True)))
+            return Result(estimate(sample, replace(options.in_bulk(), effort=FOR_RANKING)))
         except CCRMError as error:
             return str(error)
         finally:
@@ -106,7 +106,7 @@ class Contest:
     def _aic(self, rival: Rival) -> float:
         """BIC is harsh on a model whose parameters only approximate a shape, and AIC is not."""
         mixture = mixture_of(record_of(self.results[rival]), "")
-        return 2 * mixture.n_parameters - 2 * mixture.loglik / self._design_effect
+        return 2 * mixture.n_parameters - ratio_statistic(mixture.loglik, self._design_effect)
 
     def separation(self, rival: Rival) -> Separation:
         if rival not in self._separations:
@@ -132,7 +132,7 @@ class Contest:
         codes = {finding.code for finding in fit.diagnostics}
         if not rival.has_types:
             return Flaw.DEGENERATE if "collapsed_type" in codes else None
-        if "binary_outcome" in codes:
+        if not codes.isdisjoint(["binary_outcome", "binary_types"]):
             return Flaw.BINARY
         if not self._differs_from_its_twin(rival):
             return Flaw.EQUAL_SLOPES
@@ -189,7 +189,8 @@ class Contest:
         fit = self.results[typed]
         third_moment = fit.marginals[0] @ (fit.support[0] - fit.mean[0]) ** 3
         rivals = [Rival(Kinds.RIGHT_SKEWED_SLOPE if third_moment > 0 else Kinds.LEFT_SKEWED_SLOPE)]
-        if self.terms.has_intercept and not self.terms.has_units and fit.nobs >= _ROWS_FOR_A_SHAPE:
+        has_an_error = not (self.terms.has_units or self.terms.has_family)
+        if self.terms.has_intercept and has_an_error and fit.nobs >= _ROWS_FOR_A_SHAPE:
             rivals += SHAPES
         self.run(rivals)
 

@@ -32,6 +32,7 @@ def _hexagon() -> tuple[np.ndarray, np.ndarray]:
 _gamma_points, _gamma_weights = roots_genlaguerre(_POINTS, _GAMMA_SHAPE - 1)
 
 NORMAL = _rule("a normal slope", *roots_hermitenorm(_POINTS))
+NORMAL_LEVEL = _rule("a normal intercept", *roots_hermitenorm(_POINTS))
 RIGHT_SKEWED = _rule("a slope that is skewed to the right", _gamma_points, _gamma_weights)
 LEFT_SKEWED = _rule("a slope that is skewed to the left", -_gamma_points, _gamma_weights)
 # Outside a panel, the part of an intercept that is independent of the slope is just part of u.

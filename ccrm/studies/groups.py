@@ -9,6 +9,7 @@ from ccrm.api import job_for
 from ccrm.data.groups import samples_by
 from ccrm.errors import CCRMError, CCRMWarning, DataError
 from ccrm.estimators.diagnostics import warn
+from ccrm.options import DEFAULT_METHOD
 from ccrm.reports.tables import table
 from ccrm.results.exported import content_of
 from ccrm.results.result import Result
@@ -76,7 +77,7 @@ def fit_groups(
     types: int | None = None,
     S: int | None = None,
     order: int | None = None,
-    method: str = "gmm",
+    method: str = DEFAULT_METHOD,
     shares: Any = None,
     scale: Any = None,
     scale_by_type: bool = False,
@@ -92,6 +93,9 @@ def fit_groups(
     cluster: Any = None,
     absorb: Any = None,
     censored: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     threads: int | None = None,
     system: Any = None,
 ) -> GroupResults:

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ccrm.errors import DataError, choose
+from ccrm.options import DEFAULT_METHOD
 from ccrm.records import DEGENERATE
 from ccrm.reports.plots import plot_power
 from ccrm.results.display import Displayed, Figures, Summary, Text
@@ -161,7 +162,7 @@ def montecarlo(
     types: int | None = None,
     S: int | None = None,
     order: int | None = None,
-    method: str = "gmm",
+    method: str = DEFAULT_METHOD,
     scale_by_type: bool = False,
     normals: int | None = None,
     start: Any = None,
@@ -172,6 +173,9 @@ def montecarlo(
     cluster: Any = None,
     absorb: Any = None,
     censored: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     system: Any = None,
     formula: str | None = None,
     random: str | Sequence[str] | None = None,

@@ -15,7 +15,7 @@ import numpy as np
 from ccrm.errors import CCRMError, CCRMWarning, SpecificationError, choose
 from ccrm.estimators.hypotheses import upper_tail
 from ccrm.estimators.intervals.choice import is_well_separated
-from ccrm.options import Options
+from ccrm.options import DEFAULT_METHOD, Options
 from ccrm.profiles import USUAL_ALPHA
 from ccrm.records import DEGENERATE, TestResult, record_of
 from ccrm.results.parameters import parameters_of
@@ -63,7 +63,7 @@ def precision(
     types: int | None = None,
     S: int | None = None,
     order: int | None = None,
-    method: str = "gmm",
+    method: str = DEFAULT_METHOD,
     scale_by_type: bool = False,
     normals: int | None = None,
     start: Any = None,
@@ -74,6 +74,9 @@ def precision(
     cluster: Any = None,
     absorb: Any = None,
     censored: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     system: Any = None,
     formula: str | None = None,
     random: str | Sequence[str] | None = None,
@@ -95,7 +98,7 @@ def precision(
     import pandas as pd
 
     n = whole_number("n", n, most=MOST_ROWS)
-    plan = _plan_for(method, system)
+    plan = _plan_for(method if family is None else "likelihood", system)
     rows = plan.rows if rows is None else rows_to_draw("rows", rows)
     at_once = min(Options(threads=threads).n_threads, plan.samples, _MOST_AT_ONCE)
     trial = trial_for(design, rows, arguments if at_once > 1 else arguments | {"threads": threads})

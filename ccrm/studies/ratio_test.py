@@ -1,5 +1,6 @@
 """The bootstrap likelihood-ratio test of one model against a larger one."""
 
+import momentgen
 from ccrm.data.sample import Rows, Sample
 from ccrm.estimators.effects.absorbing import without_effects
 from ccrm.estimators.likelihood.estimate import find_maximum, model_for
@@ -9,6 +10,7 @@ from ccrm.estimators.likelihood.search.search import net_of_normals
 from ccrm.options import Options
 from ccrm.progress import progress_bar
 from ccrm.records import Record, TestResult
+from ccrm.results.laws import Draw
 from ccrm.results.prediction import simulated
 
 from .designs import generator
@@ -29,6 +31,12 @@ def _statistic(rows: Rows, null: Options, larger: Options) -> float:
     return max(0.0, 2 * (_height(rows, larger) - _height(rows, null)))
 
 
+def _draw_of(options: Options) -> Draw | None:
+    if isinstance(options.family, str):
+        return momentgen.built_in_family(options.family).draw
+    return None if options.family is None else options.family.draw
+
+
 def ratio_test(
     fit: Record, rows: Sample, null: Options, larger: Options, replications: int, seed: int,
     progress: bool | None,
@@ -37,9 +45,11 @@ def ratio_test(
     assert isinstance(rows, Rows)
     observed, above, K = _statistic(rows, null, larger), 0, null.spec.most
     name = f"K = {K}, against {K + 1}"
+    draw = _draw_of(null)
     with progress_bar(replications, name, progress) as bar:
         for i in range(replications):
-            above += _statistic(simulated(fit, rows, generator(seed, i)), null, larger) >= observed
+            drawn = simulated(fit, rows, generator(seed, i), draw)
+            above += _statistic(drawn, null, larger) >= observed
             bar.update()
             if above == _ENOUGH:
                 return TestResult(name, observed, above / (i + 1), 0)

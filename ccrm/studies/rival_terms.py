@@ -10,8 +10,10 @@ from ccrm.data.frequencies import quantiles
 from ccrm.data.request import Request
 from ccrm.data.sample import Layout, Rows, Sample, first_rows
 from ccrm.estimators.likelihood.model.frame import Frame
+from ccrm.estimators.likelihood.origin import standardised_scores
 from ccrm.estimators.likelihood.pieces import total
-from ccrm.sums.mixture import OUTCOME
+from ccrm.options import wider_family
+from momentgen.runtime import OUTCOME
 
 _KNOTS = np.array([0.25, 0.65, 0.93])  # quantiles; further out, a few rows would set the scale
 _FEWEST_BEYOND_KNOT = 30  # rows on each side
@@ -30,6 +32,8 @@ class RivalTerms:
     has_intercept: bool
     has_units: bool
     is_within: bool  # whether the units' effects take the place of any intercept
+    has_family: bool = False
+    wider_family: str | None = None  # that which adds extra spread to it
     random: list[Term] = field(default_factory=list)
     fixed_random: list[Term] = field(default_factory=list)  # those constant within units
     kinks: list[Term] = field(default_factory=list)  # with `random`, a linear spline in each
@@ -47,7 +51,11 @@ def terms_of(request: Request, sample: Sample, rows: Rows, frame: Frame) -> Riva
     varying = total(sample, _varying_within_units)
     has_intercept = formula.constant is not None and not layout.within
     found = RivalTerms(has_intercept, layout.unit is not None, layout.within)
-    residuals = frame.loader.apply(frame.columns(rows))[OUTCOME]
+    if layout.family is None:
+        residuals = frame.loader.apply(frame.columns(rows))[OUTCOME]
+    else:
+        found.has_family, found.wider_family = True, wider_family(layout.family)
+        residuals = standardised_scores(rows, frame)
     control_columns = 0
     for term in formula.terms:
         columns = _columns_of(term, layout)

@@ -31,6 +31,7 @@ class Kinds(Enum):
     SHAPE = Words("one slope, shape by x", "one line, the errors' shape changing with x")
     FREE_SHAPE = Words("one slope, any shape by x", "one line, errors of any shape at each x")
     NORMAL_SLOPE = Words("a normal slope", "a bell curve of slopes")
+    NORMAL_LEVEL = Words("one slope, a normal level", "a bell curve of parallel lines")
     MIXED_MODEL = Words("the mixed model", "a bell curve of slopes and levels")
     RIGHT_SKEWED_SLOPE = Words("a right-skewed slope", "a smooth range of slopes, a few high")
     LEFT_SKEWED_SLOPE = Words("a left-skewed slope", "a smooth range of slopes, a few low")
@@ -47,6 +48,7 @@ class Spread(Enum):
     BY_BOTH = Words("spread by both", "spread changing with x and the controls")
     SMOOTH = Words("smooth spread by x", "spread fanning out with x")
     BY_TYPE = Words("own spreads", "own spreads")
+    EXTRA = Words("extra spread", "more spread than the family allows")  # by a wider family
 
 
 class Shares(Enum):
@@ -70,6 +72,7 @@ _SHAPES = {Kinds.SHAPE: (3, None), Kinds.FREE_SHAPE: (5, 1)}
 _STARTS_OF_A_SHAPE = 3
 _QUADRATURES = {
     Kinds.NORMAL_SLOPE: continuous.NORMAL,
+    Kinds.NORMAL_LEVEL: continuous.NORMAL_LEVEL,
     Kinds.MIXED_MODEL: continuous.MIXED_MODEL,
     Kinds.RIGHT_SKEWED_SLOPE: continuous.RIGHT_SKEWED,
     Kinds.LEFT_SKEWED_SLOPE: continuous.LEFT_SKEWED,
@@ -183,7 +186,13 @@ class Rival:
             options = replace(options, K=K)
         elif self.kinds is Kinds.TYPES or self.quadrature:
             count = len(self.quadrature.weights) if self.quadrature else K
-            options = replace(options, K=2, types=count, random_intercept=terms.has_intercept)
+            options = replace(
+                options,
+                K=2,
+                types=count,
+                random_intercept=terms.has_intercept,
+                p=0 if self.kinds is Kinds.NORMAL_LEVEL else options.p,
+            )
         elif self.kinds is not Kinds.NONE:
             options = replace(options, p=0, K=2, types=K, random_intercept=True)
         if self.kinds in _SHAPES:
@@ -193,6 +202,8 @@ class Rival:
             # Here a unit's rows are merely dependent.
             cluster = options.unit if options.cluster is None else options.cluster
             options = replace(options, unit=None, cluster=cluster)
+        if self.spread is Spread.EXTRA:
+            options = replace(options, family=terms.wider_family)
         return replace(
             options,
             quadrature=self.quadrature,
@@ -255,8 +266,28 @@ def _without_types(terms: RivalTerms) -> Iterator[Rival]:
         yield Rival(Kinds.NORMAL_SLOPE)
 
 
+def _of_family(terms: RivalTerms) -> Iterator[Rival]:
+    """A family fixes the spread given the mean, so any more of it passes for types."""
+    spreads = [Spread.CONSTANT] if terms.wider_family is None else [Spread.CONSTANT, Spread.EXTRA]
+    yield from (Rival(spread=spread) for spread in spreads)
+    yield Rival(Kinds.NORMAL_SLOPE)
+    yield Rival(Kinds.CATEGORIES)
+    if not terms.has_intercept:
+        return
+    yield Rival(Kinds.NORMAL_LEVEL)
+    yield Rival(Kinds.MIXED_MODEL)
+    for spread in spreads:
+        yield Rival(Kinds.TYPES, spread)
+    if terms.fixed_random:
+        yield Rival(Kinds.TYPES, shares=Shares.BY_X)
+    if terms.fixed_controls:
+        yield Rival(Kinds.TYPES, shares=Shares.BY_CONTROLS)
+
+
 def rivals_of(terms: RivalTerms) -> list[Rival]:
     """Those with a straight mean that these terms allow. Each with types has its twin."""
-    with_types = list(_with_types(terms))
-    twins = [rival.twin(terms) for rival in with_types]
-    return list(dict.fromkeys([*_without_types(terms), *with_types, *twins]))
+    rivals = (
+        [*_of_family(terms)] if terms.has_family else [*_without_types(terms), *_with_types(terms)]
+    )
+    twins = [rival.twin(terms) for rival in rivals if rival.has_types]
+    return list(dict.fromkeys([*rivals, *twins]))

@@ -9,12 +9,14 @@ from typing import Any
 import pandas as pd
 
 from ccrm.api import job_for
+from ccrm.capabilities import RATIO_TEST, require_served
 from ccrm.data.request import from_table
 from ccrm.data.sample import Sample
-from ccrm.errors import CCRMWarning, IdentificationError, SpecificationError
+from ccrm.errors import CCRMWarning, IdentificationError
+from ccrm.estimators.hypotheses import ratio_statistic
 from ccrm.estimators.intervals.choice import without_tracing
 from ccrm.estimators.methods import estimate
-from ccrm.options import WALD, Options
+from ccrm.options import DEFAULT_METHOD, WALD, Options
 from ccrm.records import DEGENERATE, TestResult, record_of
 from ccrm.results.display import Displayed, Figures, Summary, Text
 from ccrm.results.result import Result
@@ -65,17 +67,17 @@ def criterion(result: Result, design_effect: float) -> float:
     assert mixture is not None
     if design_effect == 1:
         return mixture.lowest_bic
-    return (
-        mixture.n_parameters * math.log(result.nobs / design_effect)
-        - 2 * mixture.loglik / design_effect
-    )
+    price = mixture.n_parameters * math.log(result.nobs / design_effect)
+    return price - ratio_statistic(mixture.loglik, design_effect)
 
 
 def _row(result: Result, smallest: Result) -> dict[str, Any]:
     record, simplest = record_of(result), record_of(smallest).mixture
     if record.mixture is not None and simplest is not None:
         row: dict[str, Any] = {"criterion": criterion(result, simplest.design_effect)}
-        row |= {"loglik": result.loglik, "normals": len(record.mixture.weights)}
+        row["loglik"] = result.loglik
+        if record.layout.family is None:
+            row["normals"] = len(record.mixture.weights)
     else:
         # Andrews (1999): on common conditions, J - df log n ranks as J + parameters log n does.
         common = record.layout.intercept and not record.spec.intercept
@@ -126,7 +128,7 @@ def select_k(
     K_max: int = _DEFAULT_MOST,
     types: int | None = None,
     S: int | None = None,
-    method: str = "gmm",
+    method: str = DEFAULT_METHOD,
     shares: Any = None,
     scale: Any = None,
     scale_by_type: bool = False,
@@ -139,6 +141,9 @@ def select_k(
     cluster: Any = None,
     absorb: Any = None,
     censored: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    trials: Any = None,
     threads: int | None = None,
     replications: int | None = None,
     seed: int = 0,
@@ -168,11 +173,7 @@ def select_k(
     largest, K_max = job.request.options, job.request.options.spec.most
     if replications is not None:
         whole_number("replications", replications, 19, MOST_REPLICATIONS)
-        if method != "likelihood" or largest.given(["weights", "cluster"]):
-            raise SpecificationError(
-                'The bootstrap test draws from a fitted density, so it needs method="likelihood", '
-                "and no weights or cluster. Change those, or leave replications out."
-            )
+        require_served(largest, RATIO_TEST)
     sample = job.sample(data) if replications is None else from_table(job.request, data)
     results: dict[Choice, Result] = {}
 

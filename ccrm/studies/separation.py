@@ -11,7 +11,9 @@ from scipy.special import roots_hermitenorm
 from ccrm.data.sample import Rows, Sample
 from ccrm.estimators.likelihood.pieces import total
 from ccrm.records import Record
-from ccrm.results.prediction import cell_posteriors, cells_of, common_part, mixture_of
+from ccrm.results.cells import cells_of, common_part
+from ccrm.results.laws import mixture_of
+from ccrm.results.prediction import cell_posteriors
 
 # Types coexist in a row if two each have this probability, and lie this many s.d. of u apart.
 _BOTH_LIKELY = 0.05
@@ -40,7 +42,9 @@ def _separation_sums(rows: Rows, record: Record) -> np.ndarray:
     likely = np.broadcast_to(cells.priors >= _BOTH_LIKELY, cells.means.shape)
     highest = np.where(likely, cells.means, -np.inf).max(axis=0)
     lowest = np.where(likely, cells.means, np.inf).min(axis=0)
-    coexist = highest - lowest > _APART * mixture_of(record, "a density").sd
+    has_error = record.layout.family is None  # otherwise the unit is that of the family's index
+    unit = mixture_of(record, "a density").sd if has_error else record.residual_sd
+    coexist = highest - lowest > _APART * unit
     surest = cell_posteriors(record, rows, rows.frequencies).max(axis=0)
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     return np.array([weights.sum(), weights @ coexist, weights @ surest])

@@ -38,6 +38,11 @@ class DesignTrial(NamedTuple):
     @classmethod
     def of(cls, design: Design, n: int, arguments: Mapping[str, Any]) -> "DesignTrial":
         given: dict[str, Any] = dict(arguments, intervals=WALD)
+        if given["family"] not in (None, "student") or given["offset"] or given["trials"]:
+            raise SpecificationError(
+                "A Design's outcome is its index plus an error. For another family, give a "
+                "function that draws a table, with formula= and random=."
+            )
         count = design.probabilities.size
         if given["K"] is None and given["types"] is None:
             given |= {"types": count} if design.types else {"K": design.probabilities.shape}

@@ -16,6 +16,7 @@ from .rivals import Kinds, Mean, Rival, Shares, Spread
 CLEAR = 6.0
 _VERY_CLEAR = 10.0
 _MOST_TYPES_AGAINST_THE_MIXED_MODEL = 3  # more can follow a smooth law as well as its points do
+_ONLY_SPREAD = Kinds.NONE, Spread.EXTRA
 _DOUBTS = {
     "weak_identification": "The types themselves are only weakly identified.",
     "rival_maximum": "Quite different types fit almost as well.",
@@ -155,6 +156,8 @@ def _without_types(winner: Rival) -> Iterator[str]:
     """What the winning model says about the data."""
     if winner.kinds is Kinds.MIXED_MODEL:
         yield "Units may differ in slope and level, but smoothly."
+    elif winner.kinds is Kinds.NORMAL_LEVEL or (winner.kinds, winner.spread) == _ONLY_SPREAD:
+        yield "The outcome spreads more widely than its family allows, and types would mimic that."
     elif winner.quadrature is not None:
         yield "The slope may vary smoothly; a spread that changes with x can look the same."
     elif winner.kinds is Kinds.UNIT_LEVELS or winner.shares is not Shares.CONSTANT:

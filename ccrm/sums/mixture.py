@@ -1,7 +1,8 @@
 """The compiled pass of the likelihood: the chain rule around the generated kernel.
 
-A model is a table of entries. Each adds parameter * column to one of a cell's three indices: its
-log weight, its mean or its log scale. The last parameters are the normals', three for each.
+A model is a table of entries. Each adds parameter * column to one of a cell's indices: its log
+weight, its mean, and its log scale or a family's parameter. The last parameters are those of any
+normals, three for each.
 
 With p the posterior weight of a component f, a row's score is s = sum p f'/f, and its Hessian is
 sum p f''/f - s s'. The kernel gives these in the indices; this file takes them to the parameters.
@@ -13,18 +14,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.indices import ALL_CELLS
 from momentgen.runtime import (
     BLOCK,
-    CELL_ROWS,
-    FIRST_PAIR,
-    FIRST_PAIR_WITH_SCALE,
+    CELLS,
+    CONSTANT,
+    INDICES,
+    INDICES_IN_USE,
     LOG_DENSITY,
     MEAN,
+    NORMAL_INDICES,
+    NORMALS,
+    OUTCOME,
+    PER_NORMAL,
     ROW,
     ROW_WEIGHT,
-    SCALE,
     SPARE,
     TAIL,
+    FamilyForm,
     Task,
     call,
     compiled,
@@ -38,10 +45,6 @@ from momentgen.runtime import (
 from .blocks import column_table, load, load_weights, run, wait
 from .threads import CLAIMED, FINISHED
 
-ALL_CELLS = -1
-# The kernel's columns are the constant, the outcome, then the other columns that it is given.
-CONSTANT = 0
-OUTCOME = 1
 NORMAL_SUMS = 6  # for each normal: the lower triangle of its three parameters
 _PARAMETER, _CELL, _INDEX, _COLUMN = range(4)  # the fields of an entry
 _POSTERIOR, _DERIVATIVES, _CROSSED = range(3)  # the kernel's functions
@@ -62,21 +65,31 @@ class Table(NamedTuple):
     """A model as the compiled pass takes it."""
 
     entries: np.ndarray  # (entries, 4); the cell after the last stands for all
-    sizes: np.ndarray  # the numbers of cells and of normals, and whether any entry is a log scale
-    component: str = ROW  # whose kernels the pass calls
+    sizes: np.ndarray  # as in `mixture_layout`
+    component: str | FamilyForm = ROW  # whose kernels the pass calls
 
     @classmethod
     def of(
-        cls, entries: Iterable[Entry], n_cells: int, n_normals: int, component: str = ROW
-    ) -> "Table":
+        cls, entries: Iterable[Entry], n_cells: int, n_normals: int,
+        component: str | FamilyForm = ROW,
+    ) -> "Table":  # fmt: skip
         rows = np.array(list(entries), np.int64).reshape(-1, len(Entry._fields))
         rows[rows[:, _CELL] == ALL_CELLS, _CELL] = n_cells
-        scaled = (rows[:, _INDEX] == SCALE).any()
-        return cls(rows, np.array([n_cells, n_normals, scaled], float), component)
+        in_use = 1 + rows[:, _INDEX].max(initial=MEAN)
+        if isinstance(component, FamilyForm):
+            n_indices, per_normal = MEAN + 1 + len(component.parameters), 0
+        else:
+            n_indices, per_normal = NORMAL_INDICES, NORMAL_INDICES
+        sizes = np.array([n_cells, n_normals, n_indices, in_use, per_normal], float)
+        return cls(rows, sizes, component)
+
+    def given(self, *numbers: float) -> "Table":
+        """With the numbers that its component is given."""
+        return self._replace(sizes=np.append(self.sizes, numbers))
 
     def censored(self, side: int) -> "Table":
         """The same model, for rows that are censored on this side."""
-        return Table(self.entries, np.append(self.sizes, side), TAIL)
+        return self.given(side)._replace(component=TAIL)
 
     @property
     def n_cells(self) -> int:
@@ -201,21 +214,25 @@ def _mixture(
     The first six arguments are those of `blocks.run`, and the last two as in `mixture_sums`. It is
     one function, in steps, because every further one adds to the time of a first run.
     """
-    C = int(sizes[0])
-    L = int(sizes[1])
+    C = int(sizes[CELLS])
+    L = int(sizes[NORMALS])
+    n_indices, in_use = int(sizes[INDICES]), int(sizes[INDICES_IN_USE])
+    first_pair = n_indices + 1  # as in `mixture_layout`
+    cell_rows = first_pair + n_indices * (n_indices + 1) // 2
+    rows_in_use = first_pair + in_use * (in_use + 1) // 2
     size = len(theta)
-    first_normal = size - 3 * L
+    first_normal = size - int(sizes[PER_NORMAL]) * L
     padded = -(-size // _TILE) * _TILE
-    rows_in_use = CELL_ROWS if sizes[2] else FIRST_PAIR_WITH_SCALE
     normals = theta[first_normal:]
 
-    # One block of rows at a time. Cell c's rows of `cells` start at CELL_ROWS * c.
+    # One block of rows at a time. Cell c's rows of `cells` start at cell_rows * c.
     columns = zeros((OUTCOME + len(shift), BLOCK))
-    cells = zeros((CELL_ROWS * (C + 1), BLOCK))
+    cells = zeros((cell_rows * (C + 1), BLOCK))
     work = zeros((3 * C * L, BLOCK))
     rows = zeros((3, BLOCK))
     scores = zeros((padded, BLOCK))
     weighted_scores = zeros((padded, BLOCK))
+    of_normals = scores[first_normal:]
     cell_and_index = zeros(2)
     for i in range(BLOCK):
         columns[CONSTANT, i] = 1.0
@@ -236,23 +253,24 @@ def _mixture(
             # 1. The columns, in working units.
             load_weights(table, start, count, weight_factor, rows, ROW_WEIGHT)
             load_working(table, start, count, shift, factor, mixing, columns)
+            for j in range(len(columns)):  # zeros might be no outcome that the component allows
+                for i in range(count, BLOCK):
+                    columns[j, i] = columns[j, 0]
 
             # 2. Each cell's indices.
             for k in range(len(cells)):
-                if k % CELL_ROWS < rows_in_use:
+                if k % cell_rows < rows_in_use:
                     for i in range(BLOCK):
                         cells[k, i] = 0.0
-            for i in range(BLOCK):
-                cells[CELL_ROWS * C + MEAN, i] = -columns[OUTCOME, i]
             for e in range(len(entries)):
                 slope = theta[entries[e, _PARAMETER]]
                 column = entries[e, _COLUMN]
-                target = CELL_ROWS * entries[e, _CELL] + entries[e, _INDEX]
+                target = cell_rows * entries[e, _CELL] + entries[e, _INDEX]
                 for i in range(BLOCK):
                     cells[target, i] += slope * columns[column, i]
 
             # 3. The log density, and the posterior weights.
-            call(kernel[_POSTERIOR], (sizes, normals, cells, work, rows))
+            call(kernel[_POSTERIOR], (sizes, normals, cells, work, rows, columns))
             for i in range(BLOCK):
                 loglik += rows[ROW_WEIGHT, i] * rows[LOG_DENSITY, i]
             if len(kept):
@@ -267,7 +285,7 @@ def _mixture(
                     scores[a, i] = 0.0
             call(
                 kernel[_DERIVATIVES],
-                (sizes, normals, cells, work, rows, scores[first_normal], normal_sums),
+                (sizes, normals, cells, work, rows, columns, of_normals, normal_sums),
             )
 
             # 5. Each entry's score, and its second derivatives with the normals and other entries.
@@ -276,7 +294,7 @@ def _mixture(
                 cell = entries[e, _CELL]
                 index = entries[e, _INDEX]
                 column = entries[e, _COLUMN]
-                source = CELL_ROWS * cell + FIRST_PAIR + index * (index + 1) // 2
+                source = cell_rows * cell + first_pair + index * (index + 1) // 2
                 for i in range(BLOCK):
                     scores[a, i] += cells[source, i] * columns[column, i]
                     rows[SPARE, i] = rows[ROW_WEIGHT, i] * columns[column, i]
@@ -284,17 +302,19 @@ def _mixture(
                     continue
                 cell_and_index[0] = cell
                 cell_and_index[1] = index
-                call(
-                    kernel[_CROSSED],
-                    (sizes, normals, cells, work, rows, cell_and_index, half[a, first_normal:]),
-                )
+                if first_normal < size:
+                    crossed = half[a, first_normal:]
+                    call(
+                        kernel[_CROSSED],
+                        (sizes, normals, cells, work, rows, columns, cell_and_index, crossed),
+                    )
                 for f in range(e + 1):
                     other_cell = entries[f, _CELL]
                     if cell != other_cell and max(cell, other_cell) != C:
                         continue  # no component depends on both
                     high = max(index, entries[f, _INDEX])
                     pair = high * (high + 1) // 2 + min(index, entries[f, _INDEX])
-                    source = CELL_ROWS * min(cell, other_cell) + FIRST_PAIR + pair
+                    source = cell_rows * min(cell, other_cell) + first_pair + pair
                     other_column = entries[f, _COLUMN]
                     total = 0.0
                     for i in range(BLOCK):
@@ -311,7 +331,7 @@ def _mixture(
             if with_hessian:
                 _add_lower_products(weighted_scores, scores, outer)
             for k in range(1, len(kept)):
-                row = cells[CELL_ROWS * (k - 1) + FIRST_PAIR] if k <= C else scores[k - C - 1]
+                row = cells[cell_rows * (k - 1) + first_pair] if k <= C else scores[k - C - 1]
                 for i in range(count):
                     kept[k, start + i] = row[i]
 
@@ -347,7 +367,7 @@ def mixture_sums(
     """
     size = len(theta)
     matrices_end = 1 + size * (1 + 2 * size)
-    n_outputs = matrices_end + NORMAL_SUMS * int(table.sizes[1]) + 1
+    n_outputs = matrices_end + NORMAL_SUMS * int(table.sizes[NORMALS]) + 1
     total = run(
         _mixture, columns.addresses, columns.n_rows, n_outputs, threads,
         *loader, weight_factor, table.entries, table.sizes, theta,

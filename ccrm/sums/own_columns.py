@@ -15,19 +15,19 @@ from .statistics import Statistics, corrected
 
 
 def _with_columns(rows: Rows) -> Rows:
-    """A derived system's own columns, which came as `scale`, follow the random regressors."""
+    """A derived system's own columns follow the random regressors."""
     layout, first = rows.layout, 1 + rows.layout.p
-    names = (*layout.names[:first], *layout.scale_terms, *layout.names[first:])
-    layout = layout._replace(names=names, p=layout.p + len(rows.scale))
+    names = (*layout.names[:first], *layout.terms("further"), *layout.names[first:])
+    layout = layout._replace(names=names, p=layout.p + len(rows.further))
     return replace(
-        rows, layout=layout, columns=[*rows.columns[:first], *rows.scale, *rows.columns[first:]]
+        rows, layout=layout, columns=[*rows.columns[:first], *rows.further, *rows.columns[first:]]
     )
 
 
 def _measure_columns(rows: Rows, threads: int) -> Spread:
-    assert rows.layout.scale is not None
+    assert rows.layout.further is not None
     return measure(
-        Rows(rows.layout.scale, [rows.columns[0], *rows.scale], weights=rows.weights), threads
+        Rows(rows.layout.further, [rows.columns[0], *rows.further], weights=rows.weights), threads
     )
 
 
@@ -37,14 +37,14 @@ def _power_sums(rows: Rows, *arguments: Any) -> Sums:
 
 def summarise_derived(sample: Sample, first: FirstStep, kernel: Kernel, threads: int) -> Statistics:
     """In the user's units. Least squares gives the system's own columns no coefficient."""
-    layout, at = sample.layout, [1 + sample.layout.p] * len(sample.layout.scale_terms)
+    layout, at = sample.layout, [1 + sample.layout.p] * len(sample.layout.terms("further"))
     if at:
         spread = sample.total(_measure_columns, threads)
         sd, constant = standardise(spread)
         if constant[1:].any():
             raise DataError(
-                f"{layout.scale_terms[constant[1:].argmax()]!r} is constant. Write its value in "
-                "its place."
+                f"{layout.terms('further')[constant[1:].argmax()]!r} is constant. Write its "
+                "value in its place."
             )
         first = first._replace(
             shift=np.insert(first.shift, at, spread.mean[1:]),
@@ -53,6 +53,6 @@ def summarise_derived(sample: Sample, first: FirstStep, kernel: Kernel, threads:
             coefficients=np.insert(first.coefficients, at, 0.0),
             bread=np.insert(np.insert(first.bread, at, 0.0, 0), at, 0.0, 1),
         )
-    layout = _with_columns(Rows(layout, (), scale=[np.zeros(0)] * len(at))).layout
+    layout = _with_columns(Rows(layout, (), further=[np.zeros(0)] * len(at))).layout
     sums = sample.total(_power_sums, first, kernel, threads)
     return corrected(sums, first, kernel, layout, first.centre[: layout.p], user_units=True)

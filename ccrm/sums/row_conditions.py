@@ -106,7 +106,7 @@ def _features(rows: Rows, conditions: RowConditions, theta: np.ndarray) -> tuple
         return outputs, ones[:0], ones
     fitted = first.coefficients[0] + np.einsum("j,ji->i", first.coefficients[1:], columns[1:])
     residual = columns[0] - fitted
-    data = np.array([residual, *columns[1 : 1 + rows.layout.p], *rows.scale])
+    data = np.array([residual, *columns[1 : 1 + rows.layout.p], *rows.further])
     kernel.evaluate(theta, data, outputs[1:])
     working = np.concatenate([ones, (columns[1:] - first.shift[1:, None]) / first.scale[1:, None]])
     scores = working * (residual / first.scale[0])

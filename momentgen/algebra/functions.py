@@ -61,6 +61,29 @@ class Softplus(RealFunction):
         return (u + Magnitude(u)) / 2 + sp.log(1 + sp.exp(-Magnitude(u)))
 
 
+class log_cdf(RealFunction):
+    """The log of the standard normal distribution function."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return inverse_mills(self.args[0])
+
+    def elementary(self) -> sp.Expr:
+        return sp.log(sp.erfc(-self.args[0] / sp.sqrt(2)) / 2)
+
+
+class inverse_mills(RealFunction):
+    """The standard normal density over its distribution function."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        u = sp.Dummy(real=True)
+        log_density = sp.expand_log(sp.log(sp.exp(log_cdf(u).elementary()).diff(u)))
+        return self * (log_density.diff(u).subs(u, self.args[0]) - self)
+
+    def elementary(self) -> sp.Expr:
+        u = sp.Dummy(real=True)
+        return log_cdf(u).elementary().diff(u).subs(u, self.args[0])
+
+
 def real_form(expression: sp.Expr) -> sp.Expr:
     """The same function of real symbols, ready to be differentiated and printed as code."""
     if expression.has(sp.I):
@@ -120,7 +143,21 @@ def _logarithm(value: sp.Expr) -> sp.Expr:
         return -Softplus(-value.args[0])
     if isinstance(value, sp.gamma):
         return sp.loggamma(value.args[0])
+    if isinstance(value, sp.exp):
+        return value.args[0]
+    if (cdf := _normal_cdf(value)) is not None:
+        factor, point = cdf
+        return sp.log(factor) + log_cdf(point)
     return sp.log(value)
+
+
+def _normal_cdf(value: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
+    """(c, u), if the value is c times the standard normal distribution function at u."""
+    constant, rest = value.replace(sp.erfc, lambda u: 1 - sp.erf(u)).as_coeff_Add()
+    factor, function = rest.as_coeff_Mul()
+    if not (isinstance(function, sp.erf) and constant == abs(factor)):
+        return None
+    return 2 * constant, sp.sign(factor) * sp.sqrt(2) * function.args[0]
 
 
 def _with_odds_joined(product: sp.Mul) -> sp.Expr:

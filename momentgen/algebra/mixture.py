@@ -17,6 +17,8 @@ import sympy as sp
 
 from momentgen.runtime import mixture_layout
 
+from .functions import inverse_mills, log_cdf
+
 CELL = weight, mean, log_scale = sp.symbols("weight mean log_scale")
 NORMAL = omega, mu, tau = sp.symbols("omega mu tau")
 y, t, narrowing, precision = sp.symbols("y t narrowing precision")
@@ -27,27 +29,14 @@ LOG_NORMAL = -(t**2) / 2 - sp.log(2 * sp.pi) / 2
 LOG_DENSITY = weight + omega - log_scale - tau + LOG_NORMAL
 
 
-class log_cdf(sp.Function):
-    """The log of the standard normal distribution function."""
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return inverse_mills(self.args[0])
-
-
-class inverse_mills(sp.Function):
-    """The standard normal density over its distribution function."""
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        x = self.args[0]
-        return self * (LOG_NORMAL.diff(t).subs(t, x) - log_cdf(x).fdiff())
-
-
 @dataclass(frozen=True)
 class Component:
     name: str
     description: str
     standardised: sp.Expr  # t, in the indices
     log_value: sp.Expr  # in the indices and t
+    given: tuple[sp.Symbol, ...] = ()  # numbers that are the same for all rows of a pass
+    outcome: sp.Symbol | None = None  # what it reads the outcome's column as, beyond its part in t
 
 
 ROW = Component(mixture_layout.ROW, "A row whose outcome is seen.", STANDARDISED, LOG_DENSITY)
@@ -57,6 +46,7 @@ TAIL = Component(
     "The hazard is the inverse Mills ratio at side * t.",
     STANDARDISED,
     weight + omega + log_cdf(side * t),
+    given=(side,),
 )
 _AVERAGE_CONTRAST = (LOG_DENSITY - weight - omega).subs(t**2, t / degrees)
 UNIT = Component(
@@ -65,6 +55,7 @@ UNIT = Component(
     "mean - y is their sum of squares, and t that sum over their variance.",
     (mean - y) * sp.exp(-2 * (log_scale + tau)),
     sp.collect(sp.expand(weight + omega + degrees * _AVERAGE_CONTRAST), degrees),
+    outcome=degrees,
 )
 COMPONENTS = (ROW, TAIL, UNIT)
 

@@ -55,11 +55,13 @@ class MomentSystem(Printable):
     def __post_init__(self) -> None:
         normalised = {
             "conditions": MappingProxyType(_labelled(self.conditions, first=1)),
-            "data": _symbols("data", self.data),
-            "parameters": _symbols("parameters", self.parameters),
+            "data": checked_symbols("data", self.data),
+            "parameters": checked_symbols("parameters", self.parameters),
             "bounds": MappingProxyType(dict(self.bounds)),
             "simplexes": tuple(tuple(group) for group in self.simplexes),
-            "ordered": tuple(_symbols("Each entry of ordered", chain) for chain in self.ordered),
+            "ordered": tuple(
+                checked_symbols("Each entry of ordered", chain) for chain in self.ordered
+            ),
         }
         for name, value in normalised.items():
             object.__setattr__(self, name, value)
@@ -130,7 +132,7 @@ class MomentSystem(Printable):
         for label, condition in self.conditions.items():
             if unknown := condition.free_symbols - set(known):
                 raise SpecificationError(
-                    f"Condition {label!r} uses {_names(unknown)}, which is neither data nor a "
+                    f"Condition {label!r} uses {names_of(unknown)}, which is neither data nor a "
                     "parameter. List it as one of them."
                 )
         shares = set().union(*(sp.expand(sp.Add(*group)).free_symbols for group in self.simplexes))
@@ -142,10 +144,10 @@ class MomentSystem(Printable):
             )
         constrained = shares.union(self.bounds, chained)
         if unknown := constrained - set(self.parameters):
-            raise SpecificationError(f"{_names(unknown)} is constrained but is not a parameter.")
+            raise SpecificationError(f"{names_of(unknown)} is constrained but is not a parameter.")
 
     def _with_data(self, data: Any) -> list[sp.Symbol]:
-        return list(dict.fromkeys([*self.data, *_symbols("data", data)]))
+        return list(dict.fromkeys([*self.data, *checked_symbols("data", data)]))
 
     def _on_residual(self, expression: sp.Expr) -> sp.Expr:
         return expression if self._model is None else self._model._on_residual(expression)
@@ -166,17 +168,17 @@ class MomentSystem(Printable):
         """
         if unknown := set(restrictions) - set(self.parameters):
             raise SpecificationError(
-                f"{_names(unknown)} is not a parameter. The parameters are "
-                f"{_names(self.parameters)}; use the system's own symbols."
+                f"{names_of(unknown)} is not a parameter. The parameters are "
+                f"{names_of(self.parameters)}; use the system's own symbols."
             )
-        values = {s: _expression(f"The value of {s}", v) for s, v in restrictions.items()}
+        values = {s: checked_expression(f"The value of {s}", v) for s, v in restrictions.items()}
         used, data = (
             set().union(*(value.free_symbols for value in values.values())),
             self._with_data(data),
         )
         if clash := used & set(values):
             raise SpecificationError(
-                f"A restriction is written in terms of {_names(clash)}, which is itself "
+                f"A restriction is written in terms of {names_of(clash)}, which is itself "
                 "restricted. Use the remaining parameters or new ones."
             )
         kept = [s for s in self.parameters if s not in values]
@@ -284,10 +286,10 @@ def _labelled(conditions: Any, first: int) -> dict[Hashable, sp.Expr]:
     if isinstance(conditions, sp.Expr):
         conditions = [conditions]
     pairs = conditions.items() if isinstance(conditions, Mapping) else enumerate(conditions, first)
-    return {label: _expression(f"Condition {label!r}", g) for label, g in pairs}
+    return {label: checked_expression(f"Condition {label!r}", g) for label, g in pairs}
 
 
-def _expression(what: str, value: Any) -> sp.Expr:
+def checked_expression(what: str, value: Any) -> sp.Expr:
     try:
         # Strict, so that a string is never evaluated as code.
         expression = sp.sympify(value, strict=True)
@@ -301,12 +303,12 @@ def _expression(what: str, value: Any) -> sp.Expr:
     return expression
 
 
-def _symbols(what: str, symbols: Any) -> tuple[sp.Symbol, ...]:
+def checked_symbols(what: str, symbols: Any) -> tuple[sp.Symbol, ...]:
     listed = tuple(symbols) if isinstance(symbols, Iterable) else (symbols,)
     if not all(isinstance(symbol, sp.Symbol) for symbol in listed):
         raise SpecificationError(f"{what} must be sympy symbols; make them with sympy.symbols.")
     return listed
 
 
-def _names(symbols: Iterable[sp.Symbol]) -> str:
+def names_of(symbols: Iterable[sp.Symbol]) -> str:
     return ", ".join(sorted(map(str, symbols)))

@@ -9,14 +9,17 @@ from momentgen.algebra.derivation import Derivation
 from momentgen.algebra.instruments import Instruments
 from momentgen.algebra.split import Split, split
 from momentgen.algebra.system import MomentSystem
+from momentgen.runtime.family import FamilyForm
 from momentgen.runtime.specification import Specification
 
 from . import source
+from .print_family import family_source
 from .print_instruments import print_instruments
 from .print_moments import print_distribution, print_moments
 from .print_rows import print_rows
 from .print_sums import print_sums
 
+_POLYGAMMA = "from momentgen.runtime.special import polygamma"
 _ON_MONOMIALS = (
     " Each condition is an instrument times a residual.\n"
     "A monomial is the tuple of its exponents in VARIABLES."
@@ -24,7 +27,9 @@ _ON_MONOMIALS = (
 
 
 def kernel_source(subject: Any) -> str:
-    """For a specification, the (p, order) of optimal instruments, or a `MomentSystem`."""
+    """For a specification, the (p, order) of optimal instruments, a family or a system."""
+    if isinstance(subject, FamilyForm):
+        return family_source(subject)
     if isinstance(subject, tuple):
         return instrument_source(*subject)
     return model_source(subject) if isinstance(subject, Specification) else system_source(subject)
@@ -78,6 +83,7 @@ def _module(title: str, lines: Sequence[str], note: str = _ON_MONOMIALS) -> str:
         "from numba import carray",
         *["from numba.extending import register_jitable"] * any("@reg" in line for line in lines),
         *["", "from momentgen.runtime import zeros"] * any(" zeros(" in line for line in lines),
+        *([_POLYGAMMA] if any("polygamma(" in line for line in lines) else []),
         "",
     ]
     return "\n".join([*header, *lines, ""])

@@ -1,17 +1,16 @@
 """The likelihood's kernel: the templates beside this file, filled with formulas from sympy."""
 
-import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
 from pathlib import Path
-from string import Template
 
 import mpmath
 import sympy as sp
 
 from momentgen.algebra import mixture, penalties
-from momentgen.algebra.mixture import CELL, COMPONENTS, NORMAL, ROW, TAIL, UNIT, Component, ratio
+from momentgen.algebra.functions import log_cdf
+from momentgen.algebra.mixture import CELL, COMPONENTS, NORMAL, ROW, TAIL, Component, ratio
 from momentgen.runtime import mixture_layout as layout
 from momentgen.runtime.jit import BLOCK
 
@@ -28,12 +27,10 @@ _ARRAYS = [
     "cells = carray(cells_pointer, (C + 1, CELL_ROWS, BLOCK))",
     "work = carray(work_pointer, (C, L, 2, BLOCK))",
     "rows = carray(rows_pointer, (3, BLOCK))",
+    "columns = carray(columns_pointer, (OUTCOME + 1, BLOCK))",
 ]
-# What a component reads beyond the shared arrays: once for a block, and then in each row.
-_OWN_ARRAYS = {
-    TAIL: ["side = sizes[3]", "hazards = carray(work_pointer, (3, C, L, BLOCK))[2]"],
-}
-_OWN_VALUES = {TAIL: ["hazard = hazards[c, k, i]"], UNIT: ["degrees = -cells[C, MEAN, i]"]}
+_HAZARDS = "hazards = carray(work_pointer, (3, C, L, BLOCK))[2]"  # they are costly, and so kept
+_PAIRS = layout.pairs(layout.NORMAL_INDICES)
 
 Lines = list[str]
 Indices = tuple[sp.Symbol, ...]  # those in which a derivative is taken
@@ -42,6 +39,9 @@ Indices = tuple[sp.Symbol, ...]  # those in which a derivative is taken
 def likelihood_source() -> str:
     """The text of generated/likelihood.py."""
     constants = {name: value for name, value in vars(layout).items() if type(value) is int}
+    constants["FIRST_PAIR"] = layout.first_pair(layout.NORMAL_INDICES)
+    constants["FIRST_PAIR_WITH_SCALE"] = constants["FIRST_PAIR"] + len(layout.pairs(layout.SCALE))
+    constants["CELL_ROWS"] = layout.cell_rows(layout.NORMAL_INDICES)
     blocks = {
         "constants": [f"{name} = {value}" for name, value in {"BLOCK": BLOCK, **constants}.items()],
         **_series(),
@@ -62,7 +62,7 @@ def likelihood_source() -> str:
         "inverse_log_2": repr(float(1 / sp.log(2))),
         "root_2": repr(float(sp.sqrt(2))),
     }
-    return _filled(_TEMPLATE.read_text(encoding="utf-8"), blocks, expressions)
+    return source.filled(_TEMPLATE.read_text(encoding="utf-8"), blocks, expressions)
 
 
 def _code(expression: sp.Expr) -> str:
@@ -75,37 +75,36 @@ def _component_source(component: Component) -> str:
     in_kernel = mixture.in_kernel_terms(component.standardised).subs(mixture.y, 0)
     blocks = {
         "description": [f"# {line}" for line in textwrap.wrap(component.description, 96)],
-        "arrays": _ARRAYS + _OWN_ARRAYS.get(component, []),
+        "arrays": _arrays(component),
         "value": _value(component),
         **_derivatives(component),
         **_crossed(component),
     }
     expressions = {"name": component.name, "standardised_in_kernel": source.code(in_kernel)}
-    return _filled(_COMPONENT_TEMPLATE.read_text(encoding="utf-8"), blocks, expressions)
+    return source.filled(_COMPONENT_TEMPLATE.read_text(encoding="utf-8"), blocks, expressions)
+
+
+def _arrays(component: Component) -> Lines:
+    """What its kernels read once for a block of rows."""
+    given = [f"{symbol} = sizes[GIVEN + {j}]" for j, symbol in enumerate(component.given)]
+    return [*_ARRAYS, *given, *([_HAZARDS] if component.log_value.has(log_cdf) else [])]
+
+
+def _own_values(component: Component) -> Lines:
+    """What its derivatives read in each row, beyond what all components do."""
+    lines = ["hazard = hazards[c, k, i]"] if component.log_value.has(log_cdf) else []
+    if component.outcome is not None:
+        lines.append(f"{component.outcome} = columns[OUTCOME, i]")
+    return lines
 
 
 def _value(component: Component) -> Lines:
-    """Lines that leave its log in `value`. A tail also keeps its hazard, which is costly."""
-    if component is not TAIL:
-        return [
-            *_OWN_VALUES.get(component, []),
-            *source.assign("value", _code(component.log_value), depth=0),
-        ]
-    (tail,) = component.log_value.atoms(mixture.log_cdf)
-    return [
-        f"tail, hazards[c, k, i] = log_cdf_and_hazard({_code(tail.args[0])})",
-        f"value = {_code(component.log_value.subs(tail, sp.Symbol('tail')))}",
-    ]
-
-
-def _filled(template: str, blocks: Mapping[str, Lines], expressions: Mapping[str, str]) -> str:
-    """A $name alone on its line takes a block, at that indentation. Others take expressions."""
-
-    def indented(match: re.Match) -> str:
-        return "\n".join(match["margin"] + line for line in blocks[match["name"]])
-
-    with_blocks = re.sub(r"^(?P<margin> *)\$(?P<name>\w+)$", indented, template, flags=re.MULTILINE)
-    return Template(with_blocks).substitute(expressions)
+    """Lines that leave its log in `value`, and keep the hazard of any tail."""
+    lines, log_value = [], component.log_value
+    for tail in log_value.atoms(log_cdf):
+        lines.append(f"tail, hazards[c, k, i] = log_cdf_and_hazard({_code(tail.args[0])})")
+        log_value = log_value.subs(tail, sp.Symbol("tail"))
+    return [*lines, *_own_values(component), *source.assign("value", _code(log_value), depth=0)]
 
 
 def _horner(coefficients: Sequence[sp.Expr], variable: str) -> Lines:
@@ -167,7 +166,7 @@ def _loop_over_rows(
     lines = [f"{' = '.join(sums)} = 0.0"] if sums else []
     lines.append("for i in range(BLOCK):")
     lines.append("    p, t, narrowing = work[c, k, 0, i], work[c, k, 1, i], cells[c, NARROWING, i]")
-    lines += [f"    {line}" for line in _OWN_VALUES.get(component, [])]
+    lines += [f"    {line}" for line in _own_values(component)]
     if sums:
         lines.append(f"    w = {weight}")
     lines += shared
@@ -181,10 +180,10 @@ def _derivatives(component: Component) -> dict[str, Lines]:
     without_scale: dict[str, Indices] = {}
     with_scale: dict[str, Indices] = {}
     of_normals = {}
-    for j, (a, b) in enumerate(layout.PAIRS):
+    for j, (a, b) in enumerate(_PAIRS):
         pairs = with_scale if a == layout.SCALE else without_scale
         pairs[f"cells[c, FIRST_PAIR + {j}, i]"] = (CELL[a], CELL[b])
-        of_normals[f"out[{len(layout.PAIRS)}*k + {j}]"] = (NORMAL[a], NORMAL[b])
+        of_normals[f"out[{len(_PAIRS)}*k + {j}]"] = (NORMAL[a], NORMAL[b])
     scores = {f"scores[k, {j}, i]": (index,) for j, index in enumerate(NORMAL)}
     return {
         "derivatives": _loop_over_rows(

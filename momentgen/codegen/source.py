@@ -3,7 +3,8 @@
 import keyword
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from string import Template
 
 import sympy as sp
 from sympy.printing.numpy import NumPyPrinter
@@ -13,19 +14,28 @@ from momentgen.runtime.errors import SpecificationError
 
 WIDTH = 100
 _RESERVED = re.compile(
-    r"theta|rho|c|g|i|jacobian|numpy|zeros|range|abs|max|min|builtins|functools|(c|t|rho|symbol)_?\d+"
+    r"theta|rho|c|g|i|jacobian|numpy|zeros|range|abs|max|min|polygamma|builtins|functools|(c|t|rho|symbol)_?\d+"
     r"|math|int|carray|count|data|out|\w+_pointer|OUTPUTS"
 )
 
 
 class _Printer(NumPyPrinter):
     def _print(self, expression: sp.Basic, **options: object) -> str:
+        name = type(expression).__name__
+        if name in self._settings["user_functions"] or isinstance(expression, sp.polygamma):
+            return f"{name}({', '.join(map(self._print, expression.args))})"
         if isinstance(expression, RealFunction):
             return f"({self._print(expression.elementary())})"
         return super()._print(expression, **options)
 
     def _print_Integer(self, number: sp.Integer) -> str:
         return str(number) if abs(number) < 2**53 else repr(float(number))
+
+    def _print_Pow(self, power: sp.Pow, rational: bool = False) -> str:
+        """A negative whole power is a division, which unlike `pow` the compiler vectorises."""
+        if power.exp.is_Integer and power.exp < 0:
+            return f"(1/({self._print(power.base**-power.exp)}))"
+        return super()._print_Pow(power, rational)
 
     def _print_Float(self, number: sp.Float) -> str:
         return repr(float(number))
@@ -119,11 +129,29 @@ def table(name: str, rows: Iterable[object]) -> list[str]:
     return [f"{name} = (", *fill(items, 1), ")"]
 
 
-def shared_terms(expressions: Sequence[sp.Expr], depth: int = 1) -> tuple[list[str], list[str]]:
+def shared_terms(
+    expressions: Sequence[sp.Expr], depth: int = 1, functions: Sequence[str] = ()
+) -> tuple[list[str], list[str]]:
     """Lines that compute the common subexpressions, and each expression in terms of them."""
     shared, reduced = sp.cse(list(expressions), symbols=sp.numbered_symbols("t"))
-    lines = [line for name, value in shared for line in assign(str(name), code(value), "", depth)]
-    return lines, [code(expression) for expression in reduced]
+    lines = [
+        line
+        for name, value in shared
+        for line in assign(str(name), code(value, functions), "", depth)
+    ]
+    return lines, [code(expression, functions) for expression in reduced]
+
+
+def filled(template: str, blocks: Mapping[str, list[str]], expressions: Mapping[str, str]) -> str:
+    """A $name alone on its line takes a block, at that indentation. Others take expressions."""
+
+    def indented(match: re.Match) -> str:
+        return "".join(f"{match['margin']}{line}\n" for line in blocks[match["name"]])
+
+    with_blocks = re.sub(
+        r"^(?P<margin> *)\$(?P<name>\w+)\n", indented, template, flags=re.MULTILINE
+    )
+    return Template(with_blocks).substitute(expressions)
 
 
 def operations(lines: Iterable[str]) -> int:

@@ -6,6 +6,7 @@ import sympy as sp
 
 from momentgen.algebra import mixture
 from momentgen.algebra.derivation import Derivation
+from momentgen.algebra.functions import log_cdf
 
 from .formulas import Formula, Section, named
 from .notation import latex, text
@@ -86,7 +87,7 @@ def likelihood(model: Derivation) -> Iterator[Section]:
         "and t its sum of squared demeaned residuals over their variance."
     )
     Phi = sp.Function("Phi")
-    tail = _in_letters(mixture.TAIL.log_value).replace(mixture.log_cdf, lambda z: sp.log(Phi(z)))
+    tail = _in_letters(mixture.TAIL.log_value).replace(log_cdf, lambda z: sp.log(Phi(z)))
     unit = _in_letters(mixture.UNIT.log_value)
     yield Section(
         "Likelihood: censored rows and fixed effects",

@@ -7,11 +7,12 @@ from itertools import count
 from typing import Any
 
 from momentgen.algebra.derivation import Derivation
+from momentgen.algebra.family import Family
 from momentgen.algebra.system import MomentSystem
 from momentgen.codegen import source
 from momentgen.runtime.errors import SpecificationError
 
-from . import notation, programs
+from . import families, notation, programs
 from .formulas import Formula, Parts, Section
 from .notation import latex, text
 from .sections import DERIVATION
@@ -24,31 +25,46 @@ _MATRIX_ROWS = 16
 _WIDTH = 100
 
 
-def render(subject: Derivation | MomentSystem, format: str, section: str | None = None) -> str:
+Subject = Derivation | Family | MomentSystem
+
+
+def render(subject: Subject, format: str, section: str | None = None) -> str:
     writers = {"text": _text, "latex": _latex, "markdown": _markdown, "python": _python}
     if format not in (formats := [*writers, *programs.WRITERS]):
         raise SpecificationError(f"format must be one of {', '.join(formats)}, not {format!r}.")
-    title = (
-        f"Moment system for {subject._spec}"
-        if isinstance(subject, Derivation)
-        else "A custom moment system"
-    )
+    title = _title(subject)
     if format in programs.WRITERS:
         if section is not None:
             raise SpecificationError(f"The format {format} is a whole program. Leave section out.")
-        return programs.program(
-            subject.system() if isinstance(subject, Derivation) else subject, format, title
-        )
+        return programs.program(_as_system(subject), format, title)
     parts = _chosen(subject, format, section)
     if format == "python" and isinstance(subject, MomentSystem):
         subject = programs.with_safe_names(subject)
+    if format == "python" and isinstance(subject, Family):
+        subject = families.with_safe_names(subject)
     sections = [own for part in parts.values() for own in part(subject)]
     return "\n".join(writers[format](title, sections)).rstrip() + "\n"
 
 
-def _chosen(subject: Derivation | MomentSystem, format: str, section: str | None) -> Parts:
+def _title(subject: Subject) -> str:
+    if isinstance(subject, Derivation):
+        return f"Moment system for {subject._spec}"
+    if isinstance(subject, Family):
+        return f"The {re.sub('[^A-Za-z0-9]+', ' ', subject.name).strip()} family"
+    return "A custom moment system"
+
+
+def _as_system(subject: Subject) -> MomentSystem:
+    if isinstance(subject, Derivation):
+        return subject.system()
+    return families.as_system(subject) if isinstance(subject, Family) else subject
+
+
+def _chosen(subject: Subject, format: str, section: str | None) -> Parts:
     if isinstance(subject, Derivation):
         usual = offered = DERIVATION
+    elif isinstance(subject, Family):
+        usual = offered = families.FAMILY
     else:
         usual = IN_PYTHON if format == "python" else AS_WRITTEN
         offered = AS_WRITTEN | ON_REQUEST | usual

@@ -8,11 +8,16 @@ from .errors import CCRMError, CCRMWarning, DataError, IdentificationError, Spec
 from .exports import forward, lazy
 from .files import Content, is_stream, require_writable, write_atomically
 from .mixture_layout import (
-    CELL_ROWS,
-    FIRST_PAIR,
-    FIRST_PAIR_WITH_SCALE,
+    CELLS,
+    CONSTANT,
+    INDICES,
+    INDICES_IN_USE,
     LOG_DENSITY,
     MEAN,
+    NORMAL_INDICES,
+    NORMALS,
+    OUTCOME,
+    PER_NORMAL,
     ROW,
     ROW_WEIGHT,
     SCALE,
@@ -25,6 +30,7 @@ from .monomials import divisors, monomial_text, multinomial, of_degree, up_to_de
 from .specification import Specification, specify, specify_types, whole_number
 
 if TYPE_CHECKING:
+    from .family import BUILT_IN, VALUE, FamilyForm
     from .jit import (
         BLOCK,
         call,
@@ -35,13 +41,13 @@ if TYPE_CHECKING:
         integers,
         pointer,
         prefetch,
-        prefetch,
         task_for,
         zeros,
     )
     from .kernel import (
         Kernel,
         RowKernel,
+        built_in_form,
         instrument_kernel,
         likelihood_addresses,
         likelihood_module,
@@ -50,11 +56,14 @@ if TYPE_CHECKING:
         model_kernel,
         system_kernel,
     )
+    from .trees import evaluate
 
 _HOMES = {
+    ".family": "BUILT_IN VALUE FamilyForm",
+    ".trees": "evaluate",
     ".jit": "BLOCK call compiled entry_point fetch_add inner integers pointer prefetch "
     "task_for zeros",
-    ".kernel": "Kernel RowKernel instrument_kernel likelihood_addresses likelihood_module "
-    "likelihood_task locate model_kernel system_kernel",
+    ".kernel": "Kernel RowKernel built_in_form instrument_kernel likelihood_addresses "
+    "likelihood_module likelihood_task locate model_kernel system_kernel",
 }
 __getattr__ = lazy(__name__, _HOMES)

@@ -1,7 +1,8 @@
 """A generated module made ready for use: compiled entry points and index tables."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from ctypes import POINTER, c_double
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from math import comb, prod
 from types import ModuleType
@@ -13,6 +14,7 @@ from . import monomials
 from .ahead import Task, key
 from .cache import cached_module, committed_module, digest
 from .errors import CCRMError
+from .family import BUILT_IN, FamilyForm, own_variable
 from .jit import BLOCK, entry_point
 from .mixture_layout import ROW
 from .specification import Specification
@@ -191,20 +193,49 @@ def likelihood_module() -> ModuleType:
     return module
 
 
-def _likelihood_functions(component: str) -> list[Any]:
+def built_in_form(name: str) -> FamilyForm:
+    """That of a family in `BUILT_IN`."""
+    return _built_in_module(name).FORM
+
+
+@cache
+def _built_in_module(name: str) -> ModuleType:
+    module = _committed(f"family_{name}")
+    if module is None:
+        raise FileNotFoundError(f"generated/family_{name}.py is missing. Run `momentgen build`.")
+    return module
+
+
+def _family_module(form: FamilyForm) -> ModuleType:
+    if form.name in BUILT_IN and form == built_in_form(form.name):
+        return _built_in_module(form.name)
+    numbered = (replace(own, name=own_variable(j)) for j, own in enumerate(form.parameters))
+    nameless = replace(form, name="custom", parameters=tuple(numbered))
+    tag = digest(repr(nameless))[:24]
+    return cached_module(f"family_{tag}", f"custom family {tag[:6]}", partial(_generate, nameless))
+
+
+def _likelihood_functions(component: str | FamilyForm) -> list[Callable]:
+    if isinstance(component, FamilyForm):
+        module = _family_module(component)
+        return [module.posterior, module.derivatives]
     kernels = ("posterior", "derivatives", "crossed")
     return [getattr(likelihood_module(), f"{component}_{kernel}") for kernel in kernels]
 
 
 @cache
-def _likelihood_entries(component: str) -> tuple[Any, ...]:
+def _likelihood_entries(component: str | FamilyForm) -> tuple[Any, ...]:
     return tuple(entry_point(f, "the likelihood") for f in _likelihood_functions(component))
 
 
 @cache
-def likelihood_addresses(component: str) -> tuple[int, ...]:
-    """Those of the compiled kernels `posterior`, `derivatives` and `crossed` of a component."""
-    return tuple(entry.address for entry in _likelihood_entries(component))
+def likelihood_addresses(component: str | FamilyForm) -> tuple[int, int, int]:
+    """Those of a component's kernels `posterior`, `derivatives` and `crossed`.
+
+    A family has no normals, and so has zero for the last.
+    """
+    posterior, derivatives, *crossed = (entry.address for entry in _likelihood_entries(component))
+    return posterior, derivatives, sum(crossed)
 
 
 def likelihood_task() -> Task:

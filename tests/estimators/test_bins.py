@@ -16,7 +16,8 @@ from ccrm.estimators.likelihood.reporting import record as report
 from ccrm.estimators.likelihood.search import stages
 from ccrm.estimators.likelihood.search.newton import maximise
 from ccrm.sums.histogram import histogram
-from ccrm.sums.mixture import OUTCOME, ColumnTable, Loader
+from ccrm.sums.mixture import ColumnTable, Loader
+from momentgen.runtime import OUTCOME
 
 GUMBEL = replace(ccrm.paper_design(), u=lambda rng, x: rng.gumbel(size=len(x)))
 

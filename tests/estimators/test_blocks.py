@@ -9,8 +9,9 @@ from cases import assert_derivatives
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
+import ccrm
 from ccrm.api import job_for
-from ccrm.estimators.likelihood.estimate import Pilots, find_maximum
+from ccrm.estimators.likelihood.estimate import Pilots, find_maximum, fit_likelihood
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood
 from ccrm.estimators.likelihood.model.block import Block
 from ccrm.estimators.likelihood.model.frame import frame_of
@@ -109,3 +110,17 @@ def test_it_is_estimated_sorted_and_reported(data):
     ]
     assert not np.allclose(swapped, best.theta)
     assert_allclose(swapped[model.ascending(swapped)], best.theta)
+
+
+def test_it_predicts_and_saves_with_no_further_edit(data, tmp_path):
+    rows, frame, _, options = with_own_block(data, SCALE, normals=1)
+    record = fit_likelihood(rows, options, lambda _: [SlopeByType(SCALE, frame.slopes.numbers[0])])
+    ccrm.Result(record).save(tmp_path / "fit.json")
+    result = ccrm.load(tmp_path / "fit.json")
+    found, sd = result.params, np.sqrt(result.error_moments["sigma_2"])
+    means = result.predict(data, by_type=True)
+    scales = sd * np.exp(np.outer(data.x, found[["own_1", "own_2"]]))
+    joint = result.shares * norm.pdf(data[["y"]], means, scales)
+    assert_allclose(result.loglik, np.log(joint.sum(axis=1)).sum())
+    assert_allclose(result.posterior(data), joint / joint.sum(axis=1)[:, None], atol=1e-9)
+    assert "own_2" in str(result) and result.std_errors["own_2"] < 0.02

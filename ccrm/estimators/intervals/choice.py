@@ -17,7 +17,7 @@ from .tracing import HIGHEST, Branch, Criterion, Tracer
 
 _DOUBTFUL = DEGENERATE | {
     "no_heterogeneity", "weak_identification", "nearly_empty_category", "empty_cells",
-    "invalid_moments", "rival_maximum",
+    "invalid_moments", "rival_maximum", "binary_types",
 }  # fmt: skip
 # Wald intervals are safe beyond these. They were tuned on designs built from the `card` data.
 _CLEAR_SHARE = 6.0  # standard errors between a probability and zero

@@ -1,6 +1,7 @@
 """The likelihood method, one call a step."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +11,7 @@ from ccrm.data.sample import Rows, Sample
 from ccrm.errors import DataError, IdentificationError
 from ccrm.estimators.constraints import Equations, equations_for, equations_on, imposed_on
 from ccrm.estimators.diagnostics import wild_rows
-from ccrm.estimators.hypotheses import unavailable
+from ccrm.estimators.hypotheses import ratio_statistic, unavailable
 from ccrm.estimators.intervals.choice import is_well_separated, with_intervals
 from ccrm.estimators.moments.optimal import fit_optimal
 from ccrm.estimators.moments.paper import fit_gmm
@@ -19,6 +20,7 @@ from ccrm.records import Imposed, Record
 from ccrm.sums.first_step import require_rows
 
 from .evaluation.objective import Likelihood
+from .model.block import Block
 from .model.common_blocks import Dummies
 from .model.frame import Frame, frame_of
 from .model.model import Model, blocks_for, model_of
@@ -36,13 +38,16 @@ from .search.subsamples import some_rows
 _MOST_TAMINGS = 4  # rounds of setting wild rows aside, since the wildest hide the others
 
 
-def fit_likelihood(given: Sample, options: Options) -> Record:
+def fit_likelihood(
+    given: Sample, options: Options, more_blocks: Callable[[Frame], list[Block]] | None = None
+) -> Record:
+    """The record of the fit. `more_blocks` gives any of a researcher's own, from the frame."""
     sample, frame = posed(given, options)
-    model = model_for(frame, options)
+    model = model_for(frame, options, [] if more_blocks is None else more_blocks(frame))
     if options.quadrature is not None:
         return _on_quadrature(sample, frame, model, options, options.quadrature)
     some = some_rows(sample, frame)
-    if options.normals != 1 and has_wild_rows(some, frame):
+    if options.fixed_normals != 1 and has_wild_rows(some, frame):
         ascent, pilots = _around_wild_rows(sample, frame, model, options)
     else:
         pilots = fit_pilots(given, frame, options)
@@ -61,9 +66,9 @@ def fit_likelihood(given: Sample, options: Options) -> Record:
     return with_intervals(record, options.intervals, equations, means, criterion)
 
 
-def model_for(frame: Frame, options: Options) -> Model:
+def model_for(frame: Frame, options: Options, more_blocks: Sequence[Block] = ()) -> Model:
     """The user's model with one normal. It is refused if the rows are too few for it."""
-    model = model_of(blocks_for(frame, options))
+    model = model_of([*blocks_for(frame, options), *more_blocks])
     needed = model.as_reported.with_normals(options.normals or 1).n_parameters + 2
     require_rows(frame.spread, frame.layout, needed)
     if (seen := round(frame.n - frame.censored.sum())) < needed:
@@ -146,7 +151,7 @@ def _without_wild_rows(sample: Sample, frame: Frame, options: Options) -> list[F
 
 def _likelihood(sample: Sample, frame: Frame, model: Model, options: Options) -> Likelihood:
     return Likelihood(
-        sample, frame, model, options.n_threads, options.normals, is_rival=options.is_rival
+        sample, frame, model, options.n_threads, options.fixed_normals, effort=options.effort
     )
 
 
@@ -155,15 +160,14 @@ def _tested(
 ) -> Record:
     """The constrained record, with what was imposed and the statistics against the free fit."""
     record, equations = constrained.record, constrained.equations
-    rise = least_rise = 2 * (free.ascent.best.loglik - constrained.ascent.best.loglik)
+    gain = least_gain = free.ascent.best.loglik - constrained.ascent.best.loglik
     if equations.concern_cells and not is_well_separated(free.record):
-        least_rise += min([0.0, *(peak.rise for peak in constrained.peaks())])
-        least_rise /= allowance_for(free.record)
+        least_gain += min([0.0, *(peak.rise for peak in constrained.peaks())]) / 2
+        least_gain /= allowance_for(free.record)
     values = free.record.distribution.estimates.values
     excess = free.excess_variance_of(equations.tangent(values)[0], equations.gaps(values))
-    imposed = imposed_on(
-        free.record, equations, options.equations, rise / excess, least_rise / excess
-    )
+    statistics = ratio_statistic(gain, excess), ratio_statistic(least_gain, excess)
+    imposed = imposed_on(free.record, equations, options.equations, *statistics)
     return _having(imposed, record)
 
 

@@ -8,13 +8,15 @@ import numpy as np
 from ccrm.data.sample import Rows, Sample, first_rows
 from ccrm.errors import DataError, SpecificationError
 from ccrm.estimators.effects.units import Panel
-from ccrm.options import Options
+from ccrm.options import FOR_RANKING, Options
 from ccrm.sums.effects import NetRows
 from ccrm.sums.first_step import least_squares, require_rows
-from ccrm.sums.mixture import OUTCOME, Loader
+from ccrm.sums.mixture import Loader
+from momentgen.runtime import OUTCOME
 
 from .evaluation.within import UnitRows
-from .model.frame import Frame, frame_from, frame_of, inspect
+from .model.frame import Frame, frame_from, inspect, measured_frame
+from .origin import at_one_type
 
 _MOST_PRODUCTS = 1 << 28  # over all units
 _ROUNDING = 1e-9  # of a term's size
@@ -24,7 +26,9 @@ def posed(sample: Sample, options: Options) -> tuple[Sample, Frame]:
     """From a sample as `without_effects` gives it."""
     if isinstance(sample, Panel):
         return _by_unit(sample, options)
-    frame = frame_of(sample, options)
+    measured, frame = measured_frame(sample, options)
+    if options.family is not None:
+        return sample, at_one_type(sample, measured, frame, options)
     if not isinstance(sample, NetRows):
         return sample, frame
     # The effects are estimated again, from least squares on, as sparse dummies are.
@@ -95,7 +99,7 @@ def _scale_of_units(panel: Panel, options: Options) -> list[np.ndarray]:
         weighted = column if panel.frequencies is None else column * panel.frequencies
         terms.append(np.bincount(panel.units, weighted) / panel.sizes)
         varies = np.abs(column - terms[-1][panel.units]).max() > _ROUNDING * np.abs(column).max()
-        if varies and not options.is_rival:
+        if varies and options.effort != FOR_RANKING:
             raise SpecificationError(
                 f"{name!r}, in scale, varies within units. Once they are absorbed each has one "
                 "scale, so use its mean within the unit."

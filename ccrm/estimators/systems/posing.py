@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Sample, require_finite
+from ccrm.data.sample import Rows, Sample, require_finite
 from ccrm.errors import SpecificationError
 from ccrm.estimators.moments.checks import widening
 from ccrm.estimators.moments.paper import Fit, fit_gmm
@@ -55,7 +55,7 @@ def posed(system: MomentSystem, sample: Sample, options: Options) -> Posed:
     if system._model is None:
         return _own(system, sample, options)
     model, layout = system._model, sample.layout
-    if (layout.p, len(layout.scale_terms)) != (model.p, len(system.data) - 1 - model.p):
+    if (layout.p, len(layout.terms("further"))) != (model.p, len(system.data) - 1 - model.p):
         raise SpecificationError(
             f"The system has {model.p} random slope(s); random must too. Its data must be numbers."
         )
@@ -129,8 +129,8 @@ def _derived(
     return Posed(problem, constants, start, kernel.n_conditions, *counts, factor, for_tests)
 
 
-def _require_finite_columns(rows: Any) -> int:
-    require_finite(rows.layout.scale_terms, rows.scale)
+def _require_finite_columns(rows: Rows) -> int:
+    require_finite(rows.layout.terms("further"), rows.further)
     return 0
 
 

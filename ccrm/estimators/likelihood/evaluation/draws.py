@@ -16,7 +16,8 @@ from ccrm.data.sample import Rows, first_rows
 from ccrm.estimators.likelihood.model.block import softmax
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.pieces import combined
-from ccrm.sums.mixture import ALL_CELLS, Table
+from ccrm.indices import ALL_CELLS
+from ccrm.sums.mixture import Table
 from momentgen.runtime import WEIGHT
 
 from .passes import Evaluation, Sums, normaliser_of
@@ -35,7 +36,7 @@ def sums_over(rows: Rows, evaluation: Evaluation) -> Sums:
 
     Log weights that are the same in every row are left for the caller to normalise.
     """
-    if rows.units is None:
+    if rows.units is None or evaluation.model.n_cells == 1:  # one cell has nothing to draw
         sums = evaluation.row_sums(rows)
     else:
         sums, draws = _over_units(rows, evaluation)
@@ -73,7 +74,7 @@ def _cell_tables(model: Model) -> list[Table]:
     for cell in range(model.n_cells):
         own = [e for e in model.entries if e.index != WEIGHT and e.cell in (cell, ALL_CELLS)]
         entries = [e._replace(cell=0) if e.cell == cell else e for e in own]
-        tables.append(Table.of(entries, 1, model.n_normals))
+        tables.append(Table.of(entries, 1, model.n_normals, model.component.kernel))
     return tables
 
 

@@ -11,13 +11,14 @@ from ccrm.data.sample import Rows, Sample
 from ccrm.errors import SpecificationError
 from ccrm.estimators.constraints import Equations
 from ccrm.estimators.likelihood.model.block import softmax
-from ccrm.estimators.likelihood.model.common_blocks import Dummies, Normals
+from ccrm.estimators.likelihood.model.common_blocks import Dummies
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.free import FreeParameters
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.restriction import Restriction
 from ccrm.estimators.likelihood.model.user_units import Linear, places_reported
 from ccrm.estimators.likelihood.pieces import total
+from ccrm.options import FULL_EFFORT, Effort
 from ccrm.sums.parameter_terms import Terms, add_terms, through_centring
 
 from .bordered import Bordered
@@ -103,7 +104,7 @@ class Likelihood:
     floor: float = LEAST_FLOOR  # of those scales
     rare_columns: frozenset[int] = frozenset()  # too thin in this sample to estimate by
     restriction: Restriction | None = None
-    is_rival: bool = False  # as in `Options`
+    effort: Effort = FULL_EFFORT
     _tables: dict[Model, _Tables] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -151,7 +152,7 @@ class Likelihood:
 
     def model_like(self, other: Model) -> Model:
         """Its model with the other's normals and cells. The other may lack blocks, or have more."""
-        model = self.model.with_density(other.block(Normals))
+        model = self.model.with_density(other.component)
         return model if model.grid == other.grid else model.on_grid(other.grid)
 
     @cached_property

@@ -132,6 +132,8 @@ class Evaluation(NamedTuple):
             return unit_sums(rows, frame, self.model, theta, threads, kept, with_hessian)
         factor = frame.least_squares.weight_factor if weights is None else 1.0
         read, loader = self._read(rows, weights), frame.loader
+        if frame.layout.family is not None:
+            table = table.given(frame.sd, frame.scale.numbers.stop)  # where its data stand
         if not frame.layout.limits:
             return mixture_sums(
                 read.whole, factor, loader, table, theta, threads, kept, with_hessian

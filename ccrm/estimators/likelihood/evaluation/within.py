@@ -16,18 +16,9 @@ from scipy.linalg import block_diag
 from ccrm.data.sample import Rows
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
-from ccrm.sums.mixture import (
-    ALL_CELLS,
-    CONSTANT,
-    OUTCOME,
-    ColumnTable,
-    Derivatives,
-    Entry,
-    Loader,
-    Table,
-    mixture_sums,
-)
-from momentgen.runtime import MEAN, UNIT
+from ccrm.indices import ALL_CELLS
+from ccrm.sums.mixture import ColumnTable, Derivatives, Entry, Loader, Table, mixture_sums
+from momentgen.runtime import CONSTANT, MEAN, OUTCOME, UNIT
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ Values = np.ndarray | float  # one for each of a block's parameters, or one for 
 
 def softmax(logits: np.ndarray) -> np.ndarray:
     """The probabilities with these log weights, along the first axis. They may be complex."""
-    weights = np.exp(logits - logits.real.max(axis=0))
+    weights = np.exp(logits - logits.real.max(axis=0, initial=-np.inf))
     return weights / weights.sum(axis=0)
 
 
@@ -105,6 +105,10 @@ class Block:
     def normalised(self, values: np.ndarray, commonest_cell: int, penalised: bool) -> Iterable[int]:
         """Which parameters to hold where they are, to take that redundancy away."""
         return ()
+
+    def origin(self, frame: Frame) -> Values:
+        """Its values in the fit with one cell that the frame is centred on."""
+        return 0.0
 
     def spread_start(self, scores: np.ndarray, spreading: Spreading) -> Values:
         """Its values in one of the starts that are spread about. A block that is `by_cell` gets a

@@ -9,12 +9,12 @@ import numpy as np
 from ccrm.estimators.assessment import BOUND
 from ccrm.grid import Grid
 from ccrm.records import odds_labels, type_sd_labels
-from ccrm.sums.mixture import CONSTANT, Entry
+from ccrm.sums.mixture import Entry
 from ccrm.sums.parameter_terms import LOG_TOTAL, NORMAL_PRIOR, SCALE_PENALTY, Term
-from momentgen.runtime import MEAN, SCALE, WEIGHT
+from momentgen.runtime import CONSTANT, MEAN, SCALE, WEIGHT
 
 from .block import Block, Fitted, Spreading, Values
-from .common_blocks import Normals, moments_of_u
+from .components import Normals, moments_of_u
 from .frame import Frame
 
 # How widely the starts vary, as standard deviations. They were tuned on the paper's designs.

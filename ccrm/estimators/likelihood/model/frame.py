@@ -4,8 +4,10 @@ In working units the outcome is the least-squares residual over its standard dev
 zero coefficients mean least squares. A regressor is centred if an intercept of its kind, common or
 random, can absorb that, and has a mean square of one. The controls are also made uncorrelated with
 one another, as are the terms of `shares` and of `scale`: so it is no matter how they are written.
+Under a family, `origin.py` puts the fit with one type in the place of least squares.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -19,14 +21,16 @@ from ccrm.data.sample import (
     first_rows,
     label_hashes,
     require_constant_within_units,
+    trials_of,
 )
 from ccrm.errors import DataError, IdentificationError
 from ccrm.estimators.likelihood.pieces import combined, total
 from ccrm.options import Options
 from ccrm.sums.first_step import FirstStep, Spread, first_step, least_squares, measure, require_rows
-from ccrm.sums.mixture import OUTCOME, Loader
+from ccrm.sums.mixture import Loader
+from momentgen.runtime import OUTCOME
 
-from .separation import require_seen_rows, undetermined
+from .separation import CENSORED, require_seen_rows, undetermined
 
 _FEWEST_UNITS = 10
 
@@ -70,11 +74,13 @@ class Frame:
     undetermined: np.ndarray  # as `Record.undetermined`
     level_shares: np.ndarray | None = None  # of the rows, if the dummies are absorbed levels
     free_levels: int = 0  # as `GroupEffects.free`
+    loglik_constant: float = 0.0  # takes the kernel's log-likelihood to that of the user's outcome
+    own_origin: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of a family's parameters
     _loaders: dict[frozenset[int], Loader] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def sd(self) -> float:
-        """That of the least-squares residual."""
+        """That of the least-squares residual; or under a family, the unit of its index."""
         return float(self.least_squares.scale[0])
 
     @property
@@ -94,11 +100,27 @@ class Frame:
         return self._loaders[columns]
 
     def columns(self, rows: Rows, dummies: np.ndarray | float = 0.0) -> list[np.ndarray]:
-        """What the `loader` reads. The outcome is net of any sparse dummies at these parameters."""
-        outcome = rows.columns[0]
-        if rows.dummies is not None:
-            outcome = outcome - rows.dummies @ (self.dummy_origin + self.dummy_units * dummies)
-        return [outcome, *rows.columns[1:], *rows.shares, *rows.scale]
+        """What the `loader` reads, with any sparse dummies at these parameters.
+
+        The first column is taken from every cell's mean. It is the outcome; or under a family,
+        whose outcome and trials come last, it is minus the offset.
+        """
+        rows = self.without_dummies(rows, dummies)
+        others = [*rows.columns[1:], *rows.shares, *rows.scale]
+        if self.layout.family is None:
+            return [rows.columns[0], *others]
+        taken = -rows.offset[0] if len(rows.offset) else np.broadcast_to(0.0, len(rows))
+        return [taken, *others, rows.columns[0], trials_of(rows)]
+
+    def without_dummies(self, rows: Rows, dummies: np.ndarray | float = 0.0) -> Rows:
+        """With any sparse ones, at these parameters, moved into the outcome or the offset."""
+        if rows.dummies is None:
+            return rows
+        fitted = rows.dummies @ (self.dummy_origin + self.dummy_units * dummies)
+        if self.layout.family is None:
+            columns = [rows.columns[0] - fitted, *rows.columns[1:]]
+            return replace(rows, columns=columns, dummies=None)
+        return replace(rows, offset=[sum(rows.offset, fitted)], dummies=None)
 
 
 class Measured(NamedTuple):
@@ -117,13 +139,18 @@ class Measured(NamedTuple):
 
 
 def frame_of(sample: Sample, options: Options) -> Frame:
-    """The sample's working units. Collinear terms, and unusable units, are refused."""
+    """The sample's working units by least squares. Collinear terms, and bad units, are refused."""
+    return measured_frame(sample, options)[1]
+
+
+def measured_frame(sample: Sample, options: Options) -> tuple[Measured, Frame]:
+    """`frame_of`, after what its pass found."""
     measured = total(sample, inspect, options.n_threads, even_if_empty=True)
     require_rows(measured.spread, sample.layout, len(sample.layout.names) + 2)
     require_seen_rows(measured.seen, measured.spread, sample.layout)
     n_units = _count_units(measured.hashes, measured.spread, options)
     fitted = first_step(sample, measured.spread)
-    return frame_from(measured, sample.layout, fitted, n_units, options)
+    return measured, frame_from(measured, sample.layout, fitted, n_units, options)
 
 
 def frame_from(
@@ -152,6 +179,11 @@ def frame_from(
     )
     shares = _terms("shares", of_shares, layout.shares, controls.numbers.stop)
     scale = _terms("scale", of_scale, layout.scale, shares.numbers.stop)
+    others = [shares, scale]
+    if layout.family is not None:
+        data = ("outcome", "trials")
+        others.append(Columns.uncorrelated(data, scale.numbers.stop, np.zeros(2), np.eye(2)))
+    n_seen = fitted.n - censored.sum() * fitted.weight_factor  # a probability has no units
     return Frame(
         layout,
         spread,
@@ -161,12 +193,13 @@ def frame_from(
         controls,
         shares,
         scale,
-        _loader(fitted, [slopes, controls], [shares, scale]),
+        _loader(fitted, [slopes, controls], others),
         _dummy_units(spread, n_dense, fitted.scale[0]),
         effects_to_slopes=joint.to_user * size[:, None],
         dummy_origin=fitted.coefficients[n_dense:],
         censored=censored * fitted.weight_factor,
-        undetermined=undetermined(seen, spread, layout),
+        undetermined=undetermined(seen, spread, layout, CENSORED),
+        loglik_constant=-n_seen * math.log(fitted.scale[0]),
     )
 
 
@@ -209,7 +242,8 @@ def _count_units(hashes: list[np.ndarray], spread: Spread, options: Options) -> 
         )
     if len(every) < _FEWEST_UNITS:
         raise DataError(f"Too few units: {len(every)}. Check that unit names the right column.")
-    if len(every) == spread.rows and not options.p and not options.given(["normals", "shares"]):
+    is_open = not options.given(["normals", "shares", "family"])
+    if len(every) == spread.rows and not options.p and is_open:
         raise IdentificationError(
             "Every unit has one row, so types that differ only in their intercept cannot be told "
             "from the shape of u. Add a random slope, or fix normals."

@@ -9,22 +9,14 @@ import numpy as np
 
 from ccrm.grid import Grid
 from ccrm.options import Options
-from ccrm.sums.mixture import CONSTANT, Entry, Table
+from ccrm.sums.mixture import Entry, Table
 from ccrm.sums.parameter_terms import NORMALISER, Term, Terms
-from momentgen.runtime import MEAN, SCALE, WEIGHT
+from momentgen.runtime import CONSTANT, MEAN, SCALE, WEIGHT
 
 from .block import Block, softmax
 from .cell_blocks import Coefficients, Shares, ShareTerms, TypeScales
-from .common_blocks import (
-    Controls,
-    Dummies,
-    GroupEffects,
-    Intercept,
-    Normals,
-    ScaleTerms,
-    VarianceClasses,
-    mean_of_u,
-)
+from .common_blocks import Controls, Dummies, GroupEffects, Intercept, ScaleTerms
+from .components import Component, FamilyParameters, Normals, VarianceClasses
 from .frame import Frame
 
 Kind = TypeVar("Kind", bound=Block)
@@ -50,6 +42,8 @@ def blocks_for(frame: Frame, options: Options) -> list[Block]:
         blocks.append(ScaleTerms(frame.scale.numbers))
     if options.scale_by_type and grid.types > 1:
         blocks.append(TypeScales(grid))
+    if frame.layout.family is not None:
+        return [*blocks, FamilyParameters(frame.layout.family)]
     if frame.layout.within:
         return [*blocks, VarianceClasses(1, degrees=round(frame.n / (frame.n_units or 1)))]
     return [*blocks, Normals(1)]
@@ -64,7 +58,7 @@ class Model:
     """Where each block stands in theta, and all that follows from its blocks alone.
 
     The blocks that are `by_cell` come first, starting with the `Shares` and the `Coefficients`, so
-    that `grid.places` holds for theta too. The `Normals` follow all others but the `Dummies`.
+    that `grid.places` holds for theta too. The `Component` follows all others but the `Dummies`.
 
     Attributes:
         blocks: In the order in which they are reported.
@@ -83,14 +77,15 @@ class Model:
             self.size += block.size
         self.grid = self.block(Shares).grid
         self.n_cells = self.grid.n_cells
-        self.n_normals = self.block(Normals).count
+        self.component = self.block(Component)
+        self.n_normals = self.component.n_normals
         self.n_parameters = self.size - sum(block.n_redundant for block in blocks)
         self.by_cell = slice(sum(block.size for block in blocks if block.by_cell))
         self.shares = self.place(Shares)
         self.coefficients = self.place(Coefficients)
-        self.normals = self.place(Normals)
         self.dummies = self.place(Dummies)
-        self.dense = slice(self.normals.stop)
+        self.dense = slice(self.places[self.component].stop)
+        self.normals = self.place(Normals) if self.has(Normals) else slice(0, 0)
         self.log_weights, self.means, self.log_scales = (
             slice(self.normals.start + index, self.normals.stop, 3)
             for index in (WEIGHT, MEAN, SCALE)
@@ -113,10 +108,23 @@ class Model:
     # Related models.
 
     def with_normals(self, count: int) -> "Model":
+        if count == self.n_normals:
+            return self
         return self.with_density(replace(self.block(Normals), count=count))
 
-    def with_density(self, normals: Normals) -> "Model":
-        return model_of(normals if isinstance(b, Normals) else b for b in self.blocks)
+    def with_density(self, component: Component) -> "Model":
+        return model_of(component if isinstance(b, Component) else b for b in self.blocks)
+
+    def origin(self, frame: Frame) -> np.ndarray:
+        """The theta at which all cells are the fit that the frame is centred on."""
+        theta = np.zeros(self.size)
+        for block, place in self.places.items():
+            theta[place] = block.origin(frame)
+        return theta
+
+    def mean_of_u(self, theta: np.ndarray) -> np.ndarray | float:
+        """What the component adds to every cell's mean."""
+        return self.component.mean(theta[self.places[self.component]])
 
     @cached_property
     def as_reported(self) -> "Model":
@@ -125,9 +133,9 @@ class Model:
 
     def centred(self, theta: np.ndarray) -> tuple["Model", np.ndarray]:
         """The same fit with u held at mean zero, so that its intercepts are linear in theta."""
-        if self.is_centred:
+        if self.is_centred or not self.has(Normals):
             return self, theta
-        mean, theta = mean_of_u(theta[self.normals]), theta.copy()
+        mean, theta = self.mean_of_u(theta), theta.copy()
         theta[self.grid.places.intercepts if self.grid.intercept else self.place(Intercept)] += mean
         theta[self.means] -= mean
         return self.with_density(replace(self.block(Normals), centred=True)), theta
@@ -165,7 +173,7 @@ class Model:
 
     @cached_property
     def table(self) -> Table:
-        return Table.of(self.entries, self.n_cells, self.n_normals, self.block(Normals).component)
+        return Table.of(self.entries, self.n_cells, self.n_normals, self.component.kernel)
 
     @cached_property
     def weight_entries(self) -> list[Entry]:
@@ -186,8 +194,8 @@ class Model:
         """Whether u is held at mean zero. Otherwise an intercept takes its mean in the end, which
         is cheaper, but possible only if there is one and u has the same scale in every row.
         """
-        if self.has(VarianceClasses):
-            return False  # each has mean zero
+        if self.has(VarianceClasses) or not self.has(Normals):
+            return False  # each class has mean zero, and a family has no u
         has_intercept = self.grid.intercept or Intercept(free=True) in self.places
         scale_varies = any(entry.index == SCALE for entry in self.entries)
         return scale_varies or not has_intercept or self.block(Normals).centred
@@ -195,7 +203,7 @@ class Model:
     def terms(self, typical_scale: float | None) -> Terms:
         """The normalisers that are the same in all rows; and given a typical scale, the penalty."""
         every = range(self.size)
-        terms = [Term(NORMALISER, every[self.log_weights])]
+        terms = [Term(NORMALISER, every[self.log_weights])] if self.has(Normals) else []
         if not self.shares_vary:
             terms.append(Term(NORMALISER, every[self.shares]))
         if typical_scale is not None:
@@ -252,12 +260,12 @@ class Model:
         outline = theta[self.ascending(theta)[: self.coefficients.stop]]
         outline[self.shares] = self.probabilities(outline)
         if self.grid.intercept:
-            outline[self.grid.places.intercepts] += mean_of_u(theta[self.normals])
+            outline[self.grid.places.intercepts] += self.mean_of_u(theta)
         return outline
 
 
 def _turn_in_theta(block: Block) -> tuple[bool, bool, bool]:
-    return not block.by_cell, isinstance(block, Dummies), isinstance(block, Normals)
+    return not block.by_cell, isinstance(block, Dummies), isinstance(block, Component)
 
 
 _remembered = lru_cache(maxsize=512)(Model)

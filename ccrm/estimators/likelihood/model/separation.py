@@ -1,8 +1,8 @@
-"""Coefficients that only censored rows speak of.
+"""Coefficients that only censored rows speak of, or rows that a family predicts perfectly.
 
 If a combination of the regressors is zero in every row that is seen, the likelihood can use it to
 push censored rows ever further beyond their limits. Its maximum then lies at infinity, or rests on
-nothing but the tails of u.
+nothing but the tails of u. Under a family, the rows that are not predicted stand for those seen.
 """
 
 import numpy as np
@@ -12,6 +12,7 @@ from ccrm.errors import DataError, quoted
 from ccrm.gmm.weighting import whiten
 from ccrm.sums.first_step import Spread
 
+CENSORED, PREDICTED = "censored rows", "rows that it predicts perfectly"
 _NO_VARIANCE = 1e-11  # among the rows that are seen, of a regressor's variance in all
 _NO_PART = 1e-6  # of the largest part in a combination of standardised regressors
 
@@ -29,11 +30,11 @@ def require_seen_rows(seen: Spread | None, spread: Spread, layout: Layout) -> No
     raise DataError(f"All {spread.rows:,} complete rows are censored. {remedy}")
 
 
-def undetermined(seen: Spread | None, spread: Spread, layout: Layout) -> np.ndarray:
+def undetermined(seen: Spread | None, spread: Spread, layout: Layout, others: str) -> np.ndarray:
     """As `Record.undetermined`, from the spread of the rows that are `seen` and that of all.
 
     Each direction moves the outcome by about one in the rows that it moves. A random slope that
-    takes part in one is refused.
+    takes part in one is refused. `others` are the words for the other rows.
     """
     if seen is None or seen.rows == spread.rows:
         return np.zeros((0, 0))
@@ -57,7 +58,7 @@ def undetermined(seen: Spread | None, spread: Spread, layout: Layout) -> np.ndar
     if (random := np.flatnonzero(parts[:, : layout.p].any(axis=0))).size:
         raise DataError(
             f"{quoted(layout.random[j] for j in random)} varies apart from the other regressors "
-            "only in censored rows, so its slope has no finite estimate. Choose another regressor."
+            f"only in {others}, so its slope has no finite estimate. Choose another regressor."
         )
     slopes = parts / sizes
     intercepts = -slopes @ mean if layout.intercept else np.zeros(len(lost))

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .block import Block, Fitted, softmax
-from .common_blocks import Normals, mean_of_u
 from .frame import Frame
 from .model import Model
 
@@ -53,7 +52,7 @@ def linearised(
     """
     stepped = Linear(theta, np.eye(model.size)).stepped()
     if model.is_centred:
-        stepped[model.means] -= mean_of_u(stepped[model.normals])
+        stepped[model.means] -= model.mean_of_u(stepped)
     shares = softmax(stepped[model.shares]) if average_shares is None else average_shares.stepped()
     found = function(Fitted(frame, {b: stepped[model.places[b]] for b in model.blocks}, shares))
     return Linear(found[:, 0].real.copy(), found.imag / _STEP)
@@ -74,7 +73,7 @@ def theta_reporting(model: Model, frame: Frame, wanted: np.ndarray, near: np.nda
             solved_for[own] = False
 
     values, jacobian = linearised(reported, model, frame, near)
-    jacobian[:, model.place(Normals)] = 0.0  # the mean of u is no way to reach an intercept
+    jacobian[:, model.normals] = 0.0  # the mean of u is no way to reach an intercept
     sizes = np.abs(jacobian[solved_for]).max(axis=1, initial=0)  # so that units do not matter
     gaps = (wanted - values)[solved_for]
     theta = near + np.linalg.lstsq(jacobian[solved_for] / sizes[:, None], gaps / sizes)[0]

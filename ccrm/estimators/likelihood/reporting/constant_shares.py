@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from ccrm.errors import quoted
+from ccrm.estimators.hypotheses import ratio_statistic
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
 from ccrm.estimators.likelihood.model.cell_blocks import ShareTerms
 from ccrm.estimators.likelihood.model.model import Model, model_of
@@ -36,7 +37,7 @@ def shares_follow_x(record: Record, ascent: Ascent) -> Iterator[Diagnostic]:
         return
     assert record.mixture is not None
     df, design_effect = added + model.by_cell.stop - 1, record.mixture.design_effect
-    needed = design_effect * chdtri(df, _LEVEL) / 2
+    needed = chdtri(df, _LEVEL) / ratio_statistic(1.0, design_effect)
     is_doubtful = record.nobs < _FEW_ROWS or not record.j_test.pvalue > _DOUBTFUL_J
     stage = ascent.first_stage
     null = ascent.best
@@ -58,7 +59,7 @@ def _gains(stage: Likelihood, null: Point, needed: float, is_doubtful: bool) -> 
     theta = model.taking(null.model, null.theta)
     goal = Goal(null.objective + needed, far=math.inf, rest=1.0)
     yield climb(stage, model, theta, goal).objective - null.objective
-    for parted in parted_by_terms(model.with_normals(1)) if is_doubtful else ():
+    for parted in parted_by_terms(model.with_normals(1), stage.frame) if is_doubtful else ():
         alone = climb(stage, model.with_normals(1), _about_the_mean(parted, model, stage))
         yield alone.objective - null.objective
         if model.n_normals > 1 and not alone.is_collapsed:

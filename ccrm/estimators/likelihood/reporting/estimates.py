@@ -9,7 +9,8 @@ import numpy as np
 from ccrm.estimators.likelihood.evaluation.last_pass import AverageShares
 from ccrm.estimators.likelihood.model.block import Fitted, softmax
 from ccrm.estimators.likelihood.model.cell_blocks import ShareTerms, TypeScales
-from ccrm.estimators.likelihood.model.common_blocks import Dummies, Normals, mean_of_u, moments_of_u
+from ccrm.estimators.likelihood.model.common_blocks import Dummies
+from ccrm.estimators.likelihood.model.components import Normals, moments_of_u
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.user_units import linearised, reported
@@ -28,8 +29,11 @@ class Maximum:
     average: AverageShares | None = None
     reference: np.ndarray | None = None  # as `Covariance.reference`
 
-    def _delta_method(self, function: Callable[[Fitted], np.ndarray], sound: int = 0) -> Estimates:
-        """The first `sound` values depend on the cells' parameters alone."""
+    def delta_method(self, function: Callable[[Fitted], np.ndarray], sound: int = 0) -> Estimates:
+        """The function's values and their covariance.
+
+        The first `sound` values depend on the cells' parameters alone.
+        """
         shares = None if self.average is None else self.average.shares
         values, jacobian = linearised(function, self.model, self.frame, self.theta, shares)
         if self.model.has(Dummies):  # then it is large, and nearly diagonal
@@ -45,7 +49,7 @@ class Maximum:
 
     def estimates(self) -> Estimates:
         """All that the blocks report, as `Distribution.estimates` lays it out."""
-        estimates = self._delta_method(reported, sound=self.model.grid.places.points.stop)
+        estimates = self.delta_method(reported, sound=self.model.grid.places.points.stop)
         if self.average is not None:
             estimates.cov[self.model.shares, self.model.shares] += self.average.sampling_cov
         return estimates
@@ -61,7 +65,7 @@ class Maximum:
             by_type = np.einsum("ckv,ktv->ctv", in_log_weights, block.slopes(fit))
             return by_type.reshape(-1, by_type.shape[2])
 
-        return self._delta_method(effects)
+        return self.delta_method(effects)
 
     def _pooled_scale(self, fit: Fitted) -> np.ndarray | float:
         """The root mean square of the types' factors on u, with their shares taken as known."""
@@ -71,22 +75,27 @@ class Maximum:
 
     def error_moments(self, order: int) -> Estimates:
         """Those of u over all types, from the first to this order, in working units."""
+        if not self.model.has(Normals):
+            return Estimates(np.full(order, np.nan), np.full((order, order), np.nan))
 
         def moments(fit: Fitted) -> np.ndarray:
             central = moments_of_u(fit.of_kind(Normals), order)
             return np.array([m * self._pooled_scale(fit) ** r for r, m in enumerate(central, 1)])
 
-        return self._delta_method(moments)
+        return self.delta_method(moments)
+
+    def unit_of_u(self, shares: np.ndarray) -> float:
+        """The root mean square of the factors on u, over types with these shares."""
+        if not self.model.has(TypeScales):
+            return 1.0
+        return math.sqrt(shares @ np.exp(2 * self.theta[self.model.place(TypeScales)]))
 
     def density(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The weights, means and scales of the normals of u, over types with these shares."""
+        """The weights, means and scales of any normals of u, over types with these shares."""
         model, theta = self.model, self.theta
-        unit = self.frame.sd
-        if model.has(TypeScales):
-            unit *= math.sqrt(shares @ np.exp(2 * theta[model.place(TypeScales)]))
-        means = theta[model.means] - mean_of_u(theta[model.normals])
+        unit = self.frame.sd * self.unit_of_u(shares)
         return (
             softmax(theta[model.log_weights]),
-            unit * means,
+            unit * (theta[model.means] - model.mean_of_u(theta)),
             unit * np.exp(theta[model.log_scales]),
         )

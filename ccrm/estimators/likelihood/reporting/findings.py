@@ -12,6 +12,7 @@ from ccrm.records import Diagnostic, Record
 from ccrm.sums.heaps import Shape
 
 from .constant_shares import shares_follow_x
+from .family_findings import findings_of_family
 
 # These findings of the moment fit are about the data or the model, so they carry over.
 _INHERITED = {"j_test_rejects", "outliers", "intercepts_differ"}
@@ -41,13 +42,15 @@ def findings_of(
     yield from no_differences
     if not any(finding.code == "no_heterogeneity" for finding in no_differences):
         yield from _rival_maximum(record)
-    if ascent.likelihood.restriction is None and not ascent.likelihood.is_rival:
+    if ascent.likelihood.restriction is None and ascent.likelihood.effort.checks_itself:
         yield from shares_follow_x(record, ascent)
     yield from diagnostics.sample_size(record.nobs, spec)
     if pilot is not None:
         yield from _disagreement(record, pilot)
     yield from _limits(ascent)
-    yield from diagnostics.undetermined(record.undetermined_labels)
+    yield from diagnostics.undetermined(record.undetermined_labels, layout)
+    if layout.family is not None:
+        yield from findings_of_family(record, ascent)
     yield from diagnostics.cluster_count(record.clusters)
     cancelling = record.clusters if residuals_cancel else None
     yield from diagnostics.fixed_effects(cancelling)
@@ -72,7 +75,8 @@ def _limits(ascent: Ascent) -> Iterator[Diagnostic]:
     model, likelihood = ascent.best.model, ascent.likelihood
     frame = likelihood.frame
     shape = Shape(frame.spread.glimpse.support(), ascent.ties.heap or ascent.ties.band)
-    yield from diagnostics.outcome(shape, model.n_cells > 1)
+    if frame.layout.family is None:
+        yield from diagnostics.outcome(shape, model.n_cells > 1)
     yield from diagnostics.unreached_limits(frame.layout, frame.censored.tolist())
     if likelihood.at_floor(ascent.best).any():
         yield Diagnostic(

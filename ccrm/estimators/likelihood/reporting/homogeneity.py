@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.estimators.hypotheses import chi_square, unavailable, wald
+from ccrm.estimators.hypotheses import chi_square, ratio_statistic, unavailable, wald
 from ccrm.estimators.likelihood.search.restricted import gain_over
 from ccrm.estimators.likelihood.search.stages import Ascent
 from ccrm.grid import Grid
@@ -23,7 +23,7 @@ def homogeneity_tests(ascent: Ascent, fitted: Distribution, design_effect: float
 
     def ratio_test(null: str, smaller: Grid) -> TestResult:
         gain = gain_over(ascent, smaller)
-        return chi_square(null, 2 * gain.height / design_effect, gain.parameters)
+        return chi_square(null, ratio_statistic(gain.height, design_effect), gain.parameters)
 
     one_type = None
     if grid.types > 1:

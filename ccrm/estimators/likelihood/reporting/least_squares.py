@@ -8,11 +8,12 @@ import numpy as np
 
 from ccrm.data.sample import Rows, Sample
 from ccrm.estimators.likelihood.evaluation.last_pass import last_pass
-from ccrm.estimators.likelihood.evaluation.objective import Likelihood
+from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
 from ccrm.estimators.likelihood.model.cell_blocks import Coefficients, Shares
-from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies, Intercept, Normals
+from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies, Intercept
+from ccrm.estimators.likelihood.model.components import Normals
 from ccrm.estimators.likelihood.model.frame import Frame
-from ccrm.estimators.likelihood.model.model import model_of
+from ccrm.estimators.likelihood.model.model import Model, model_of
 from ccrm.estimators.likelihood.pieces import total
 from ccrm.grid import Grid
 from ccrm.records import Estimates, Record
@@ -39,33 +40,50 @@ class LeastSquares(NamedTuple):
 
 
 def least_squares(likelihood: Likelihood) -> LeastSquares:
-    """It is the likelihood with one type and one normal, whose maximum is at theta = 0."""
+    """It is the likelihood with one type and one normal, whose maximum is the frame's origin.
+
+    Under a family, it is that family with one type.
+    """
     frame, layout = likelihood.frame, likelihood.frame.layout
     if layout.limits:  # least squares takes censored values as they stand
         frame = replace(frame, layout=layout._replace(limits=()))
-    _require_noise(likelihood.sample, frame)
+    if layout.family is None:
+        _require_noise(likelihood.sample, frame)
     grid = Grid((1,) * layout.p, types=1, intercept=likelihood.model.grid.intercept)
     regressors = [
         b for b in likelihood.model.blocks if isinstance(b, Intercept | Controls | Dummies)
     ]
-    normal = likelihood.model.block(Normals)
-    model = model_of([Shares(grid), Coefficients(grid, frame.slopes.numbers), *regressors, normal])
+    of_cells = Shares(grid), Coefficients(grid, frame.slopes.numbers)
+    model = model_of([*of_cells, *regressors, likelihood.model.component])
     plain = Likelihood(likelihood.sample, frame, model, likelihood.threads, normals=1)
-    point = plain.at(model, np.zeros(model.size))
+    point = plain.at(model, model.origin(frame))
     meat = last_pass(plain, point).meat
     cov, _, reference = covariance(plain, point, meat, Kind.SANDWICH)
     maximum = Maximum(model.as_reported, frame, point.theta[: len(cov)], cov, reference=reference)
     reported = maximum.estimates().cov
 
     # The model reports its share, the slopes, any intercept, then the controls.
-    slopes, later = list(range(1, 1 + layout.p)), list(range(1 + layout.p, len(reported)))
+    slopes = list(range(1, 1 + layout.p))
+    later = list(range(1 + layout.p, len(reported) - len(model.component.labels(frame))))
     order = [later[0], *slopes, *later[1:]] if layout.intercept else [*slopes, *later]
     used = slice(len(layout.names) - len(order), None)
     cov = np.zeros((len(layout.names),) * 2)
     cov[used, used] = reported[np.ix_(order, order)]
-    of_mean_residual = meat.dense[model.means, model.means].item()
-    cancel = layout.clustered and not layout.within and of_mean_residual < CANCELLED * frame.n
+    cancel = layout.clustered and not layout.within and _cancel(model, point, meat.dense)
     return LeastSquares(Estimates(frame.least_squares.coefficients, cov), cancel)
+
+
+def _cancel(model: Model, point: Point, meat: np.ndarray) -> bool:
+    """Whether the score of a common shift has next to no variance, against its curvature."""
+    if model.has(Normals):
+        shift = model.means.start
+    elif model.grid.intercept:
+        shift = model.grid.places.intercepts.start
+    elif model.has(Intercept):
+        shift = model.place(Intercept).start
+    else:
+        return False
+    return bool(meat[shift, shift] < -CANCELLED * point.hessian.dense[shift, shift])
 
 
 def _require_noise(sample: Sample, frame: Frame) -> None:

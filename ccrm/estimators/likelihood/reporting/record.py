@@ -16,17 +16,20 @@ from ccrm.estimators.likelihood.evaluation.objective import Point
 from ccrm.estimators.likelihood.model.cell_blocks import Coefficients, TypeScales
 from ccrm.estimators.likelihood.model.common_blocks import Dummies
 from ccrm.estimators.likelihood.model.frame import Frame
-from ccrm.estimators.likelihood.model.user_units import linearised, reported
+from ccrm.estimators.likelihood.model.user_units import labels_of, linearised, reported
 from ccrm.estimators.likelihood.search.stages import Ascent
 from ccrm.options import Options
 from ccrm.records import Diagnostic, Distribution, Estimates, FixedEffects, Mixture, Record
 from ccrm.sums.effects import NetRows
 
-from .covariance import Kind, covariance, design_effect
+from .covariance import Covariance, Kind, covariance, design_effect
 from .estimates import Maximum
+from .family_findings import SEPARATED_TYPE, at_bounds, has_separated_type
 from .findings import COLLAPSED_TYPE, findings_of
 from .homogeneity import Homogeneity, homogeneity_tests
+from .indices import indices_at
 from .least_squares import LeastSquares, least_squares
+from .marginal_effects import marginal_effects
 
 
 class Pilots(NamedTuple):
@@ -70,9 +73,11 @@ def report(
         model, frame, point.theta[: model.size], cov.matrix, last.average, cov.reference
     )
     estimates = maximum.estimates() if equations is None else equations.exactly(maximum.estimates())
-    fitted, findings = _assessed(point, frame, estimates, cov.is_singular)
-    mixture = _mixture(ascent, maximum, fitted, last)
-    if tests is None and options.is_rival and not spec.p:
+    fitted, findings = _assessed(point, frame, estimates, cov)
+    mixture = _mixture(ascent, maximum, fitted, last)._replace(
+        marginal_effects=marginal_effects(likelihood, point, maximum)
+    )
+    if tests is None and not options.effort.checks_itself and not spec.p:
         tests = Homogeneity((), None)  # nobody asks whether a rival's levels differ
     elif tests is None:
         tests = homogeneity_tests(ascent, fitted, mixture.design_effect)
@@ -103,6 +108,12 @@ def report(
         types_test=tests.types,
         effects=_group_effects(sample, frame, point),
         undetermined=frame.undetermined,
+        indices=indices_at(
+            point, frame, math.log(maximum.unit_of_u(estimates.values[model.shares]))
+        ),
+    )
+    record = record._replace(
+        other_labels=tuple(labels_of(model, frame)[record.places.others.start :])
     )
     findings += findings_of(record, ascent, pilots.optimal, ols.residuals_cancel)
     return record._replace(diagnostics=(*findings, *pilots.findings))
@@ -116,7 +127,7 @@ def _group_effects(sample: Sample, frame: Frame, point: Point) -> tuple[FixedEff
 
 
 def _assessed(
-    point: Point, frame: Frame, estimates: Estimates, is_singular: bool
+    point: Point, frame: Frame, estimates: Estimates, cov: Covariance
 ) -> tuple[Distribution, list[Diagnostic]]:
     """The distribution, and whatever makes its categories unfit to report."""
     model = point.model
@@ -125,16 +136,20 @@ def _assessed(
     if model.has(TypeScales):  # types that differ in scale are not merged
         effects[model.grid.places.cells[:, 0]] += point.theta[model.place(TypeScales)]
     voiding = [COLLAPSED_TYPE] if point.is_collapsed else []
+    if has_separated_type(point, frame, cov.matrix):
+        voiding.append(SEPARATED_TYPE)
     draws = frame.n_units or frame.n
-    return assess(model.grid, estimates, effects, is_singular, frame.layout.random, draws, voiding)
+    return assess(
+        model.grid, estimates, effects, cov.is_singular, frame.layout.random, draws, voiding
+    )
 
 
 def _mixture(ascent: Ascent, maximum: Maximum, fitted: Distribution, last: LastPass) -> Mixture:
     best, frame = ascent.best, maximum.frame
 
     def loglik(point: Point) -> float:
-        """For the outcome in the user's units. A censored row's probability has none."""
-        return point.loglik - (frame.n - frame.censored.sum()) * math.log(frame.sd)
+        """For the outcome in the user's units."""
+        return point.loglik + frame.loglik_constant
 
     tried = [best] if ascent.likelihood.normals else [best, *ascent.path]
     return Mixture(
@@ -149,6 +164,7 @@ def _mixture(ascent: Ascent, maximum: Maximum, fitted: Distribution, last: LastP
         share_effects=maximum.share_effects(),
         maxima=_maxima(ascent, fitted),
         censored=frame.censored,
+        at_bounds=at_bounds(best, frame),
     )
 
 

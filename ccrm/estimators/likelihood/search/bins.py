@@ -20,8 +20,8 @@ from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.pieces import total
 from ccrm.sums.histogram import Histogram, histogram
-from ccrm.sums.mixture import CONSTANT, OUTCOME, Loader
-from momentgen.runtime import MEAN, SCALE, WEIGHT
+from ccrm.sums.mixture import Loader
+from momentgen.runtime import CONSTANT, MEAN, OUTCOME, SCALE, WEIGHT
 
 # The widths of bins for a million rows, in standard deviations: of the residual, and of a column
 # by the index that it enters. The likelihood is far smoother in a log weight than in a mean.
@@ -88,8 +88,11 @@ class Binned:
 
 
 def may_be_binned(frame: Frame) -> bool:
-    """Whether the rows are many, and independent: a unit's rows cannot be parted."""
-    return frame.spread.rows >= _FEWEST_ROWS and frame.n_units is None
+    """Whether the rows are many, and independent: a unit's rows cannot be parted.
+
+    A family's rows have no residual by which to bin them.
+    """
+    return frame.spread.rows >= _FEWEST_ROWS and frame.n_units is None and not frame.layout.family
 
 
 def binned(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ccrm.estimators.likelihood.evaluation.objective import Point, Position
 from ccrm.estimators.likelihood.model.cell_blocks import ShareTerms, TypeScales
-from ccrm.estimators.likelihood.model.common_blocks import Normals, ScaleTerms, moments_of_u
+from ccrm.estimators.likelihood.model.common_blocks import ScaleTerms
 from ccrm.estimators.likelihood.model.model import Model
 
 _EXTRAS = (ShareTerms, TypeScales, ScaleTerms)
@@ -29,12 +29,12 @@ def smaller_than(model: Model) -> Model | None:
 def enlarged(point: Point, larger: Model) -> Iterator[Position]:
     """Starts for the `larger` model, at or beside this point of the model `smaller_than` it."""
     small = point.model
-    model = larger.with_density(small.block(Normals))
+    model = larger.with_density(small.component)
     theta = model.taking(small, point.theta)
     if model.n_cells == small.n_cells:
         yield Position(model, theta)
         return
-    _, variance = moments_of_u(point.theta[small.normals], 2)
+    variance = small.component.variance(point.theta[small.places[small.component]])
     cells = model.grid.places.cells
     for split in range(small.n_cells):
         parents = [*range(small.n_cells), split]

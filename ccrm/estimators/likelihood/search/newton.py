@@ -23,6 +23,8 @@ _SMALLEST_RADIUS = 1e-9
 _SHRINK = 3.0
 _POOR, _GOOD = 0.25, 0.75  # a step's gain, as a share of what was promised
 _ROUNDING = 1e-14  # in the log-likelihood, for each observation
+_USUAL_LOG_DENSITY = 4.0  # in size. Large counts have larger terms, and so more rounding
+_LOST_IN_ROUNDING = 1e-4  # a gain that no step can realise, as log gamma's noise may hide it
 _PATIENCE = 10  # steps within which a goal must be in reach
 _FAR = 3.0  # by default, a climb that is further from its goal is judged as if this far
 _MOST_DAMPINGS = 30
@@ -128,7 +130,7 @@ def maximise(
     if not math.isfinite(point.objective):
         return Climb(point, False)
     radius = _FIRST_RADIUS
-    rounding = _ROUNDING * point.nobs
+    rounding = _ROUNDING * max(point.nobs, abs(point.objective) / _USUAL_LOG_DENSITY)
     tolerance = max(tolerance, rounding / 100)
     quadratic = None
     for _ in range(most_trials):
@@ -152,7 +154,9 @@ def maximise(
         else:  # the bounds have bent the step downhill
             radius /= _SHRINK
         if radius < _SMALLEST_RADIUS:
-            break
+            return Climb(
+                point, _Quadratic(likelihood, point, 1.0).best_within(1.0)[1] < _LOST_IN_ROUNDING
+            )
     return Climb(point, False)
 
 

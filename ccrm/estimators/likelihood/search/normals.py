@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccrm.estimators.likelihood.evaluation.objective import Point
-from ccrm.estimators.likelihood.model.common_blocks import VarianceClasses
+from ccrm.estimators.likelihood.model.components import VarianceClasses
 
 
 class _Half(NamedTuple):

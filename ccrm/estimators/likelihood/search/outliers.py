@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ccrm.data.sample import Layout, Rows, Sample
-from ccrm.estimators.likelihood.model.common_blocks import Intercept, mean_of_u
+from ccrm.estimators.likelihood.model.common_blocks import Intercept
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.pieces import total
 
@@ -108,7 +108,7 @@ def with_wild_rows(ascent: Ascent, sample: Sample, frames: tuple[Frame, ...]) ->
         intercepts = (
             model.grid.places.intercepts if model.grid.intercept else model.place(Intercept)
         )
-        theta[intercepts] += mean_of_u(theta[model.normals])
+        theta[intercepts] += model.mean_of_u(theta)
     normals = ascent.likelihood.normals and model.n_normals
     likelihood = replace(ascent.likelihood, sample=sample, frame=frame, normals=normals)
     point, converged = last_climb(likelihood, likelihood.at(model, theta))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point, Position
 from ccrm.estimators.likelihood.model.cell_blocks import TypeScales
+from ccrm.estimators.likelihood.model.components import Normals
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.grid import Grid
 
@@ -52,7 +53,7 @@ def _null(ascent: Ascent, grid: Grid) -> Point:
 
 def _is_least_squares(model: Model) -> bool:
     """Whether its maximum is at theta = 0."""
-    return model.n_cells == model.n_normals == 1 and not model.is_centred
+    return model.has(Normals) and model.n_cells == model.n_normals == 1 and not model.is_centred
 
 
 def _restricted(likelihood: Likelihood, point: Point, grid: Grid) -> Point:

@@ -57,10 +57,9 @@ def price_on(likelihood: Likelihood) -> Price:
     """AIC, up to `_AIC_ROWS` observations. Beyond, the price rises as root n until it is BIC's:
     there a smaller gain cannot move the slopes much, and every normal slows the passes.
 
-    Rivals are ranked by BIC, so they always pay its price.
     """
     n = likelihood.nobs
-    if likelihood.is_rival:
+    if likelihood.effort.pays_bic:
         return Price(AIC * max(math.log(n) / 2, 1.0), far=math.inf)
     gain = AIC * min(max(math.sqrt(n / _AIC_ROWS), 1.0), max(math.log(n) / 2, 1.0))
     return Price(gain, far=gain)
@@ -267,7 +266,7 @@ def net_of_normals(point: Point, price: float = AIC) -> float:
 
 def _better(likelihood: Likelihood, first: Search, second: Search) -> Search:
     """The better of two searches. The loser's best point becomes a runner-up."""
-    price = price_on(likelihood).gain if likelihood.is_rival else AIC
+    price = price_on(likelihood).gain if likelihood.effort.pays_bic else AIC
     lead = net_of_normals(second.best, price) - net_of_normals(first.best, price)
     if lead > CLEARLY_HIGHER and not second.best.is_collapsed:
         first, second = second, first

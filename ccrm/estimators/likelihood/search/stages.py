@@ -10,6 +10,7 @@ import numpy as np
 from ccrm.data.sample import Rows
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point, Position
 from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies
+from ccrm.estimators.likelihood.model.components import Normals
 from ccrm.estimators.likelihood.model.model import Model
 
 from .bins import Binned, binned, may_be_binned
@@ -39,10 +40,10 @@ _FINE_WHEN_LARGE = 1e-6
 # On large data, a step on the corrected bins that gains less than this is not checked by another
 # pass. It is 0.14 standard errors long, and leaves under a hundredth of that.
 _UNCHECKED = 1e-2
-_FINE_FOR_A_RIVAL, _UNCHECKED_FOR_A_RIVAL = 1e-3, 0.3
-_UNCHECKED_WHEN_ROUGH = 10.0  # where only the height is wanted, to about a hundredth of this
+_FINE_IF_ROUGH, _UNCHECKED_IF_ROUGH = 1e-3, 0.3
+_UNCHECKED_FOR_A_HEIGHT = 10.0  # where only the height is wanted, to about a hundredth of this
 _REFINEMENTS = (1, 2, 5, 12)  # of the bins, while they are too coarse for the maximum found on them
-_MISLEADING, _MISLEADING_FOR_A_RIVAL = 4.0, 20.0  # in `Binned.cost_of_holding`
+_MISLEADING, _MISLEADING_IF_ROUGH = 4.0, 20.0  # in `Binned.cost_of_holding`
 _IN_THE_RUNNING = 10.0  # a maximum this far below the best is taken to the next stage
 _MOST_CARRIED = 3  # maxima
 _MOST_SEARCHED = 1_500_000  # rows, beyond which a doubtful maximum is climbed but not challenged
@@ -80,20 +81,25 @@ def ascend(whole: Likelihood, starts: Starts, rows: Rows | None = None) -> Ascen
         whole = replace(whole, sample=rows)
     if whole.penalised:
         whole = replace(whole, floor=max(whole.floor, ties.floor(whole.frame.sd)))
+    return _through_bins(whole, starts, ties, rows) or _through_subsamples(whole, starts, ties)
+
+
+def _through_bins(whole: Likelihood, starts: Starts, ties: Ties, rows: Rows) -> Ascent | None:
+    """As `_through_subsamples`, with a histogram for the cheap stage; None if that does not pay."""
     held: Point | Position | None = None
     if starts.earlier_fit is not None and not whole.model.has(Dummies):
         held = Position(*starts.earlier_fit)  # its controls should be better than least squares
     elif whole.frame.censored.any() and may_be_binned(whole.frame):
         held = _tobit(whole, rows)
     if (searched := _search_on_bins(whole, starts, held)) is None:
-        return _through_subsamples(whole, starts, ties)
+        return None
     ascent = _from_bins(whole, *searched, ties)
-    misleading = _MISLEADING_FOR_A_RIVAL if whole.is_rival else _MISLEADING
+    misleading = _MISLEADING_IF_ROUGH if whole.effort.is_rough else _MISLEADING
     if searched[0].cost_of_holding(ascent.best) < misleading:
         return ascent
     # Least squares was far from the best for the controls, which may have hidden a higher maximum.
     if (searched := _search_on_bins(whole, starts, ascent.best)) is None:
-        return _through_subsamples(whole, starts, ties)
+        return None
     again = _from_bins(whole, *searched, ties)
     return max(ascent, again, key=lambda one: one.best.loglik - one.best.model.n_parameters)
 
@@ -160,7 +166,7 @@ def gaps_below(best: Point, maxima: list[Point]) -> list[OtherMaximum]:
 
 
 def _from_bins(whole: Likelihood, bins: Binned, found: Search, ties: Ties) -> Ascent:
-    small = is_small(whole.frame) and not whole.is_rival
+    small = is_small(whole.frame) and not whole.effort.is_rough
     one_normal = found.path[0]
     if small and whole.penalised:  # so that the estimates do not depend on the bins at all
         one_normal = corrected_climb(whole, bins, one_normal, _FINE, SETTLED).point
@@ -169,11 +175,11 @@ def _from_bins(whole: Likelihood, bins: Binned, found: Search, ties: Ties) -> As
 
     running, others = _running_and_beaten(found)
     fine = (_FINE, 0.0) if small else (_FINE_WHEN_LARGE, _UNCHECKED)
-    if whole.is_rival:
-        fine = _FINE_FOR_A_RIVAL, _UNCHECKED_FOR_A_RIVAL
+    if whole.effort.is_rough:
+        fine = _FINE_IF_ROUGH, _UNCHECKED_IF_ROUGH
     climbs = [corrected_climb(whole, bins, running[0], *fine)]
     for point in running[1:]:
-        rough = corrected_climb(whole, bins, point, ROUGH, _UNCHECKED_WHEN_ROUGH)
+        rough = corrected_climb(whole, bins, point, ROUGH, _UNCHECKED_FOR_A_HEIGHT)
         wins = rough.point.objective > climbs[0].point.objective + CLEARLY_HIGHER
         climbs.append(corrected_climb(whole, bins, rough.point, *fine) if wins else rough)
     maxima = ranked(whole, [climb.point for climb in climbs])
@@ -198,9 +204,13 @@ def _bic_rival(whole: Likelihood, bins: Binned, found: Search) -> list[Point]:
     preferred = max(
         [found.best, *found.path], key=lambda p: p.loglik - price * p.model.n_parameters
     )
-    if whole.normals or whole.is_rival or preferred.model.n_normals == found.best.model.n_normals:
+    if (
+        whole.normals
+        or whole.effort.pays_bic
+        or preferred.model.n_normals == found.best.model.n_normals
+    ):
         return []
-    return [corrected_climb(whole, bins, preferred, ROUGH, _UNCHECKED_WHEN_ROUGH).point]
+    return [corrected_climb(whole, bins, preferred, ROUGH, _UNCHECKED_FOR_A_HEIGHT).point]
 
 
 def _through_subsamples(whole: Likelihood, starts: Starts, ties: Ties) -> Ascent:
@@ -237,8 +247,7 @@ def last_climb(whole: Likelihood, point: Point) -> Climb:
 
 
 def _with_dummies_held(likelihood: Likelihood, rows: Rows) -> Likelihood:
-    outcome = likelihood.frame.columns(rows)[0]
-    net = replace(rows, columns=[outcome, *rows.columns[1:]], dummies=None)
+    net = likelihood.frame.without_dummies(rows)
     return replace(likelihood, sample=net, model=likelihood.model.without(Dummies))
 
 
@@ -251,7 +260,7 @@ def _is_in_doubt(below: Likelihood, best: Point, next_is_last: bool) -> bool:
 
 def _grown(likelihood: Likelihood, found: Search, is_last: bool) -> Search:
     """With any more normals that this stage's rows ask for."""
-    if misfit(found.best).max() <= _WORTH_SPLITTING:
+    if not found.best.model.has(Normals) or misfit(found.best).max() <= _WORTH_SPLITTING:
         return found
     # On all rows a normal must pay as in BIC: a smaller gain cannot move the slopes much.
     gain = AIC * math.log(found.best.nobs) / 2 if is_last else AIC

@@ -74,14 +74,14 @@ def starts_for(
     n_retried = _RETRIED_WITH_INTERCEPTS if model.grid.intercept else 1
     if model.n_cells == 1:
         n_first = min(n_first, 1)
-    if model.n_cells == 1 or options.normals == 1:
+    if model.n_cells == 1 or options.fixed_normals == 1:
         n_retried = 0
     if not chosen:
         n_first = max(n_first, 1)
     spread = [spread_start(model, frame, number) for number in range(max(n_first, n_retried))]
-    parted = [] if options.starts == 0 else list(parted_by_terms(model))
+    parted = [] if options.starts == 0 else list(parted_by_terms(model, frame))
     has_own_search = options.starts is not None and (
-        options.starts == 0 or options.start is not None or options.is_rival
+        options.starts == 0 or options.start is not None or not options.effort.checks_itself
     )
     return users._replace(
         first=chosen + spread[:n_first] + parted,
@@ -132,14 +132,14 @@ def spread_start(model: Model, frame: Frame, number: int) -> np.ndarray:
     return theta
 
 
-def parted_by_terms(model: Model) -> Iterator[np.ndarray]:
+def parted_by_terms(model: Model, frame: Frame) -> Iterator[np.ndarray]:
     """Starts in which the types are alike, but each holds its own range of one term of `shares`."""
     if not model.has(ShareTerms):
         return
     ranks = np.arange(model.n_cells) - (model.n_cells - 1) / 2
     by_type = np.r_[model.place(ShareTerms)].reshape(model.n_cells, -1)
     for of_term in by_type.T[:_MOST_PARTINGS]:
-        theta = np.zeros(model.size)
+        theta = model.origin(frame)
         theta[of_term] = _STEEP * ranks
         theta[model.shares] = -_STEEP * ranks**2 / (model.n_cells + 1)
         yield theta
@@ -153,8 +153,8 @@ def quadrature_starts(model: Model, frame: Frame, quadrature: Quadrature) -> Sta
     theta[model.coefficients] = 0.0
     for of_slope in places.support:
         theta[of_slope] = math.sqrt(_NEUTRAL_EXPLAINED / len(places.support)) * points[:, 0]
-    if model.grid.intercept and points.shape[1] > 1:
-        theta[places.intercepts] = math.sqrt(_NEUTRAL_EXPLAINED) * points[:, 1]
+    if model.grid.intercept and (points.shape[1] > 1 or not places.support):
+        theta[places.intercepts] = math.sqrt(_NEUTRAL_EXPLAINED) * points[:, -1]
     return Starts(model, [theta], [])
 
 
@@ -192,7 +192,8 @@ def _from_pilot(model: Model, frame: Frame, pilot: Record) -> np.ndarray:
     else:
         table = reduce(np.multiply.outer, [fitted.table((j,)) for j in range(pilot.spec.p)])
     rest = fitted.estimates.values[fitted.places.tables.stop :]
-    wanted = np.concatenate([table.ravel(), rest])[: len(labels_of(model, frame))]
+    size = len(labels_of(model, frame))  # it may lack the dummies, and have further blocks
+    wanted = np.concatenate([table.ravel(), rest, np.full(size, np.nan)])[:size]
     return _reporting(model, frame, wanted)
 
 
@@ -210,7 +211,8 @@ def _users_start(model: Model, frame: Frame, options: Options) -> Starts:
         values |= _intercepts_at_common_slopes(record, frame)
     theta = _reporting(model, frame, np.array([values.get(name, math.nan) for name in labels]))
     mixture = record and record.mixture
-    if mixture is None or options.normals not in (None, len(mixture.weights)):
+    has_normals = mixture is not None and len(mixture.weights) and options.family is None
+    if mixture is None or not has_normals or options.normals not in (None, len(mixture.weights)):
         return Starts(model, [theta], [theta])
     return Starts(
         model, [theta], [theta], _with_density(model, frame, theta, mixture), options.starts == 0

@@ -9,8 +9,10 @@ import numpy as np
 from ccrm.data.sample import Rows, Sample, label_hashes
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.pieces import total
+from ccrm.options import TERM_ROLES
 
 FIRST_ROWS = 30_000
+_A_FEW_ROWS, _A_FEW_UNITS = 2000, 100
 _GROWTH = 6
 _MOST_FLOATS = 1 << 23  # in a subsample
 _FEWEST_UNITS = 1000
@@ -75,7 +77,7 @@ def _stacked(parts: list[Rows]) -> Rows:
     if len(parts) == 1:
         return first
     fields: dict[str, Any] = {}
-    for role in ("columns", "shares", "scale"):
+    for role in ("columns", *TERM_ROLES):
         by_column = zip(*(getattr(part, role) for part in parts), strict=True)
         fields[role] = [np.concatenate(column) for column in by_column]
     for role in ("weights", "sides"):
@@ -126,6 +128,14 @@ def some_rows(sample: Sample, frame: Frame) -> Rows:
     if not is_small(frame):
         return _drawn(sample, frame, _first_share(frame)).rows
     return sample if isinstance(sample, Rows) else _drawn(sample, frame, 1.0).rows
+
+
+def a_few_rows(sample: Sample, frame: Frame) -> Rows:
+    """In memory: enough of those that have weight for a rough figure."""
+    share = _A_FEW_ROWS / frame.spread.rows
+    if frame.n_units:
+        share = max(share, _A_FEW_UNITS / frame.n_units)
+    return _drawn(sample, frame, min(share, 1.0)).rows
 
 
 def ladder(sample: Sample, frame: Frame) -> list[Rows]:
