@@ -22,7 +22,7 @@ suppressMessages(library(flexmix))
 d <- read.csv(commandArgs(TRUE)[1])
 for (seed in 1:3) {{
   set.seed(seed)
-  seconds <- system.time(fit <- flexmix(data = d, k = 2, {model}))[["elapsed"]]
+  seconds <- system.time(fit <- flexmix(data = d, k = {types}, {model}))[["elapsed"]]
   cat(seconds, format(logLik(fit)[1], digits = 12), "\\n")
 }}
 """
@@ -59,11 +59,11 @@ POISSON_WITH_CONTROLS = (
 )
 
 
-def flexmix(sample: pd.DataFrame, model: str) -> np.ndarray:
+def flexmix(sample: pd.DataFrame, model: str, types: int = 2) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         data, script = Path(folder, "data.csv"), Path(folder, "fit.R")
         sample.assign(one=1).to_csv(data, index=False)
-        script.write_text(R_SCRIPT.format(model=model))
+        script.write_text(R_SCRIPT.format(model=model, types=types))
         done = subprocess.run(["Rscript", script, data], check=True, capture_output=True, text=True)
     return np.loadtxt(done.stdout.splitlines())
 

@@ -33,6 +33,7 @@ if _TYPE_CHECKING:
     from .studies.loading import load
     from .studies.montecarlo import MonteCarlo, montecarlo
     from .studies.precision import precision
+    from .studies.rank import rank_test
     from .studies.selection import Selection, select_k
 
 __version__ = "0.3.0"
@@ -44,7 +45,7 @@ __all__ = [
     "fit", "fit_arrays", "fit_groups", "fit_system", "identify", "invert_moments",
     "joint_probabilities", "load", "lr_test", "montecarlo", "paper_design", "plot_distribution",
     "plot_error_density", "plot_fit", "plot_groups", "plot_joint", "plot_profile", "plot_types",
-    "precision", "read", "scan", "select_k", "simulate", "table",
+    "precision", "rank_test", "read", "scan", "select_k", "simulate", "table",
 ]  # fmt: skip
 
 
@@ -70,6 +71,7 @@ _HOMES = {
     ".studies.loading": "load",
     ".studies.montecarlo": "MonteCarlo montecarlo",
     ".studies.precision": "precision",
+    ".studies.rank": "rank_test",
     ".studies.selection": "Selection select_k",
 }
 __getattr__ = _lazy(__name__, _HOMES)

@@ -43,6 +43,9 @@ def fit(
     scale: Any = None,
     scale_by_type: bool = False,
     unit: Any = None,
+    period: Any = None,
+    dependence: str = "auto",
+    within_type: str | Sequence[str] | None = None,
     normals: int | None = None,
     start: Any = None,
     starts: int | None = None,
@@ -77,6 +80,10 @@ def fit(
         scale: Terms that shift the log scale of u.
         scale_by_type: Whether each type has its own scale of u.
         unit: A column, or one label for each row. Rows with one label share one type.
+        period: With `unit`, each row's time. By default, an absorbed column that could be one.
+        dependence: How a unit's errors go together over the periods: "none", "ar1", "free", or
+            "auto" to choose by BIC. Under GMM, "auto" gives each pair of periods its own moments.
+        within_type: With `unit`, terms whose coefficients are also normal inside each type.
         normals: The number of normals in the density of u; by default the data choose. With 1 the
             fit is plain maximum likelihood.
         start: A result, or values by label, to climb from as well.
@@ -119,6 +126,9 @@ def fit_arrays(
     scale: Any = None,
     scale_by_type: bool = False,
     unit: Any = None,
+    period: Any = None,
+    dependence: str = "auto",
+    within_type: str | Sequence[str] | None = None,
     normals: int | None = None,
     start: Any = None,
     starts: int | None = None,
@@ -140,8 +150,7 @@ def fit_arrays(
 
     `intercept` is True, False, or with `types` "random"; x may then be None. `shares` and `scale`
     are arrays like z, as are `absorb` and two ways of `cluster`; `offset` and `trials` are like y.
-    float64 input is read in
-    place, in any memory order. Missing values are an error.
+    float64 input is read in place, in any memory order. Missing values are an error.
     """
     arguments = locals()
     if isinstance(intercept, str):

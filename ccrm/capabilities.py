@@ -7,7 +7,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from ccrm.errors import SpecificationError
-from ccrm.options import PROFILE, Options
+from ccrm.options import AR1, FREE, PROFILE, Options
 
 GMM, OPTIMAL, LIKELIHOOD = "gmm", "optimal", "likelihood"
 FAMILY = "family"  # the likelihood with a family, which counts as an estimator of its own
@@ -16,6 +16,10 @@ ESTIMATORS = (GMM, OPTIMAL, LIKELIHOOD, FAMILY)
 # The features that are no option's name.
 ABSORBED_UNIT = "an absorbed unit"
 OTHER_UNIT = "a unit that is not absorbed"
+SERIAL = 'dependence="ar1" or "free"'
+FREE_COVARIANCE = 'dependence="free"'
+NORMAL_INTERCEPT = "an intercept in within_type"
+FREQUENCIES = "frequency weights"
 PROFILES = 'intervals="profile"'
 RANDOM_INTERCEPT = "a random intercept"
 SEVERAL_TYPES = "two or more types"
@@ -44,6 +48,9 @@ SERVED = {
         _BY_LIKELIHOOD,
         "To allow only for dependence within units, use cluster; or absorb them too.",
     ),
+    "period": Served(_WITH_AN_ERROR),
+    SERIAL: Served((LIKELIHOOD,), "GMM gives each pair of periods its own moments of u."),
+    "within_type": Served((LIKELIHOOD,)),
     "normals": Served((LIKELIHOOD,)),
     "start": Served(_BY_LIKELIHOOD),
     "starts": Served(_BY_LIKELIHOOD),
@@ -79,6 +86,9 @@ NEEDS = (
         "independent needs two or more slopes that each take K values; types move their slopes "
         "together. Give K in place of types, or leave independent out.",
     ),
+    Rule("period", "unit", "period orders the rows of a unit. Give unit too."),
+    Rule(SERIAL, "unit", "dependence is that of a unit's errors. Give unit too."),
+    Rule("within_type", "unit", "within_type gives each unit its own coefficients. Give unit too."),
     Rule("S", MOMENTS, f"{_NO_MOMENTS} Leave S out."),
     Rule("order", MOMENTS, f"{_NO_MOMENTS} Leave order out."),
     Rule(RATIO_TEST, DRAWS, "The bootstrap test draws outcomes. Give the family its draw."),
@@ -108,6 +118,23 @@ CONFLICTS = (
         "absorb cannot be streamed. Load the columns into memory, as with ccrm.read; or for up to "
         "5,000 groups write C(group) in the formula.",
     ),
+    Rule(
+        ABSORBED_UNIT,
+        NORMAL_INTERCEPT,
+        'Each unit has an absorbed effect already. Take "Intercept" out of within_type.',
+    ),
+    Rule(
+        "within_type",
+        FREE_COVARIANCE,
+        'A free covariance leaves little for within_type to explain. Use dependence="ar1".',
+    ),
+    Rule("period", FREQUENCIES, "A unit has one row in a period, so rows have no frequencies."),
+    Rule(SERIAL, FREQUENCIES, "A unit has one row in a period, so rows have no frequencies."),
+    *(
+        Rule(feature, other, f"{feature} takes a unit's rows together, {why}. Leave it out.")
+        for feature in ("period", SERIAL, "within_type")
+        for other, why in [("censored", "and none may be censored"), (STREAMED, "in memory")]
+    ),
     Rule(RATIO_TEST, "weights", f"{_PLAIN_SAMPLE} Leave those out, or replications."),
     Rule(RATIO_TEST, "cluster", f"{_PLAIN_SAMPLE} Leave those out, or replications."),
 )
@@ -118,6 +145,10 @@ def features_of(options: Options) -> set[str]:
     facts = {
         ABSORBED_UNIT: options.is_within,
         OTHER_UNIT: options.unit is not None and not options.is_within,
+        SERIAL: options.dependence in (AR1, FREE),
+        FREE_COVARIANCE: options.dependence == FREE,
+        NORMAL_INTERCEPT: "Intercept" in options.varying_within_type,
+        FREQUENCIES: options.weights is not None and options.weight_type == "frequency",
         PROFILES: options.intervals == PROFILE,
         RANDOM_INTERCEPT: options.random_intercept,
         SEVERAL_TYPES: spec.types > 1,
@@ -175,7 +206,7 @@ def as_markdown() -> str:
     """The table of docs/interface.md."""
 
     def shown(feature: str) -> str:
-        return f"`{feature}`" if feature in (*_OPTIONS, PROFILES) else feature
+        return f"`{feature}`" if feature in (*_OPTIONS, PROFILES, FREE_COVARIANCE) else feature
 
     lines = [
         '| | `"gmm"` | `"optimal"` | `"likelihood"` | a `family` | Needs | Not with |',

@@ -42,11 +42,14 @@ class Grid(NamedTuple):
     joint: bool = True
     types: int = 0
     intercept: bool = False  # whether each type has its own
+    product: bool = False  # whether the slopes are independent, so that only the marginals stand
 
     @classmethod
     def of(cls, spec: Specification, joint: bool = False) -> Grid:
         """That of a specification; with `joint`, its whole table even if moments do not give it."""
-        return cls(spec.K, joint or spec.identifies_joint, spec.types, spec.intercept)
+        return cls(
+            spec.K, joint or spec.identifies_joint, spec.types, spec.intercept, spec.independent
+        )
 
     @property
     def n_cells(self) -> int:
@@ -67,7 +70,7 @@ class Grid(NamedTuple):
         if self.joint:
             return [self.whole]
         slopes = range(len(self.K))
-        return [*combinations(slopes, 1), *combinations(slopes, 2)]
+        return [*combinations(slopes, 1), *(() if self.product else combinations(slopes, 2))]
 
     @property
     def reported(self) -> list[Axes]:
@@ -180,7 +183,7 @@ def _matrix(grid: Grid, axes: Axes) -> np.ndarray:
     which = next(i for i, stored in enumerate(grid.stored) if set(axes) <= set(stored))
     source = grid.stored[which]
     first = sum(sizes[:which])
-    picks = np.eye(sum(sizes))[first : first + sizes[which]].reshape(*grid.shape(source), -1)
+    picks = np.eye(sizes[which], sum(sizes), first).reshape(*grid.shape(source), -1)
     others = tuple(axis for axis, j in enumerate(source) if j not in axes)
     return picks.sum(axis=others).reshape(-1, sum(sizes))
 

@@ -11,7 +11,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ccrm.errors import SpecificationError, choose
-from momentgen.runtime import Specification, specify, specify_types, whole_number
+from momentgen.runtime import (
+    Specification,
+    specify,
+    specify_cells,
+    specify_in_indices,
+    whole_number,
+)
 
 if TYPE_CHECKING:
     from momentgen.runtime import FamilyForm
@@ -58,6 +64,7 @@ class Options:
     quadrature: Quadrature | None = None  # for the rivals of `compare`
     effort: Effort = FULL_EFFORT
     further: Any = None  # the terms of a derived system's own columns
+    in_indices: bool = False  # so that the smaller models of `select_k` have the largest's form
     K: int | Sequence[int] = 2
     types: int | None = None
     S: int | None = None
@@ -67,6 +74,9 @@ class Options:
     scale: Any = None
     scale_by_type: bool = False
     unit: Any = None
+    period: Any = None
+    dependence: str = "auto"
+    within_type: str | Sequence[str] | None = None
     normals: int | None = None
     start: Any = None
     starts: int | None = None
@@ -90,21 +100,12 @@ class Options:
     def __post_init__(self) -> None:
         choose("weight_type", self.weight_type, WEIGHT_TYPES)
         choose("intervals", self.intervals, INTERVALS)
+        choose("dependence", self.dependence, DEPENDENCES)
+        if self.within_type is not None:
+            self._require_named_terms()
         if self.family is not None and isinstance(self.method, _Unstated):
             vars(self)["method"] = "likelihood"
-        p, intercept, types = self.p, self.random_intercept, self.types
-        if types is not None:
-            types = whole_number("types", types)
-        # The likelihood takes far more types and terms than moments can.
-        small = types is None or (p == 1 and types <= 3)
-        has_moments = small or self.method != "likelihood"
-        sizes = self.K, p, self._highest_degree(), self.order, types, intercept
-        if not has_moments:
-            spec = specify_types(self.K, p, types or 0, intercept)
-        elif all(value is None or type(value) is int for value in sizes[:4]):
-            spec = _remembered(*sizes)
-        else:
-            spec = _specify(*sizes)
+        spec, has_moments = self._specification()
         threads = cores() if self.threads is None else whole_number("threads", self.threads)
         vars(self).update(spec=spec, has_moments=has_moments, n_threads=threads)
         vars(self)["form"] = _form_of(self.family)
@@ -122,6 +123,32 @@ class Options:
             self._require_two_limits()
         if self.absorb is not None:
             self._require_usable_effects()
+
+    def _specification(self) -> tuple[Specification, bool]:
+        """With `has_moments`. Each method is refused only for its own reasons."""
+        p, intercept, types = self.p, self.random_intercept, self.types
+        if types is not None:
+            types = whole_number("types", types)
+        is_likelihood = self.method == "likelihood"
+        # The moments of types are a check on the likelihood only while they are cheap.
+        if is_likelihood and not (types is None or (p == 1 and types <= 3)):
+            return specify_cells(self.K, p, types, intercept), False
+        sizes = self.K, p, self._highest_degree(), self.order, types, intercept
+        in_indices = self.K, p, self.order, types, intercept, self.independent is True
+        if self.in_indices:
+            return specify_in_indices(*in_indices), True
+        try:
+            is_plain = all(value is None or type(value) is int for value in sizes[:4])
+            return _remembered(*sizes) if is_plain else _specify(*sizes), True
+        except SpecificationError as error:
+            if p < 2 or self.S is not None or (is_likelihood and self.order is not None):
+                raise
+            if is_likelihood:
+                return specify_cells(self.K, p, types, intercept), False
+            spec = specify_in_indices(*in_indices)
+            if self.method != "optimal":
+                raise SpecificationError(f'{error} method="optimal" takes this model.') from None
+            return spec, True
 
     def _highest_degree(self) -> int | None:
         """`S`. Differences within units are symmetric, so a condition of odd degree says nothing,
@@ -157,6 +184,19 @@ class Options:
         """Whether the model is one regression, whose coefficients are those of least squares."""
         has_one_normal = self.method != "likelihood" or self.normals == 1
         return self.spec.most == 1 and has_one_normal and not self.beyond_moments
+
+    @property
+    def varying_within_type(self) -> tuple[str, ...]:
+        """The terms of `within_type`, one by one."""
+        given = self.within_type
+        return (given,) if isinstance(given, str) else tuple(given or ())
+
+    def _require_named_terms(self) -> None:
+        is_listed = isinstance(self.within_type, str | list | tuple) and self.within_type
+        if not (is_listed and all(isinstance(term, str) for term in self.varying_within_type)):
+            raise SpecificationError(
+                'within_type must name terms, as in within_type=["Intercept", "age"].'
+            )
 
     def _require_two_limits(self) -> None:
         is_pair = isinstance(self.censored, list | tuple) and len(self.censored) == 2
@@ -206,7 +246,7 @@ class Options:
     @property
     def beyond_moments(self) -> list[str]:
         """The options in use that make a model which no moment conditions describe."""
-        return self.given(["family", "censored", "shares", "scale", "scale_by_type"])
+        return self.given(["family", "censored", "shares", "scale", "scale_by_type", "within_type"])
 
     @property
     def term_roles(self) -> list[str]:
@@ -229,10 +269,13 @@ _MOST_CONSTRAINTS = 200
 _MOST_ABSORBED = 6
 _MOST_NAMES = 9  # a longer list of strings holds a label for each row
 AUTO, PROFILE, WALD = INTERVALS = ("auto", "profile", "wald")
+INDEPENDENT, AR1, FREE = "none", "ar1", "free"
+DEPENDENCES = (AUTO, INDEPENDENT, AR1, FREE)
+MOST_WITHIN_TYPE = 6  # columns
 # The options that name terms beside the formula's. `Layout` and `Rows` have a field for each.
 TERM_ROLES = ("shares", "scale", "offset", "trials", "further")
 WEIGHT_TYPES = ("survey", "frequency")
-KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[5:]
+KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[6:]
 
 
 def keywords_in(arguments: Mapping[str, Any]) -> dict[str, Any]:

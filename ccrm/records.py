@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, partial, reduce
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccrm.data.periods import NO_CALENDAR, Calendar
 from ccrm.data.sample import Layout
 from ccrm.grid import INTERCEPT, Axes, Grid, Places, label
 from ccrm.indices import Indices
 from ccrm.profiles import NO_PROFILES, Profile
+from ccrm.sums.dependence import UnitCovariance
 from momentgen.runtime import Specification
 
 EMPTY = 1e-6  # a probability below this has no standard error
@@ -95,9 +97,9 @@ class Estimates(NamedTuple):
         with np.errstate(all="ignore"):
             return Estimates(values, derivative @ self.cov[:used, :used] @ derivative.T)
 
-    def part(self, span: slice) -> Estimates:
+    def part(self, span: slice | np.ndarray) -> Estimates:
         """These of the values, with their covariance."""
-        return Estimates(self.values[span], self.cov[span, span])
+        return Estimates(self.values[span], self.cov[span][:, span])
 
     @property
     def errors(self) -> np.ndarray:
@@ -106,6 +108,15 @@ class Estimates(NamedTuple):
 
 
 NO_ESTIMATES = Estimates(np.zeros(0), np.zeros((0, 0)))
+
+
+@lru_cache(maxsize=32)
+def _factors(exponents: tuple[tuple[int, ...], ...]) -> np.ndarray:
+    """(monomials, degree): the variable in each factor of each monomial, or else -1."""
+    factors = np.full((len(exponents), max(map(sum, exponents), default=0)), -1)
+    for row, q in zip(factors, exponents, strict=True):
+        row[: sum(q)] = np.arange(len(q)).repeat(q)
+    return factors
 
 
 @dataclass(frozen=True)
@@ -130,15 +141,21 @@ class Distribution:
 
     def table(self, axes: Axes, values: np.ndarray | None = None) -> np.ndarray:
         """The probabilities of the slopes `axes`, with an axis for each."""
-        matrix = self.grid.matrix(axes)
         values = self.estimates.values if values is None else values
+        if self.grid.product and len(axes) > 1:
+            return reduce(np.multiply.outer, [self.table((j,), values) for j in axes])
+        matrix = self.grid.matrix(axes)
         return matrix.dot(values[: matrix.shape[1]]).reshape(self.grid.shape(axes))
 
     def table_errors(self, axes: Axes) -> np.ndarray:
         """The standard errors of `table`; NaN for an empty cell or a collapsed slope."""
-        matrix = self.grid.matrix(axes)
-        size = matrix.shape[1]
         table = self.table(axes)
+        if self.grid.product and len(axes) > 1:
+            of_tables = self.estimates.values[self.places.tables]
+            matrix = with_jacobian(partial(self.table, axes), of_tables)[1]
+        else:
+            matrix = self.grid.matrix(axes)
+        size = matrix.shape[1]
         variances = (matrix.dot(self.estimates.cov[:size, :size]) * matrix).sum(axis=1)
         errors = np.sqrt(np.abs(variances)).reshape(table.shape)
         errors[table < EMPTY] = np.nan
@@ -159,9 +176,10 @@ class Distribution:
         unit: Any = 1.0,
     ) -> np.ndarray:
         """E(prod ((beta_j - shift_j) / unit_j)^q_j) for each q, from the table of all cells."""
-        powers = np.array(exponents, int).reshape(len(exponents), 1, len(self.grid.K))
         slopes = (values[self.places.cells[:, int(self.grid.intercept) :]] - shift) / unit
-        return (slopes**powers).prod(axis=2) @ values[self.places.tables]
+        with_one = np.vstack([slopes.T, np.ones(len(slopes))])
+        factors = _factors(tuple(map(tuple, exponents)))
+        return with_one[factors].prod(axis=1) @ values[self.places.tables]
 
     def mean(self, j: int, values: np.ndarray) -> Any:
         """E(beta_j)."""
@@ -268,6 +286,26 @@ class FixedEffects(NamedTuple):
     sets: np.ndarray | None = None
 
 
+class OneSlope(NamedTuple):
+    """What a panel's fit with one slope found."""
+
+    dependence: str  # the kind that was chosen
+    serial: np.ndarray  # its parameters, in working units
+    placebo_tests: Mapping[str, TestResult]  # by regressor, for those that could be swapped
+    findings: Mapping[str, Diagnostic]  # by regressor, where the variance of u follows its slope
+
+    def beside(self, names: Sequence[str], tests: Sequence[TestResult]) -> tuple[TestResult, ...]:
+        """A method's own tests of these slopes, with the placebos' in their place.
+
+        Among several slopes one may stand in for another, and so the weaker test counts.
+        """
+        found = []
+        for name, own in zip(names, tests, strict=True):
+            placebo = self.placebo_tests.get(name, own)
+            found.append(own if len(names) > 1 and own.pvalue > placebo.pvalue else placebo)
+        return tuple(found)
+
+
 class LaterPlaces(NamedTuple):
     """Where the parameters that follow the cells' stand in `Distribution.estimates`."""
 
@@ -313,6 +351,10 @@ class Record(NamedTuple):
     undetermined: np.ndarray = np.zeros((0, 0))
     indices: Indices | None = None  # the likelihood's model. Without it, the estimates imply one
     other_labels: tuple[str, ...] = ()  # of `LaterPlaces.others`
+    # Over the square of a variance class's scale. Its columns are one, then `Layout.names`.
+    unit_covariance: UnitCovariance | None = None
+    calendar: Calendar = NO_CALENDAR
+    by_pair: bool = False  # whether GMM gave each pair of periods its own moments of u
 
     def mean_coefficients(self, values: np.ndarray | None = None) -> np.ndarray:
         """Each regressor's mean slope in the distribution, or under `values` laid out alike."""
@@ -352,7 +394,7 @@ class Record(NamedTuple):
 
         A degenerate moment fit is held by a floor or a bound, which may move its mean far.
         """
-        is_free = self.mixture is None and self.imposed is None
+        is_free = self.mixture is None and self.imposed is None and not self.spec.in_indices
         return np.array(self.distribution.collapsed[: self.spec.p], bool) & is_free
 
     @property

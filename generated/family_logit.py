@@ -88,8 +88,8 @@ def derivatives(
             p = work[c, 0, i]
             counts = p > NO_WEIGHT  # where it does not, the derivatives may overflow
             t0 = mean*unit
-            t1 = (1/(exp(t0) + 1))
-            t2 = (1/(1 + exp(-t0)))
+            t1 = ((1/(exp(t0) + 1)))
+            t2 = ((1/(1 + exp(-t0))))
             t3 = t1*unit*y - t2*unit*(trials - y)
             ratio_0 = 1
             ratio_1 = t3

@@ -57,7 +57,7 @@ def posterior(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer,
     rows = carray(rows_pointer, (3, BLOCK))
     columns = carray(columns_pointer, (first_data + 2, BLOCK))
     working_0 = cells[C, 2, 0]
-    constant_0 = math.lgamma(1/(exp(working_0) + 1e-05))
+    constant_0 = math.lgamma((1/(exp(working_0) + 1e-05)))
     by_row = zeros((1, BLOCK))
     for i in range(BLOCK):
         y, trials = columns[first_data, i], columns[first_data + 1, i]

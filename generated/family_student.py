@@ -73,7 +73,7 @@ def posterior(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer,
     columns = carray(columns_pointer, (first_data + 2, BLOCK))
     working_0 = cells[C, 2, 0]
     working_1 = cells[C, 3, 0]
-    t0 = 499.5*(1/(1 + exp(-working_1)))
+    t0 = 499.5*((1/(1 + exp(-working_1))))
     constant_0 = math.lgamma(t0 + 0.5)
     constant_1 = math.lgamma(t0 + 1.0)
     for c in range(C):
@@ -81,7 +81,7 @@ def posterior(sizes, normals_pointer, cells_pointer, work_pointer, rows_pointer,
             y, trials = columns[first_data, i], columns[first_data + 1, i]
             weight = cells[c, WEIGHT, i]
             mean = cells[c, MEAN, i] + cells[C, MEAN, i] - columns[OUTCOME, i]
-            t0 = (1/(1 + exp(-working_1)))
+            t0 = ((1/(1 + exp(-working_1))))
             t1 = 999.0*t0 + 1.0
             value = (
                 -constant_0 + constant_1 + weight - working_0 - (499.5*t0 + 1.0)*log(1 + (-mean*unit
@@ -102,7 +102,7 @@ def derivatives(
     columns = carray(columns_pointer, (first_data + 2, BLOCK))
     working_0 = cells[C, 2, 0]
     working_1 = cells[C, 3, 0]
-    t0 = 499.5*(1/(1 + exp(-working_1)))
+    t0 = 499.5*((1/(1 + exp(-working_1))))
     t1 = t0 + 0.5
     t2 = t0 + 1.0
     constant_0 = polygamma(0, t1)
@@ -119,7 +119,7 @@ def derivatives(
             t0 = mean*unit - y
             t1 = -t0
             t2 = t1**2
-            t3 = (1/(1 + exp(-working_1)))
+            t3 = ((1/(1 + exp(-working_1))))
             t4 = 999.0*t3
             t5 = t4 + 1.0
             t6 = (1/(t5))
@@ -146,7 +146,7 @@ def derivatives(
             t27 = t25 - 1
             t28 = t13*t24
             t29 = t0*t16
-            t30 = (1/(exp(working_1) + 1))
+            t30 = ((1/(exp(working_1) + 1)))
             t31 = constant_0*t12
             t32 = t12*t6
             t33 = (

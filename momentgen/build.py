@@ -6,6 +6,7 @@ from pathlib import Path
 from momentgen.algebra.derivation import Derivation
 from momentgen.algebra.families import built_in_family
 from momentgen.codegen.generate import instrument_source, model_source
+from momentgen.codegen.print_conditional import conditional_source
 from momentgen.codegen.print_family import family_source
 from momentgen.codegen.print_likelihood import likelihood_formulas, likelihood_source
 from momentgen.runtime.family import BUILT_IN
@@ -27,6 +28,7 @@ _INSTRUMENTS = ((1, 1), (1, 3), (1, 5), (2, 3))
 
 def _expected_files() -> dict[str, str]:
     files = {"likelihood.py": likelihood_source(), "likelihood.md": likelihood_formulas()}
+    files["conditional.py"] = conditional_source()
     for spec in _SPECIFICATIONS:
         files[f"{spec.name}.py"] = model_source(spec)
         files[f"{spec.name}.md"] = Derivation(spec).render("markdown")

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from momentgen.runtime.cache import COMMITTED
 from momentgen.runtime.commands import add_specification_flags, run_command
+from momentgen.runtime.errors import SpecificationError
 from momentgen.runtime.family import BUILT_IN
-from momentgen.runtime.specification import specify
+from momentgen.runtime.specification import Specification, specify, specify_in_indices
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -26,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument(
         "--section",
         help="print one part: notation, conditions, jacobian, recursion, inversion, distribution, "
-        "first-step, variance, optimal or likelihood",
+        "first-step, variance, optimal, likelihood or indices",
     )
     for name, summary in [
         ("build", "regenerate the committed kernels"),
@@ -41,6 +42,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     return run_command("momentgen", partial(_run, _parser().parse_args(argv)))
 
 
+def _specification(arguments: argparse.Namespace) -> Specification:
+    """Several slopes whose conditions cannot be listed are shown in indices."""
+    K, p, order, types = arguments.K, arguments.p, arguments.order, arguments.types
+    try:
+        spec = specify(K, p, arguments.S, order, types, arguments.intercept)
+        spec.require_enough_conditions()
+    except SpecificationError:
+        if arguments.S is not None or (p or 1) < 2:
+            raise
+        return specify_in_indices(K, p, order, types, arguments.intercept, False)
+    return spec
+
+
 def _run(arguments: argparse.Namespace) -> int:
     if arguments.command == "show" and arguments.family:
         from momentgen.algebra.families import built_in_family
@@ -49,18 +63,12 @@ def _run(arguments: argparse.Namespace) -> int:
         return 0
     if arguments.command == "show":
         # Checked before sympy is imported, so that a refusal is quick.
-        spec = specify(
-            arguments.K,
-            arguments.p,
-            arguments.S,
-            arguments.order,
-            arguments.types,
-            arguments.intercept,
-        )
-        spec.require_enough_conditions()
+        spec = _specification(arguments)
         from momentgen.algebra.derivation import Derivation
+        from momentgen.render.pages import render
 
-        print(Derivation(spec).render(arguments.format, arguments.section), end="")
+        subject = spec if spec.in_indices else Derivation(spec)
+        print(render(subject, arguments.format, arguments.section), end="")
         return 0
 
     from momentgen import build

@@ -81,10 +81,10 @@ def assert_least_squares(result, data, *columns, weights=1.0):
     assert_allclose(np.sort(result.ols_se), np.sort(ols.bse), rtol=1e-6)
 
 
-def assert_derivatives(likelihood, model, rng, label=""):
+def assert_derivatives(likelihood, model, rng, label="", near=0.0):
     """The gradient and the Hessian equal central differences, at a random point and direction."""
     theta, direction = rng.normal(0, 0.3, (2, model.size))
-    point = likelihood.at(model, theta)
+    point = likelihood.at(model, near + theta * np.where(near, 0.3, 1))
     near = [likelihood.at(model, point.theta + h * direction) for h in (-2e-5, -1e-5, 1e-5, 2e-5)]
     stencil = np.array([1, -8, 8, -1]) / 12e-5
     slope = stencil @ [other.objective for other in near]

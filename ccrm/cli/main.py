@@ -15,7 +15,7 @@ from typing import Any
 
 from ccrm import __version__
 from ccrm.estimators.methods import METHODS
-from ccrm.options import AUTO, DEFAULT_METHOD, INTERVALS, WEIGHT_TYPES
+from ccrm.options import AUTO, DEFAULT_METHOD, DEPENDENCES, INTERVALS, WEIGHT_TYPES
 from momentgen.runtime import BUILT_IN, INTERRUPTED, add_specification_flags, run_command
 
 from . import commands
@@ -42,6 +42,9 @@ def _add_likelihood_flags(parser: argparse.ArgumentParser) -> None:
     add("--scale", metavar="TERMS", help="terms that shift the log scale of u")
     add("--scale-by-type", action="store_true", help="give each type its own scale of u")
     add("--normals", type=int, help="normals in the density of u (default: chosen by AIC)")
+    add(
+        "--within-type", action="append", metavar="TERM", help="normal inside each type; repeatable"
+    )
     add("--starts", type=int, help="starting points, for a longer search")
 
 
@@ -96,6 +99,8 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
         help="the random term(s)",
     )
     add("--unit", metavar="COLUMN", help="rows with one value of this column share a type")
+    add("--period", metavar="COLUMN", help="with --unit, each row's time")
+    add("--dependence", choices=DEPENDENCES, default=AUTO, help="of a unit's errors over time")
     add("--weights", metavar="COLUMN", help="a column of weights")
     add("--weight-type", choices=WEIGHT_TYPES, default="survey", help="default: survey")
     add("--cluster", action="append", metavar="COLUMN", help="cluster by this; twice for two ways")

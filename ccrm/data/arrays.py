@@ -31,7 +31,7 @@ def from_arrays(
 ) -> Rows:
     """Of the `options`, only those that hold data are read. Without an outcome, y is a blank."""
     options = options or Options()
-    roles = [*options.given(["weights", "unit"]), *options.term_roles]
+    roles = [*options.given(["weights", "unit", "period"]), *options.term_roles]
     given = {"y": y, "x": x, "z": z} | {name: vars(options)[name] for name in roles}
     ways = {f"cluster{j or ''}": way for j, way in enumerate(options.cluster_ways)}
     absorbed = {f"absorb{j}": column for j, column in enumerate(options.absorbed, 1)}
@@ -56,6 +56,8 @@ def from_arrays(
             check_weights(part, options.weight_type)
         elif name == "unit":
             more["units"], more["unit_labels"] = part, _ = _labels(name, given[name])
+        elif name == "period":
+            more["periods"] = part, _ = _labels(name, given[name])
         else:
             terms = named_columns(name, given[name])
             require_few_terms(name, len(terms))

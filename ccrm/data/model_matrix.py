@@ -6,6 +6,7 @@ A term that is one numeric vector is used where it lies. formulaic codes the res
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from math import prod
 from typing import Any
 
@@ -129,7 +130,8 @@ class ModelMatrix:
         kept = set(whiten(table @ table.T)[1].tolist())
         return [name for j, name in enumerate(own, len(columns) - len(own)) if j not in kept]
 
-    def _single(self, wanted: str, choices: Mapping[str, list[str]]) -> str:
+    def _named(self, role: str, wanted: str, choices: Mapping[str, list[str]]) -> list[str]:
+        """The columns of the term or the column that this option names."""
         name = wanted if wanted in choices else term_name(wanted)
         if name not in choices:  # a:b is b:a
             name = next((c for c in choices if sorted(c.split(":")) == sorted(name.split(":"))), "")
@@ -140,21 +142,34 @@ class ModelMatrix:
             )
         if name not in choices:
             raise SpecificationError(
-                f"random names {wanted!r}, which is not a regressor in the formula. "
+                f"{role} names {wanted!r}, which is not a regressor in the formula. "
                 f"{suggestion(wanted, [term.name for term in self.factors.formula.terms])}"
             )
-        if len(choices[name]) != 1:
+        return choices[name]
+
+    def _random(self, wanted: str, choices: Mapping[str, list[str]], options: Options) -> list[str]:
+        columns = self._named("random", wanted, choices)
+        if not columns or (len(columns) > 1 and options.types is None):
             raise SpecificationError(
-                f"{wanted!r} gives {len(choices[name])} columns ({quoted(choices[name], 3)}), but "
-                "a random slope needs exactly one. Name one of them, or use a numeric column."
+                f"{wanted!r} gives {len(columns)} columns ({quoted(columns, 3)}), but a slope with "
+                "K values needs exactly one. Name one of them, or give types in place of K."
             )
-        return choices[name][0]
+        return columns
 
     def layout(self, random: Sequence[str], options: Options) -> Layout:
         formula = self.factors.formula
         regressors = {term.name: self.columns_of[term.source] for term in formula.terms}
         every = [name for term in formula.terms for name in self.columns_of[term.source]]
-        chosen = [self._single(name, {n: [n] for n in every} | regressors) for name in random]
+        left_out = {name for term in self.factors.dummy_terms() for name in self._redundant(term)}
+        used = {
+            name: [c for c in own if c not in left_out] or own for name, own in regressors.items()
+        }
+        choices = {name: [name] for name in every} | used
+        chosen = [column for name in random for column in self._random(name, choices, options)]
+        with_intercept = {"Intercept": ["Intercept"]} | choices
+        varying = [
+            self._named("within_type", n, with_intercept) for n in options.varying_within_type
+        ]
         outcome, intercept = self.columns_of[formula.outcome.source], formula.constant is not None
         if len(outcome) != 1:
             raise SpecificationError(
@@ -165,11 +180,12 @@ class ModelMatrix:
                 raise SpecificationError(
                     f"{twice[0]!r} is used twice. Give each variable one role and its own name."
                 )
-        left_out = {name for term in self.factors.dummy_terms() for name in self._redundant(term)}
         controls = [name for name in every if name not in left_out and name not in chosen]
         controls.sort(key=lambda name: name in self.sparse)
         layout = Layout.of((*outcome, *chosen, *controls), len(chosen), intercept, options)
-        return layout._replace(formula=formula.text, encoding=self.encoding)
+        return layout._replace(
+            formula=formula.text, encoding=self.encoding, within_type=tuple(chain(*varying))
+        )
 
     def arrange(self, layout: Layout) -> tuple[list[np.ndarray], Any]:
         """The layout's dense columns and its sparse ones. Rows must lie in known cells."""

@@ -23,7 +23,7 @@ def as_the_fit_read(layout: Layout, file: DataFile) -> DataFile:
     return file.amended(
         missing=(*file.options.missing, *reading.missing),
         not_missing=(*file.options.not_missing, *reading.not_missing),
-        labels=[*layout.absorbed, layout.unit] if layout.unit else layout.absorbed,
+        labels=[*layout.absorbed, *filter(None, [layout.unit, layout.period])],
         text=reading.text,
         every_row=True,
     )

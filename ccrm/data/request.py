@@ -258,7 +258,7 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
 
     counts = more["weights"] if request.options.weight_type == "frequency" else None
     factors = Evaluated(request.formulas[""], values, counted, kinds, known, counts)
-    if layout is None and request.options.absorb is not None:
+    if layout is None and request.options.given(["absorb", "period", "within_type"]):
         _keep_dummies_dense(factors)
     matrix = ModelMatrix(factors)
     whole = layout or matrix.layout(request.random, request.options)._replace(
@@ -290,8 +290,8 @@ def _keep_dummies_dense(factors: Evaluated) -> None:
     """Beside fixed effects, the formula's own dummies are controls like any other."""
     if factors.n_dummies > _MOST_DUMMIES_BESIDE_EFFECTS:
         raise DataError(
-            f"The formula gives about {factors.n_dummies:,} dummies, and beside absorb the limit "
-            f"is {_MOST_DUMMIES_BESIDE_EFFECTS}. Absorb those columns too."
+            f"The formula gives about {factors.n_dummies:,} dummies, and beside absorb or in a "
+            f"panel the limit is {_MOST_DUMMIES_BESIDE_EFFECTS}. Absorb those columns."
         )
     factors.encoding["sparse"] = False
 

@@ -18,6 +18,7 @@ from .labels import cluster_codes, crossed_codes
 from .sample import Grouping
 
 WEIGHTS, _CLUSTER, _UNIT, _ABSORB = "\0weights", "\0cluster", "\0unit", "\0absorb"
+_PERIOD = "\0period"
 _LIMITS = {end: f"\0{end} limit" for end in ENDS}
 NUMERIC = {WEIGHTS, *_LIMITS.values()}
 
@@ -28,7 +29,7 @@ def _numbered(key: str, columns: list[Any]) -> dict[str, Any]:
 
 def row_options(options: Options) -> dict[str, Any]:
     """By key, the name or the values of each that is in use."""
-    found = {WEIGHTS: options.weights, _UNIT: options.unit}
+    found = {WEIGHTS: options.weights, _UNIT: options.unit, _PERIOD: options.period}
     found |= _numbered(_CLUSTER, options.cluster_ways) | _numbered(_ABSORB, options.absorbed)
     for key, limit in zip(_LIMITS.values(), options.censored or (), strict=False):
         if isinstance(described_limit(limit), str):
@@ -66,11 +67,13 @@ def take_row_options(values: dict[str, Any], options: Options, n: int) -> dict[s
         keys = [key for key in values if key.startswith(role)]
         return [Grouping(*cluster_codes(values.pop(key))) for key in keys]
 
-    fields = {"weights": values.pop(WEIGHTS, None), "absorbed": groupings(_ABSORB)}
+    fields: dict[str, Any] = {"weights": values.pop(WEIGHTS, None), "absorbed": groupings(_ABSORB)}
     if ways := groupings(_CLUSTER):
         fields["clusters"], fields["cluster_labels"] = crossed_codes(ways)
     if units := groupings(_UNIT):
         fields["units"], fields["unit_labels"] = units[0]
+    if periods := groupings(_PERIOD):
+        fields["periods"] = periods[0]
     varying = {end: values.pop(key) for end, key in _LIMITS.items() if key in values}
     described = [described_limit(limit) for limit in options.censored or ()]
     return fields | {"limits": limit_columns(described, varying, n)}

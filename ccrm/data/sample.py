@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ccrm.errors import DataError
-from ccrm.options import TERM_ROLES, Options, several_columns
+from ccrm.errors import DataError, SpecificationError
+from ccrm.options import MOST_WITHIN_TYPE, TERM_ROLES, Options, several_columns
 
 from .censoring import described_limit
 
@@ -61,6 +61,14 @@ class Layout(NamedTuple):
     trials: Layout | None = None
     fixed_trials: float = 1.0  # those of every row, if they have no column
     further: Layout | None = None  # a derived system's own columns
+    period: str | None = None  # the column's name, or "" if its values were given
+    within_type: tuple[str, ...] = ()  # the columns with normal random effects
+    whole_units: bool = False  # whether the errors of a unit that keeps its level are dependent
+
+    @property
+    def by_unit(self) -> bool:
+        """Whether the likelihood takes each unit's rows together, in one normal density."""
+        return self.within or self.whole_units
 
     @classmethod
     def of(cls, names: Sequence[str], p: int, intercept: bool, options: Options) -> Layout:
@@ -82,6 +90,8 @@ class Layout(NamedTuple):
             ),
             within=options.is_within,
             limits=tuple(map(described_limit, options.censored or ())),
+            period=options.period if isinstance(options.period, str | None) else "",
+            within_type=options.varying_within_type,
             family=options.form,
             fixed_trials=float(options.trials) if isinstance(options.trials, Real) else 1.0,
         )
@@ -154,6 +164,7 @@ class Rows:
     offset: Sequence[np.ndarray] = ()  # one column or none, as are the trials
     trials: Sequence[np.ndarray] = ()
     further: Sequence[np.ndarray] = ()
+    periods: Grouping | None = None
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -182,6 +193,7 @@ class Rows:
             absorbed=[Grouping(codes[index], labels) for codes, labels in self.absorbed],
             limits=[limit[index] for limit in self.limits],
             sides=part(self.sides),
+            periods=self.periods and Grouping(self.periods.codes[index], self.periods.labels),
             **terms,
         )
 
@@ -297,3 +309,17 @@ def label_hashes(labels: np.ndarray) -> np.ndarray:
     from pandas.util import hash_array
 
     return hash_array(labels.astype(str).astype(object), categorize=False)
+
+
+def positions_within_type(layout: Layout) -> list[int]:
+    """Where the columns with normal random effects stand among a constant and `Layout.names`."""
+    names, wanted = ["Intercept", None, *layout.names[1:]], layout.within_type
+    if unknown := [name for name in wanted if name not in names]:
+        raise SpecificationError(
+            f"within_type names {unknown[0]!r}, which is no regressor. Add it."
+        )
+    if len(wanted) > MOST_WITHIN_TYPE or len(set(wanted)) < len(wanted):
+        raise SpecificationError(
+            f"within_type takes up to {MOST_WITHIN_TYPE} different columns. Name fewer."
+        )
+    return [names.index(name) for name in wanted]

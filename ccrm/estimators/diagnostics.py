@@ -9,7 +9,7 @@ from ccrm.data.sample import Layout
 from ccrm.errors import CCRMWarning, quoted
 from ccrm.records import DEGENERATE, Diagnostic, TestResult
 from ccrm.sums.heaps import Shape, Support
-from momentgen.runtime import Specification
+from momentgen.runtime import MAX_INDEX_CELLS, MAX_INDEX_ORDER, Specification
 
 LEVEL = 0.05
 NEARLY_EMPTY = 0.02
@@ -17,6 +17,7 @@ _SMALL_FOR_HIGH_POWERS = 100_000  # below this, the paper's J test is oversized 
 _SMALL_FOR_LIKELIHOOD = 1000
 _WIDENING = 1.15  # errors too small by this factor make a 5% test reject 9% of the time
 _FEW_CLUSTERS = 50
+_DRAWS_A_PARAMETER = 50  # in indices
 # With G levels the bias is about G / (5 sqrt(n)) standard errors on the paper's design. From half
 # a standard error, a 5% test rejects 8% of the time.
 _MOST_LEVELS = 2.5
@@ -36,6 +37,9 @@ _WARNED = DEGENERATE | {
     "binary_types",
     "extra_spread",
     "limit_not_reached",
+    "lagged_outcome",
+    "dependent_errors",
+    "variance_by_type",
     *OF_THE_OUTCOME,
 }
 
@@ -182,6 +186,15 @@ def unreached_limits(layout: Layout, counts: Sequence[float]) -> Iterator[Diagno
             )
 
 
+def variance_by_type(name: str) -> Diagnostic:
+    return Diagnostic(
+        "variance_by_type",
+        f"The variance of a unit's errors goes with its slope on {name!r}. This fit takes all "
+        'types to have the same, and is then biased. Use method="likelihood" with types and '
+        "scale_by_type=True.",
+    )
+
+
 def wild_rows(have_a_normal: bool) -> Diagnostic:
     effect = "They widen the density of u for all rows, which blurs the categories."
     if have_a_normal:
@@ -207,13 +220,17 @@ def types(
             "just one, the types are not identified; report types=1.",
         )
     elif spec.types > 1:
-        for name, test in zip(layout.random, slopes, strict=True):
-            if test.pvalue > LEVEL:
-                yield Diagnostic(
-                    "common_slope",
-                    f"There is no evidence that the slope on {name!r} differs between the types "
-                    f"(p = {test.pvalue:.2f}). Do not report a difference.",
-                )
+        yield from common_slopes(layout, slopes)
+
+
+def common_slopes(layout: Layout, slopes: Sequence[TestResult]) -> Iterator[Diagnostic]:
+    for name, test in zip(layout.random, slopes, strict=True):
+        if test.pvalue > LEVEL:
+            yield Diagnostic(
+                "common_slope",
+                f"There is no evidence that the slope on {name!r} differs between the types "
+                f"(p = {test.pvalue:.2f}). Do not report a difference.",
+            )
 
 
 def intercepts(test: TestResult) -> Iterator[Diagnostic]:
@@ -278,12 +295,25 @@ def invalid_moments(name: str, K: int) -> Diagnostic:
     )
 
 
-def joint_not_identified(order: int, needed: int) -> Diagnostic:
+def joint_not_identified(order: int, needed: int, n_cells: int = 0) -> Diagnostic:
+    remedy = f"order={needed} would give it."
+    if n_cells > MAX_INDEX_CELLS or (n_cells and needed > MAX_INDEX_ORDER):
+        remedy = "It has too many cells to estimate; types may serve in its place."
     return Diagnostic(
         "joint_not_identified",
         f"Moments up to order {order} give the marginals and pairwise tables, but not the joint "
-        f"table. order={needed} would give it.",
+        f"table. {remedy}",
     )
+
+
+def rows_for_parameters(draws: int, n_parameters: int) -> Iterator[Diagnostic]:
+    """`draws` are the rows, or any clusters."""
+    if draws < _DRAWS_A_PARAMETER * n_parameters:
+        yield Diagnostic(
+            "small_sample",
+            f"{draws:,} independent rows or clusters are few for {n_parameters:,} parameters. "
+            "Tests may then reject more often than their level says.",
+        )
 
 
 def lost_conditions(count: int) -> Diagnostic:
@@ -295,6 +325,11 @@ def lost_conditions(count: int) -> Diagnostic:
     )
 
 
+UNTRACED = Diagnostic(
+    "weak_identification",
+    "The types are not far enough apart for Wald intervals to be safe, and this model is too large "
+    'for profiles by default. Ask for them with intervals="profile", or fit fewer types.',
+)
 INTERCEPT_OF_SMALL_GROUPS = Diagnostic(
     "levels_within_clusters",
     "The absorbed groups are small, so the standard errors come from their totals, in which the "

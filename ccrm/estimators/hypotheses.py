@@ -61,3 +61,12 @@ def ratio_statistic(gain: float, inflation: float) -> float:
     (Rao and Scott, 1984). Every comparison of two likelihoods is scaled here.
     """
     return 2 * gain / inflation
+
+
+def is_by_placebo(test: TestResult) -> bool:
+    return test.df == 0 and not test.reason
+
+
+def as_ratio(test: TestResult) -> float:
+    """A test's statistic on the scale of a likelihood ratio. A placebo's is a z."""
+    return max(test.stat, 0.0) ** 2 if is_by_placebo(test) else test.stat

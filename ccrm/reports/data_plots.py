@@ -86,7 +86,7 @@ def plot_fit(
     """
     slopes, bins = slopes_shown(result, random), whole_number("bins", bins, 2, 10_000)
     layout = record_of(result).layout
-    if layout.within or layout.limits or layout.family:
+    if layout.by_unit or layout.limits or layout.family:
         raise SpecificationError(
             "plot_fit shows moments of an error u, which a family lacks, and which censoring or a "
             "unit's own effect would distort. Use plot_types."

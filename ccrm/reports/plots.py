@@ -14,7 +14,7 @@ from ccrm.results.laws import normals_of
 from ccrm.results.parameters import quantities_of
 from ccrm.results.quantities import slope_summaries
 from ccrm.results.result import Result
-from ccrm.results.summary import set_text
+from ccrm.results.summary import MOST_SLOPES_IN_TURN, set_text
 
 from .figures import BLUE, GREY, ORANGE, SMALL, caption, new_figure, slopes_shown
 from .markup import plot_text
@@ -49,8 +49,34 @@ def _about_bars(results: Iterable[Result]) -> str:
     return "Bars are 95% Wald intervals, where standard errors exist."
 
 
+def _plot_in_columns(result: Result) -> Any:
+    """A row for each slope, and a panel for each type or category."""
+    count, rows = max(result.K), range(len(result.random))
+    figure, axes = new_figure(count, 2.4, 1.6 + 0.24 * len(rows))
+    points = [_categories(result, j)[0] for j in rows]
+    for k, ax in enumerate(axes):
+        ax.axvline(0, color=GREY, linewidth=0.6)
+        ax.plot(result.mean, rows, "|", color=GREY)
+        for j in (j for j in rows if k < result.K[j]):
+            ax.plot(points[j][k].estimate, j, "o", color=BLUE, markersize=3.5)
+            _bars(ax, points[j][k], j, BLUE)
+        title = f"type {k + 1}: {result.marginals[0][k]:.0%}" if result.types else f"value {k + 1}"
+        ax.set(title=title, xlabel="slope", ylim=(len(rows) - 0.5, -0.5))
+        ax.set_yticks(rows, [plot_text(name) if k == 0 else "" for name in result.random])
+        if k:
+            ax.sharex(axes[0])
+    axes[0].autoscale(axis="x")
+    caption(figure, f"Grey ticks are the means over all. {_about_bars([result])}", result)
+    return figure
+
+
 def plot_distribution(result: Result) -> Any:
-    """Each slope's values and probabilities, with their 95% sets."""
+    """Each slope's values and probabilities, with their 95% sets.
+
+    With more than six slopes there is a row for each, and a column for each type.
+    """
+    if len(result.random) > MOST_SLOPES_IN_TURN:
+        return _plot_in_columns(result)
     figure, axes = new_figure(len(slopes_shown(result, None)))
     for j, ax in enumerate(axes):
         points, shares = result.support[j], result.marginals[j]

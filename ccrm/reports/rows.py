@@ -11,6 +11,7 @@ from ccrm.results.intervals import Quantity
 from ccrm.results.parameters import quantities_of
 from ccrm.results.quantities import slope_summaries
 from ccrm.results.result import Result
+from ccrm.results.summary import MOST_SLOPES_IN_TURN
 
 from .markup import latex_text
 
@@ -39,6 +40,9 @@ _WORDS = {
     "count_outcome": "the outcome is a count",
     "all_censored": "some coefficient has only censored rows",
     "limit_not_reached": "no row is at a limit",
+    "lagged_outcome": "a regressor is a lagged outcome",
+    "dependent_errors": "a unit's errors are dependent",
+    "variance_by_type": "the types differ in the variance of u",
     "perfect_prediction": "some rows are predicted perfectly",
     "binary_types": "types of a 0/1 outcome are barely identified",
     "extra_spread": "extra spread in one type fits as well",
@@ -144,8 +148,12 @@ def entries(result: Any, controls: bool, beside: Iterable[Label] = ()) -> Iterat
     for axes in grid.stored if sum(K > 1 for K in grid.K) > 1 else ():
         for name in grid.table_labels(axes) if len(axes) > 1 else ():
             yield (99, name), _label(name), _shown(known[name], usable(*axes))
-    value, error = result.correlation.to_numpy(), result.correlation_se.to_numpy()
-    for j, k in combinations([j for j in slopes if grid.K[j] > 1 and grid.types != 2], 2):
+    paired = [j for j in slopes if grid.K[j] > 1 and grid.types != 2 and not grid.product]
+    if not 1 < len(paired) <= MOST_SLOPES_IN_TURN:
+        paired = []
+    if paired:
+        value, error = result.correlation.to_numpy(), result.correlation_se.to_numpy()
+    for j, k in combinations(paired, 2):
         label = Label("correlation of slopes", "", f"{result.random[j]}, {result.random[k]}")
         yield (100,), label, _shown(Quantity(value[j, k], error[j, k]), usable(j, k))
     common = [*record.scale_labels, *record.other_labels]

@@ -30,6 +30,7 @@ class Needs:
     weights: bool = False  # any that are given, whether or not the fit had some
     limits: bool = False  # of a censored outcome
     trials: bool = False
+    periods: bool = False
 
 
 class Applied(NamedTuple):
@@ -69,6 +70,8 @@ def apply(layout: Layout, data: Any, arrays: Mapping[str, Any], needs: Needs) ->
         )
         encoded = layout if needs.outcome else without_outcome(layout)
         rows, complete = apply_layout(encoded, source, options)
+    if needs.periods and layout.period in layout.absorbed:
+        rows = replace(rows, periods=rows.absorbed[layout.absorbed.index(layout.period)])
     require_finite(layout.names, rows.columns)
     require_finite(layout.share_terms + layout.scale_terms, [*rows.shares, *rows.scale])
     if isinstance(source, pd.DataFrame | pd.Series):
@@ -81,7 +84,7 @@ def apply(layout: Layout, data: Any, arrays: Mapping[str, Any], needs: Needs) ->
 def _check_arguments(layout: Layout, data: Any, given: Mapping[str, Any], needs: Needs) -> None:
     """Refuse what is missing, and what the fit has no use for."""
     for name in given:
-        choose("argument", name, [*_COLUMNS, "unit", "weights", "censored"])
+        choose("argument", name, [*_COLUMNS, "unit", "period", "weights", "censored"])
     if layout.formula is not None and data is None:
         raise SpecificationError("A result holds no rows, so pass a table as data.")
     lacks_arrays = not given or (needs.outcome and "y" not in given)
@@ -100,6 +103,7 @@ def _check_arguments(layout: Layout, data: Any, given: Mapping[str, Any], needs:
         "offset": layout.offset is not None,
         "trials": layout.trials is not None,
         "unit": layout.unit is not None,
+        "period": layout.period is not None,
         "absorb": bool(layout.absorbed),
         "censored": bool(layout.limits),
         "weights": layout.weight_type is not None or needs.weights,
@@ -121,7 +125,7 @@ def _weights_and_units(
     if isinstance(unit, str) and not unit:
         raise SpecificationError("The fit had units, so pass each row's as unit=.")
     if layout.weight_type != "frequency":
-        return Options(unit=unit)
+        return Options(unit=unit, period=_period(layout, given, needs))
     name = layout.weights_name
     if "weights" not in given and (name is None or not has_columns(table, [name])):
         column = "" if name is None else f", or as the column {name!r}"
@@ -130,6 +134,15 @@ def _weights_and_units(
             f"rows occurs. Pass them as weights={column}."
         )
     return Options(unit=unit, weights=given.get("weights", name), weight_type="frequency")
+
+
+def _period(layout: Layout, given: Mapping[str, Any], needs: Needs) -> object:
+    """The option `period`, if the computation reads it and no absorbed column holds it."""
+    if not needs.periods or layout.period in layout.absorbed:
+        return None
+    if not layout.period and "period" not in given:
+        raise SpecificationError("The fit had periods, so pass each row's as period=.")
+    return given.get("period", layout.period)
 
 
 def _limits(layout: Layout, given: Mapping[str, Any], needs: Needs) -> Any:

@@ -10,9 +10,13 @@ from typing import Protocol
 import numpy as np
 
 from ccrm.data.censoring import ABOVE, BELOW, SEEN, require_ordered, sides_of
-from ccrm.data.sample import Rows, first_rows, trials_of
+from ccrm.data.periods import placed_in
+from ccrm.data.sample import Rows, trials_of
 from ccrm.errors import SpecificationError
+from ccrm.options import AR1, INDEPENDENT
 from ccrm.records import Mixture, Record
+from ccrm.sums.dependence import UnitCovariance, drawn_errors, weighted_products
+from ccrm.sums.histories import Histories, order_of
 from momentgen.runtime import MEAN, FamilyForm, evaluate, likelihood_module
 
 from .cells import TINY, cell_means, cell_scales, index_values
@@ -54,8 +58,8 @@ def law_of(record: Record, what: str, draw: Draw | None = None) -> Law:
     mixture = mixture_of(record, what)
     if record.layout.family is not None:
         return FamilyLaw(record, record.layout.family, draw)
-    if record.layout.within:
-        return WithinLaw(record, mixture)
+    if record.layout.by_unit:
+        return UnitLaw(record, mixture)
     return NormalsLaw(record, mixture)
 
 
@@ -138,12 +142,15 @@ class NormalsLaw:
         logs = log_density_of_normals(self.mixture, rows.columns[0], means, scales, rows.sides)
         return _by_draw(rows, logs, frequencies)
 
-    def _normals_drawn(self, rows: Rows, rng: np.random.Generator) -> np.ndarray:
-        return rng.choice(len(self.mixture.weights), len(rows), p=self.mixture.weights)
+    def _normals_drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.choice(len(self.mixture.weights), count, p=self.mixture.weights)
+
+    def _errors_drawn(self, rows: Rows, rng: np.random.Generator) -> np.ndarray:
+        normal = self._normals_drawn(len(rows), rng)
+        return rng.normal(self.mixture.means[normal], self.mixture.scales[normal])
 
     def drawn(self, rows: Rows, chosen: Chosen, rng: np.random.Generator) -> Rows:
-        normal = self._normals_drawn(rows, rng)
-        u = rng.normal(self.mixture.means[normal], self.mixture.scales[normal])
+        u = self._errors_drawn(rows, rng)
         means = cell_means(self.record, rows)
         scales = np.broadcast_to(cell_scales(self.record, rows), means.shape)
         y = np.nan_to_num(means[chosen] + scales[chosen] * u)  # a singleton has no effect
@@ -154,33 +161,86 @@ class NormalsLaw:
 
 
 @dataclass(frozen=True)
-class WithinLaw(NormalsLaw):
-    """A unit keeps one normal in all its rows, and its own effect is unknown."""
+class UnitLaw(NormalsLaw):
+    """A unit keeps one normal in all its rows, which may be dependent and may lose their mean."""
 
-    def _normals_drawn(self, rows: Rows, rng: np.random.Generator) -> np.ndarray:
-        return super()._normals_drawn(rows, rng)[first_rows(rows)][rows.units]
+    @property
+    def _cov(self) -> UnitCovariance:
+        return self.record.unit_covariance or UnitCovariance(absorbed=self.record.layout.within)
+
+    def _histories(
+        self, rows: Rows, first: np.ndarray
+    ) -> tuple[Histories, UnitCovariance, np.ndarray]:
+        """With the (k, rows) `first` columns, which start with the constant, and then those with
+        random effects; the covariance on them; and the rows' positions, in their new order.
+        """
+        assert rows.units is not None
+        cov, times, periods = self._cov, np.zeros(1), np.zeros(len(rows), int)
+        if cov.kind != INDEPENDENT:
+            times, periods = placed_in(self.record.calendar, rows, any_time=cov.kind == AR1)
+        if cov.root.size:
+            effects = cov.loadings.T @ [np.ones(len(rows)), *rows.columns] * first[0]
+            cov = cov._replace(loadings=np.eye(len(first) + len(effects))[:, len(first) :])
+            first = np.vstack([first, effects])
+        codes = np.unique(rows.units, return_inverse=True)[1]
+        order = np.arange(len(rows))[order_of(codes, periods)]
+        return Histories.of(first, codes, periods, times), cov, order
+
+    def _errors_drawn(self, rows: Rows, rng: np.random.Generator) -> np.ndarray:
+        histories, cov, order = self._histories(rows, np.ones((1, len(rows))))
+        scales = self.mixture.scales[self._normals_drawn(len(histories), rng)]
+        errors = np.empty(len(rows))
+        errors[order] = drawn_errors(histories, cov, rng) * scales[histories.units]
+        return errors
+
+    def _products(self, rows: Rows, frequencies: np.ndarray | None) -> tuple[np.ndarray, ...]:
+        """For the units in the order of their codes: r'Pr, (cells, units); the log determinants;
+        and the expected random effects, (effects, cells, units).
+        """
+        record, n_cells = self.record, self.record.distribution.grid.n_cells
+        others = effects_of(record, rows, first=int(record.layout.within))
+        residuals = rows.columns[0] - others - index_values(record, MEAN, rows)
+        columns = np.vstack([np.ones(len(rows)), np.nan_to_num(residuals)])
+        if frequencies is not None:
+            columns *= np.sqrt(frequencies)
+        histories, cov, order = self._histories(rows, columns)
+        of_cells = np.eye(histories.columns.shape[1])[:, 1 : 1 + n_cells]
+        with np.errstate(invalid="ignore", divide="ignore"):  # a unit may have no weight
+            products, log_dets = map(np.nan_to_num, weighted_products(histories, cov, of_cells))
+        unknown = histories.totals(0 * residuals[0, order])  # NaN for a level that the fit lacked
+        squares = np.einsum("cci->ci", products[1 : 1 + n_cells]) + unknown
+        return squares, log_dets, np.tensordot(cov.root @ cov.root.T, products[1 + n_cells :], 1)
+
+    def random_effects(self, rows: Rows, frequencies: np.ndarray | None) -> np.ndarray:
+        """(effects, cells, units): their means, given a unit's rows and its cell."""
+        return self._products(rows, frequencies)[2]
 
     def log_densities(self, rows: Rows, frequencies: np.ndarray | None) -> np.ndarray:
-        """That of a unit's demeaned rows, which have one degree of freedom fewer."""
+        """An absorbed unit's rows have one degree of freedom fewer."""
         assert rows.units is not None
-        record, codes, component = self.record, rows.units, likelihood_module().log_density
+        logs = np.zeros((self.record.distribution.grid.n_cells, len(rows.unit_labels)))
+        if not len(rows):
+            return logs
+        present, codes = np.unique(rows.units, return_inverse=True)
         counts = np.ones(len(rows)) if frequencies is None else frequencies
-        sizes = np.bincount(codes, counts)
-
-        def unit_means(values: np.ndarray) -> np.ndarray:
-            return np.array([np.bincount(codes, counts * own) for own in values]) / sizes.clip(1)
-
-        net = rows.columns[0] - effects_of(record, rows, first=1)
-        residuals = net - index_values(record, MEAN, rows)
-        residuals -= unit_means(residuals)[:, codes]
-        log_scales = unit_means(np.broadcast_to(np.log(cell_scales(record, rows)), residuals.shape))
-        by_class = []
-        for log_weight, _, log_scale in _normals(self.mixture):
-            of_rows = component(residuals, 0.0, 0.0, log_scales[:, codes], 0.0, 0.0, log_scale)
-            of_mean = component(0.0, 0.0, 0.0, log_scales, 0.0, 0.0, log_scale)
-            by_class.append(log_weight + sizes * unit_means(of_rows) - of_mean * sizes.clip(0, 1))
+        sizes, (squares, log_dets, _) = (
+            np.bincount(codes, counts),
+            self._products(rows, frequencies),
+        )
+        degrees = (sizes - self.record.layout.within).clip(0)
+        of_rows = np.log(cell_scales(self.record, rows)) * counts
+        log_scales = np.array([np.bincount(codes, own) for own in of_rows]) / sizes.clip(1)
+        typical, density = (
+            np.sqrt(squares.clip(0) / degrees.clip(1)),
+            likelihood_module().log_density,
+        )
+        by_class = [
+            log_weight + degrees * density(typical, 0.0, 0.0, log_scales, 0.0, 0.0, log_scale)
+            for log_weight, _, log_scale in _normals(self.mixture)
+        ]
         with np.errstate(invalid="ignore"):
-            return np.logaddexp.reduce(by_class)
+            logs[:, present] = np.logaddexp.reduce(by_class) - log_dets / 2
+        return logs
 
 
 def _normals(mixture: Mixture) -> Iterator[tuple[float, float, float]]:

@@ -63,11 +63,14 @@ def _from_version_2(saved: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_3(saved: dict[str, Any]) -> dict[str, Any]:
     """It dropped the singletons of units alone, and took all levels to be connected. It had no
-    families, and its estimates imply its indices.
+    families or periods, and its estimates imply its indices.
     """
     of_families = dict.fromkeys(["at_bounds", "marginal_effects"], np.zeros(0))
     return saved | {
-        **dict.fromkeys(["family", "offset", "trials", "indices"]),
+        **dict.fromkeys(["family", "offset", "trials", "indices", "period", "unit_covariance"]),
+        **dict.fromkeys(["whole_units", "by_pair", "in_indices", "product"], False),
+        "within_type": [],
+        "calendar": {"keys": [], "times": np.zeros(0), "step": 0.0},
         "fixed_trials": 1.0,
         "other_labels": [],
         "mixture": saved["mixture"] and saved["mixture"] | of_families,

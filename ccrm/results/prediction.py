@@ -1,20 +1,23 @@
 """Applying a fit to rows: predictions, posterior probabilities, simulated outcomes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ccrm.data.sample import Rows, require_constant_within_units
+from ccrm.data.sample import Rows, first_rows, require_constant_within_units
 from ccrm.errors import SpecificationError, choose
+from ccrm.grid import INTERCEPT
+from ccrm.options import INDEPENDENT
 from ccrm.records import Record
 from momentgen.runtime import MEAN, SCALE, WEIGHT
 
-from .applying import Needs, apply
+from .applying import Applied, Needs, apply
 from .cells import TINY, cell_means, cell_priors, common_part, indices_of
 from .effects import unit_centres
-from .laws import Draw, law_of, log_density_of_normals, normals_of
+from .laws import Draw, UnitLaw, law_of, log_density_of_normals, normals_of
 
 LATENT, OBSERVED, INDEX = "latent", "observed", "index"
 _UNMOVED = 1e-5  # by a direction that moves the rows it concerns by about one
@@ -101,14 +104,44 @@ def error_density(record: Record, u: ArrayLike) -> np.ndarray:
     return np.exp(log_density_of_normals(mixture, np.asarray(u, float), 0.0, 1.0))
 
 
+def _with_outcomes(record: Record, data: object, arrays: Mapping[str, object]) -> Applied:
+    """All the columns that a density reads."""
+    law_of(record, "posterior probabilities")
+    cov = record.unit_covariance
+    needs = Needs(outcome=True, shares=True, scale=True, units=True, limits=True, trials=True)
+    needs = replace(needs, periods=cov is not None and cov.kind != INDEPENDENT)
+    applied = apply(record.layout, data, arrays, needs)
+    if applied.rows.units is not None:
+        require_constant_within_units(applied.rows)
+    return applied
+
+
+def unit_coefficients(record: Record, data: object, arrays: Mapping[str, object]) -> pd.DataFrame:
+    """A row for each unit, with the posterior mean of each coefficient that varies."""
+    layout, fitted = record.layout, record.distribution
+    if layout.unit is None:
+        raise SpecificationError("The fit had no unit. Use posterior, or fit again with unit.")
+    rows = _with_outcomes(record, data, arrays).rows
+    names = [INTERCEPT] * fitted.grid.intercept + list(layout.random)
+    index = pd.Index(rows.unit_labels.tolist(), name=layout.unit or None)
+    if not len(rows):
+        return pd.DataFrame(index=index, columns=list(dict.fromkeys([*names, *layout.within_type])))
+    chances = cell_posteriors(record, rows, rows.weights)[:, first_rows(rows)]
+    table = pd.DataFrame(chances.T @ fitted.estimates.values[fitted.places.cells], index, names)
+    law = law_of(record, "a density")
+    if layout.within_type and isinstance(law, UnitLaw):
+        gamma = fitted.estimates.values[record.places.gamma]
+        common = dict(zip(record.gamma_labels, gamma, strict=True))
+        effects = (law.random_effects(rows, rows.weights) * chances).sum(axis=1)
+        for name, own in zip(layout.within_type, effects, strict=True):
+            table[name] = table.get(name, common.get(name, 0.0)) + own
+    return table.sort_index()
+
+
 def posterior(record: Record, data: object, arrays: Mapping[str, object]) -> pd.DataFrame:
     """Each row's probability of each cell by Bayes' rule, given its outcome or its unit's."""
-    law_of(record, "posterior probabilities")
-    needs = Needs(outcome=True, shares=True, scale=True, units=True, limits=True, trials=True)
-    applied = apply(record.layout, data, arrays, needs)
+    applied = _with_outcomes(record, data, arrays)
     rows = applied.rows
-    if rows.units is not None:
-        require_constant_within_units(rows)
     probabilities = cell_posteriors(record, rows, rows.weights)  # only frequencies are read
     return applied.table(probabilities, record.distribution.grid.cell_labels)
 

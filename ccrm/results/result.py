@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ccrm.options import INDEPENDENT
 from ccrm.records import Diagnostic, TestResult
 
 from .exported import Exported
@@ -55,6 +56,12 @@ class Result(Quantities, Exported):
         """The name of the outcome's family; None for an index plus an error u."""
         form = self._record.layout.family
         return None if form is None else form.name
+
+    @property
+    def dependence(self) -> str:
+        """How the likelihood took a unit's errors to go together: "none", "ar1" or "free"."""
+        cov = self._record.unit_covariance
+        return INDEPENDENT if cov is None else cov.kind
 
     @property
     def formula(self) -> str | None:
@@ -214,6 +221,14 @@ class Result(Quantities, Exported):
         table = self.posterior(data, **arrays)
         codes = np.where(table.isna().any(axis=1), -1, table.to_numpy().argmax(axis=1))
         return pd.Series(pd.Categorical.from_codes(codes, table.columns), table.index, name="type")
+
+    def unit_coefficients(self, data: Any = None, **arrays: Any) -> pd.DataFrame:
+        """Each unit's expected coefficients, given its rows: those of its likely types, plus any
+        random effects of `within_type`. Likelihood fits only.
+        """
+        from .prediction import unit_coefficients
+
+        return unit_coefficients(self._record, data, arrays)
 
     def error_density(self, u: Any) -> np.ndarray:
         """The estimated density of the error, which has mean zero. Likelihood fits only."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ccrm.data.periods import Calendar
 from ccrm.data.sample import Layout, Reading
 from ccrm.errors import CCRMError, DataError
 from ccrm.grid import Grid
@@ -28,12 +29,14 @@ from ccrm.records import (
     SystemRecord,
     TestResult,
 )
+from ccrm.sums.dependence import UnitCovariance
 from momentgen.runtime import (
     Content,
     FamilyForm,
     Specification,
     specify,
-    specify_types,
+    specify_cells,
+    specify_in_indices,
     write_atomically,
 )
 
@@ -107,6 +110,8 @@ def _document(record: Record) -> dict[str, Any]:
         "K": spec.K,
         "types": spec.types,
         "random_intercept": spec.intercept,
+        "in_indices": spec.in_indices,
+        "product": spec.independent,
         "S": spec.S,
         "order": spec.order,
         "formula": layout.formula,
@@ -126,6 +131,12 @@ def _document(record: Record) -> dict[str, Any]:
         "fixed_trials": layout.fixed_trials,
         "indices": None if record.indices is None else record.indices.entries,
         "other_labels": record.other_labels,
+        "period": layout.period,
+        "within_type": layout.within_type,
+        "whole_units": layout.whole_units,
+        "unit_covariance": record.unit_covariance and record.unit_covariance._asdict(),
+        "calendar": record.calendar._asdict(),
+        "by_pair": record.by_pair,
         "joint": distribution.grid.joint,
         "collapsed": distribution.collapsed,
         "distribution": distribution.estimates._asdict(),
@@ -164,12 +175,18 @@ def _estimates(node: dict, size: int) -> Estimates:
 
 def _specification(saved: dict[str, Any]) -> Specification:
     K, S, order, types, intercept = map(saved.get, ("K", "S", "order", "types", "random_intercept"))
-    if not types:
+    p, given_K = len(saved["K"]), 2 if types else saved["K"]
+    if saved["in_indices"]:
+        spec = specify_in_indices(
+            given_K, p, order, types or None, bool(intercept), saved["product"]
+        )
+    elif types or (saved["mixture"] and saved["gmm"] is None):
+        spec = replace(
+            specify_cells(given_K, p, types or None, bool(intercept)), S=S, order=saved["order"]
+        )
+    else:
         return replace(specify(saved["K"], None, S, order, None, bool(intercept)), S=S)
-    spec = replace(
-        specify_types(2, len(saved["K"]), types, bool(intercept)), S=S, order=saved["order"]
-    )
-    if list(spec.K) != K or not 0 < spec.order <= (11 if spec.p < 7 else 2):
+    if list(spec.K) != K or not 0 < spec.order <= (11 if spec.p < 7 or spec.in_indices else 2):
         raise ValueError("fit.K does not agree with the rest")
     return spec
 
@@ -200,11 +217,19 @@ def _layout(saved: dict[str, Any], p: int, trusted: bool) -> Layout:
         within=saved["within"],
         limits=tuple(saved["limits"]),
         family=saved["family"] and FamilyForm.from_saved(saved["family"]),
+        period=saved["period"],
+        within_type=tuple(saved["within_type"]),
+        whole_units=saved["whole_units"],
         fixed_trials=float(saved["fixed_trials"]),
     )
     for role in SAVED_ROLES:
         layout = layout.with_terms(role, _terms(saved[role], trusted))
     return layout
+
+
+def _unit_covariance(fields: dict[str, Any]) -> UnitCovariance:
+    """JSON has no empty matrix, so those take their defaults."""
+    return UnitCovariance(**{name: value for name, value in fields.items() if np.size(value)})
 
 
 def _imposed(fields: dict[str, Any]) -> Imposed:
@@ -217,7 +242,7 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
     spec, mixture = _specification(saved), saved["mixture"]
     layout, grid = (
         _layout(saved, spec.p, trusted),
-        Grid(spec.K, saved["joint"], spec.types, spec.intercept),
+        Grid(spec.K, saved["joint"], spec.types, spec.intercept, spec.independent),
     )
     if mixture:
         effects = _estimates(
@@ -261,6 +286,9 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
         undetermined=saved["undetermined"].reshape(-1, len(layout.names)),
         indices=None if saved["indices"] is None else Indices(saved["indices"].reshape(-1, 4)),
         other_labels=tuple(saved["other_labels"]),
+        unit_covariance=saved["unit_covariance"] and _unit_covariance(saved["unit_covariance"]),
+        calendar=Calendar(**saved["calendar"])._replace(keys=tuple(saved["calendar"]["keys"])),
+        by_pair=saved["by_pair"],
     )
     return require_agreement(record)
 

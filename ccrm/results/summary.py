@@ -8,7 +8,10 @@ import numpy as np
 
 from ccrm.data.censoring import ENDS
 from ccrm.data.sample import Layout
+from ccrm.estimators.hypotheses import is_by_placebo
 from ccrm.estimators.methods import METHODS
+from ccrm.grid import INTERCEPT
+from ccrm.options import AR1, INDEPENDENT
 from ccrm.profiles import SCALES, USUAL_ALPHA, Pieces, Profile
 from ccrm.records import Diagnostic, Record, record_of
 
@@ -20,6 +23,7 @@ from .parameters import quantities_of
 from .quantities import OVER_ALL, Quantities, slope_summaries
 from .vectors import has_own_moments
 
+MOST_SLOPES_IN_TURN = 6  # with more, types stand in columns, and the pairs of slopes are not shown
 _MOST_CONTROLS = 20
 _IMPOSED_WIDTH = WIDTH - len("Specification: ")
 _PROFILE_MARK = "p"  # not a star, which would read as significance
@@ -109,7 +113,7 @@ def _grid_blocks(fit: Quantities) -> _Groups:
             rows |= {f"probability {label}": known[label] for label in grid.table_labels((j,))}
             rows["mean"], rows["standard deviation"], ratio = slope_summaries(fit, j)
             rows[f"ratio {grid.ratio_label(j)}"] = ratio
-    if sum(K > 1 for K in grid.K) > 1:
+    if 1 < sum(K > 1 for K in grid.K) <= MOST_SLOPES_IN_TURN and not grid.product:
         tables = [axes for axes in grid.stored if len(axes) > 1]
         cells = {label: known[label] for axes in tables for label in grid.table_labels(axes)}
         blocks["Joint probabilities" if grid.joint else "Pairwise probabilities"] = cells
@@ -147,6 +151,31 @@ def _type_blocks(fit: Quantities) -> _Groups:
     return blocks
 
 
+def _has_many_slopes(record: Record) -> bool:
+    return record.spec.types > 1 and record.spec.p > MOST_SLOPES_IN_TURN
+
+
+def _types_in_columns(fit: Quantities) -> Blocks:
+    """Under each estimate stands its standard error; or a mark, if it has a profile."""
+    known, grid = quantities_of(fit), record_of(fit).distribution.grid
+    labels, names = list(known), [INTERCEPT] * grid.intercept + list(record_of(fit).layout.random)
+    by_row = {"share": grid.table_labels(())}
+    by_row |= {
+        f"{name} ": [labels[i] for i in own]
+        for name, own in zip(names, grid.places.cells.T, strict=True)
+    }
+    if record_of(fit).type_sd_labels:
+        by_row["s.d. of u"] = record_of(fit).type_sd_labels
+    rows: list[Row] = []
+    for name, own in by_row.items():
+        quantities = [known[label] for label in own]
+        beneath = [
+            _PROFILE_MARK if q.error_misleads else f"({number(q.error)})" for q in quantities
+        ]
+        rows += [(name.strip(), [number(q.estimate) for q in quantities]), ("", beneath)]
+    return Blocks([f"Type {k}" for k in grid.cell_labels], {"Estimates (standard errors)": rows})
+
+
 def _term_blocks(fit: Quantities) -> _Groups:
     known, record = quantities_of(fit), record_of(fit)
     blocks = {
@@ -178,6 +207,17 @@ def _family(layout: Layout) -> str:
     if layout.fixed_trials != 1:
         parts.append(f"{layout.fixed_trials:g} trials")
     return ", ".join(parts)
+
+
+def _dependence(record: Record) -> str:
+    cov = record.unit_covariance
+    if record.by_pair:
+        return "moments of u for each pair of periods"
+    if cov is None or cov.kind == INDEPENDENT:
+        return "none"
+    if cov.kind == AR1:
+        return f"AR(1) with rho = {cov.rho:.3f}, plus {cov.noise:.0%} noise"
+    return "a free covariance"
 
 
 def _sample(record: Record) -> Iterator[tuple[str, str]]:
@@ -217,9 +257,11 @@ def _facts(record: Record) -> Iterator[tuple[str, str]]:
     if layout.two_way:
         errors = f"clustered in two ways (the coarser has {clusters:,} clusters)"
     yield "Errors", f"{errors}, {layout.weight_type} weights" if layout.weight_type else errors
+    if layout.period is not None:
+        yield "Dependence", f"{_dependence(record)}, over {layout.period or 'the periods'}"
     if mixture := record.mixture:
         normals = len(mixture.weights)
-        kind = "variance class(es) of unit" if layout.within else "normal component(s)"
+        kind = "variance class(es) of unit" if layout.by_unit else "normal component(s)"
         if layout.family is None:
             yield "Density of u", f"{normals} {kind}"
         else:
@@ -232,7 +274,10 @@ def _facts(record: Record) -> Iterator[tuple[str, str]]:
 
 
 def _slopes(fit: Quantities) -> Iterator[tuple[str, list[Row]]]:
-    blocks = _type_blocks(fit) if record_of(fit).distribution.grid.types else _grid_blocks(fit)
+    if _has_many_slopes(record_of(fit)):
+        blocks = {}
+    else:
+        blocks = _type_blocks(fit) if record_of(fit).spec.types else _grid_blocks(fit)
     for title, rows in (blocks | _term_blocks(fit)).items():
         yield title, [(name, estimate_cells(quantity)) for name, quantity in rows.items()]
 
@@ -253,7 +298,7 @@ def _moments(fit: Quantities) -> Iterator[tuple[str, list[Row]]]:
     """The likelihood's moments of beta only repeat its categories."""
     record, rows = record_of(fit), []
     spec, names, powers = record.spec, record.layout.random, range(1, record.spec.order + 1)
-    if spec.order > 1 and not has_own_moments(record):
+    if spec.order > 1 and not has_own_moments(record) and spec.p <= MOST_SLOPES_IN_TURN:
         own, labels = (
             np.ravel(spec.own_moments),
             [f"E(beta^{r}), {x}" for x in names for r in powers],
@@ -269,20 +314,25 @@ def _moments(fit: Quantities) -> Iterator[tuple[str, list[Row]]]:
         if record.mixture and len(record.mixture.weights) == 1:
             values[1::2] = errors[1::2] = 0.0  # one normal is symmetric
         rows = rows_of([f"E(u^{r})" for r in powers[1:]], values, errors)
-        yield "Moments of u", rows[:1] if record.layout.within else rows
+        yield "Moments of u", rows[:1] if record.layout.by_unit else rows
 
 
 def _tests(fit: Quantities) -> Notes:
     record, own = record_of(fit), has_own_moments(record_of(fit))
-    source = (
-        " (by GMM)" if record.borrowed else " (by optimal GMM)" * (own and not record.j_test.reason)
-    )
+    layout = record.layout
+    source = " (by GMM)" if record.borrowed else ""
+    if own and record.mixture is not None and not record.j_test.reason:
+        source = " (by optimal GMM)"
     kind = source if record.borrowed else "" if own else " (one-sided)"
     tests = [("One type (likelihood ratio)", record.types_test)] if record.types_test else []
     for name, test, K in zip(
         record.layout.random, record.homogeneity_tests, record.spec.K, strict=True
     ):
-        tests += [(f"Constant slope on {name}{kind}", test)] * (K > 1 or not own)
+        which = " (against placebos)" if is_by_placebo(test) else kind
+        if own and layout.unit is not None and not (is_by_placebo(test) or test.reason):
+            which = " (within this model)"
+        if K > 1 or not own:
+            tests.append((f"Constant slope on {name}{which}", test))
     if record.spec.p > 1 and record.imposed is None:
         tests.append(("Independent slopes", fit.independence_test))
     title = "Tests"
@@ -302,6 +352,7 @@ def summary_of(record: Record) -> Summary:
         [
             Heading(f"Categorical random coefficients, by {METHODS[record.method].title}"),
             Facts(list(_facts(record))),
+            *([_types_in_columns(fit)] if _has_many_slopes(record) else []),
             Blocks(HEADINGS, dict(groups)),
             *kinds_of_interval(record.profiles),
             _tests(fit),

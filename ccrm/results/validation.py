@@ -6,6 +6,7 @@ import numpy as np
 
 from ccrm.data.sample import Reading
 from ccrm.estimators.methods import METHODS
+from ccrm.options import AR1, FREE, INDEPENDENT
 from ccrm.profiles import SCALES, Profile
 from ccrm.records import Record, SystemRecord
 from momentgen.runtime import NORMAL_INDICES
@@ -58,6 +59,12 @@ _FAMILY = {
     **dict.fromkeys(["lowest", "highest"], _NUMBER),
     **dict.fromkeys(["is_whole", "has_trials"], bool),
 }
+_UNIT_COVARIANCE = {
+    "kind": str,
+    "absorbed": bool,
+    **dict.fromkeys(["rho", "noise"], _NUMBER),
+    **dict.fromkeys(["matrix", "loadings", "root"], np.ndarray),
+}
 _SHARED = {
     **dict.fromkeys(["nobs", "dropped"], int),
     "clusters": (int, _NOTHING),
@@ -93,6 +100,11 @@ SCHEMA = {
     "fixed_trials": _NUMBER,
     "indices": (_NOTHING, np.ndarray),
     "other_labels": [str],
+    "within_type": [str],
+    "period": (str, _NOTHING),
+    **dict.fromkeys(["whole_units", "by_pair", "in_indices", "product"], bool),
+    "unit_covariance": (_NOTHING, _UNIT_COVARIANCE),
+    "calendar": {"keys": [str], "times": np.ndarray, "step": _NUMBER},
     "reading": {field: [str] for field in Reading._fields},
     "method": str,
     "K": [int],
@@ -160,6 +172,26 @@ def _family_agrees(record: Record) -> bool:
     )
 
 
+def _dependence_agrees(record: Record) -> bool:
+    cov, layout, periods = record.unit_covariance, record.layout, len(record.calendar.keys)
+    if record.calendar.times.shape != (periods,) or (layout.by_unit and layout.unit is None):
+        return False
+    if cov is None:
+        return not (layout.within_type or layout.whole_units)
+    q, free = len(layout.within_type), periods if cov.kind == FREE else 0
+    shapes = [(free, free), (1 + len(layout.names) if q else 0, q), (q, q)]
+    matrices = [cov.matrix, cov.loadings, cov.root]
+    return (
+        layout.by_unit
+        and (cov.kind == INDEPENDENT or (cov.kind in (AR1, FREE) and layout.period is not None))
+        and abs(cov.rho) < 1
+        and 0 <= cov.noise < 1
+        and [own.shape for own in matrices] == shapes
+        and all(np.isfinite(own).all() for own in matrices)
+        and bool((np.linalg.eigvalsh(cov.matrix) > 0).all())
+    )
+
+
 def require_agreement(record: Record) -> Record:
     spec, layout, mixture = record.spec, record.layout, record.mixture
     size = record.distribution.places.size
@@ -174,7 +206,7 @@ def require_agreement(record: Record) -> Record:
         "mixture.scale_centre": mixture is None
         or mixture.scale_centre.shape == (len(layout.scale_terms),),
         "homogeneity_tests": len(record.homogeneity_tests) == spec.p,
-        "order": spec.order >= 2 * spec.most - 1 or spec.types > 0,
+        "order": spec.order >= 2 * spec.most - 1 or spec.types > 0 or mixture is not None,
         "encoding": all(
             (layout.formula is None) == (own.encoding is None) == (own.formula is None)
             for own in (layout, *(getattr(layout, role) for role in SAVED_ROLES))
@@ -193,6 +225,7 @@ def require_agreement(record: Record) -> Record:
         or {part.shape for part in mixture[:3]}
         == {(0 if layout.family else mixture.weights.size or 1,)},
         "family": _family_agrees(record),
+        "unit_covariance": _dependence_agrees(record),
         "indices": record.indices is None
         or record.indices.fits(layout, NORMAL_INDICES, record.distribution.grid.n_cells),
         "gmm": record.gmm is None

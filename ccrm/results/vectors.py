@@ -14,6 +14,8 @@ from .parameters import Labelled
 
 def has_own_moments(record: Record) -> bool:
     """Whether the moments are those of the fitted distribution, not of a moment stage."""
+    if record.spec.in_indices:
+        return record.spec.identifies_joint
     return record.mixture is not None and not record.borrowed
 
 
@@ -39,7 +41,7 @@ def error_moments(record: Record) -> Labelled:
         return Labelled([], NO_ESTIMATES)
     sd, powers = record.residual_sd, np.arange(2, record.spec.order + 1)
     central = record.errors.delta(lambda m: shift_moments(m, -m[0])[1:] * sd**powers)
-    if record.layout.within:  # contrasts within units show only the variance of u
+    if record.layout.by_unit:  # a unit's rows are fitted for only the variance of u
         central.values[1:] = central.cov[1:] = central.cov[:, 1:] = np.nan
     return Labelled([label("sigma", r) for r in powers.tolist()], central)
 

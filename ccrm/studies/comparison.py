@@ -18,6 +18,7 @@ from ccrm.estimators.effects.units import Panel
 from ccrm.estimators.likelihood.model.frame import Frame, frame_of
 from ccrm.estimators.likelihood.posing import posed
 from ccrm.estimators.likelihood.search.subsamples import some_rows
+from ccrm.estimators.panels import one_slope_of
 from ccrm.grid import INTERCEPT
 from ccrm.progress import progress_bar
 from ccrm.records import record_of
@@ -104,6 +105,8 @@ def compare(
     *,
     K: int = 2,
     unit: Any = None,
+    period: Any = None,
+    dependence: str = "auto",
     intervals: str = "auto",
     weights: Any = None,
     weight_type: str = "survey",
@@ -140,11 +143,13 @@ def compare(
     frame = frame_of(net, base.options) if family is None else posed(net, base.options)[1]
     rows = some_rows(_with_own_regressors(net, frame) if isinstance(net, Panel) else net, frame)
     terms = terms_of(base, sample, rows, frame)
-    rivals = rivals_of(terms)
+    one_slope = one_slope_of(sample, replace(base.options, K=2, types=K))
+    terms.has_periods = one_slope is not None
+    rivals = rivals_of(terms, K)
     # Small fits gain more from running side by side than from threads of their own.
     side_by_side = isinstance(sample, Rows) and len(sample) < _MOST_SIDE_BY_SIDE
     with progress_bar(len(rivals), "rivals", progress) as bar:
-        contest = Contest(base, data, terms, K, side_by_side, bar)
+        contest = Contest(base, data, terms, K, side_by_side, bar, one_slope)
         contest.run([ONE_SLOPE])
         if ONE_SLOPE not in contest.results:
             raise DataError(contest.failures[ONE_SLOPE.name])

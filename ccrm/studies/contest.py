@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ccrm.data.partitions import sample_of
+from ccrm.data.periods import with_period
 from ccrm.data.request import Request
 from ccrm.data.sample import Sample
 from ccrm.errors import CCRMError
@@ -15,7 +16,7 @@ from ccrm.estimators.diagnostics import LEVEL
 from ccrm.estimators.hypotheses import chi_square, ratio_statistic
 from ccrm.estimators.methods import estimate
 from ccrm.options import FOR_RANKING, Options
-from ccrm.records import DEGENERATE, record_of
+from ccrm.records import DEGENERATE, OneSlope, Record, record_of
 from ccrm.results.laws import mixture_of
 from ccrm.results.result import Result
 from ccrm.sums.threads import in_parallel
@@ -35,7 +36,14 @@ class Contest:
     """The rivals that have been tried, and their fits. `base` is the request for one slope."""
 
     def __init__(
-        self, base: Request, data: Any, terms: RivalTerms, K: int, side_by_side: bool, bar: Any
+        self,
+        base: Request,
+        data: Any,
+        terms: RivalTerms,
+        K: int,
+        side_by_side: bool,
+        bar: Any,
+        one_slope: OneSlope | None,
     ) -> None:
         self.base = base
         self.data = data
@@ -43,6 +51,7 @@ class Contest:
         self.K = K
         self.most_at_once = base.options.n_threads if side_by_side else 1
         self.bar = bar
+        self.one_slope = one_slope  # of a panel: all rivals share its dependence and its placebos
         self.rivals: dict[str, Rival] = {}  # by name
         self.results: dict[Rival, Result] = {}
         self.failures: dict[str, str] = {}
@@ -56,11 +65,15 @@ class Contest:
             options = replace(options, start=start, starts=1 if rival.needs_a_search else 0)
         return sample_of(request, self.data), options
 
+    def _estimate(self, sample: Sample, options: Options) -> Record:
+        """Random effects take the place of some dependence, so they choose the rest anew."""
+        return estimate(sample, options, self.one_slope if options.within_type is None else None)
+
     def _fit(self, rival: Rival, threads: int) -> Result | str:
         """The rival's fit, or the reason why there is none."""
         try:
             sample, options = self._posed(rival, threads)
-            return Result(estimate(sample, replace(options.in_bulk(), effort=FOR_RANKING)))
+            return Result(self._estimate(sample, replace(options.in_bulk(), effort=FOR_RANKING)))
         except CCRMError as error:
             return str(error)
         finally:
@@ -85,7 +98,7 @@ class Contest:
     def refit(self, rival: Rival) -> Result:
         """As `fit` would, with its normals and intervals, but from the maximum that was found."""
         sample, options = self._posed(rival, self.base.options.n_threads)
-        return Result(estimate(sample, replace(options, start=self.results[rival], starts=0)))
+        return Result(self._estimate(sample, replace(options, start=self.results[rival], starts=0)))
 
     # Judging the fits.
 
@@ -110,7 +123,7 @@ class Contest:
 
     def separation(self, rival: Rival) -> Separation:
         if rival not in self._separations:
-            sample, _ = self._posed(rival, 1)
+            sample = with_period(*self._posed(rival, 1))
             self._separations[rival] = separation_of(record_of(self.results[rival]), sample)
         return self._separations[rival]
 

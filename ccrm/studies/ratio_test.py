@@ -1,13 +1,18 @@
 """The bootstrap likelihood-ratio test of one model against a larger one."""
 
+from dataclasses import replace
+
 import momentgen
+from ccrm.data.periods import with_period
 from ccrm.data.sample import Rows, Sample
 from ccrm.estimators.effects.absorbing import without_effects
 from ccrm.estimators.likelihood.estimate import find_maximum, model_for
 from ccrm.estimators.likelihood.posing import posed
 from ccrm.estimators.likelihood.reporting.record import Pilots
 from ccrm.estimators.likelihood.search.search import net_of_normals
-from ccrm.options import Options
+from ccrm.estimators.methods import for_columns
+from ccrm.estimators.panels import as_dependent
+from ccrm.options import INDEPENDENT, Options
 from ccrm.progress import progress_bar
 from ccrm.records import Record, TestResult
 from ccrm.results.laws import Draw
@@ -37,11 +42,18 @@ def _draw_of(options: Options) -> Draw | None:
     return None if options.family is None else options.family.draw
 
 
+def _with_dependence_of(fit: Record, options: Options, rows: Sample) -> Options:
+    kind = INDEPENDENT if fit.unit_covariance is None else fit.unit_covariance.kind
+    return replace(for_columns(options, rows), dependence=kind)
+
+
 def ratio_test(
     fit: Record, rows: Sample, null: Options, larger: Options, replications: int, seed: int,
     progress: bool | None,
 ) -> TestResult:  # fmt: skip
     """Outcomes are drawn from `fit`, the null's, for the regressors as they are."""
+    null, larger = (_with_dependence_of(fit, own, rows) for own in (null, larger))
+    rows = as_dependent(with_period(rows, null) if fit.layout.period is not None else rows, null)
     assert isinstance(rows, Rows)
     observed, above, K = _statistic(rows, null, larger), 0, null.spec.most
     name = f"K = {K}, against {K + 1}"

@@ -11,8 +11,9 @@ from ccrm.data.request import Request
 from ccrm.data.sample import Layout, Rows, Sample, first_rows
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.origin import standardised_scores
-from ccrm.estimators.likelihood.pieces import total
-from ccrm.options import wider_family
+from ccrm.grid import INTERCEPT
+from ccrm.options import MOST_WITHIN_TYPE, wider_family
+from ccrm.sums.pieces import total
 from momentgen.runtime import OUTCOME
 
 _KNOTS = np.array([0.25, 0.65, 0.93])  # quantiles; further out, a few rows would set the scale
@@ -21,6 +22,7 @@ _POSSIBLE_KNOTS = np.linspace(0.05, 0.95, 37)  # quantiles, for a kink in the me
 _LEAST_GAIN_OF_KINK = 6.0  # its squared t statistic, below which it cannot pay for itself
 _KNOT_DIGITS = 3  # after the first of the regressor's standard deviation
 _FAN = 3.0  # the variance of u over that of slope times x, at which the fan has its exact shape
+_FEW_SLOPES = 6
 _CURVE_POWERS = (2, 3)
 # Controls enter a spread or the shares up to these numbers of columns, for a term and in all.
 _WIDEST_TERM = 6
@@ -32,6 +34,10 @@ class RivalTerms:
     has_intercept: bool
     has_units: bool
     is_within: bool  # whether the units' effects take the place of any intercept
+    n_slopes: int = 1
+    has_periods: bool = False
+    # The columns of the mixed model's random effects; none if a quadrature must stand in for it.
+    mixed: list[str] = field(default_factory=list)
     has_family: bool = False
     wider_family: str | None = None  # that which adds extra spread to it
     random: list[Term] = field(default_factory=list)
@@ -56,6 +62,10 @@ def terms_of(request: Request, sample: Sample, rows: Rows, frame: Frame) -> Riva
     else:
         found.has_family, found.wider_family = True, wider_family(layout.family)
         residuals = standardised_scores(rows, frame)
+    mixed = [INTERCEPT] * has_intercept + list(layout.random)
+    is_plain = isinstance(sample, Rows) and not (layout.family or layout.limits)
+    if found.has_units and is_plain and len(mixed) <= MOST_WITHIN_TYPE:
+        found.mixed = mixed
     control_columns = 0
     for term in formula.terms:
         columns = _columns_of(term, layout)
@@ -74,6 +84,9 @@ def terms_of(request: Request, sample: Sample, rows: Rows, frame: Frame) -> Riva
             found.controls.append(term)
             if varying.isdisjoint(columns):
                 found.fixed_controls.append(term)
+    found.n_slopes = layout.p
+    if layout.p > _FEW_SLOPES:  # splines in them all would be past the limit of `scale`
+        found.kinks = []
     if _is_curved(formula, layout):
         found.curve = []
         found.best_kinks = []

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from ccrm.data.formula import ParsedFormula, Term
 from ccrm.data.request import Request, terms_alone
-from ccrm.options import Options, Quadrature
+from ccrm.options import AUTO, FREE, Options, Quadrature
+from momentgen.runtime import MAX_CELLS
 
 from . import continuous
 from .rival_terms import RivalTerms
@@ -182,6 +183,9 @@ class Rival:
         return {Mean.CURVED: terms.curve, Mean.KINKED: terms.best_kinks}.get(self.mean, [])
 
     def _options(self, options: Options, terms: RivalTerms, K: int) -> Options:
+        if self.kinds in (Kinds.MIXED_MODEL, Kinds.NORMAL_SLOPE) and terms.mixed:
+            serial = AUTO if options.dependence == FREE else options.dependence
+            return replace(options, within_type=terms.mixed, dependence=serial)
         if self.kinds is Kinds.CATEGORIES:
             options = replace(options, K=K)
         elif self.kinds is Kinds.TYPES or self.quadrature:
@@ -198,10 +202,11 @@ class Rival:
         if self.kinds in _SHAPES:
             levels, normals = _SHAPES[self.kinds]
             options = replace(options, types=levels, normals=normals, starts=_STARTS_OF_A_SHAPE)
-        if self.kinds in (Kinds.NONE, Kinds.TAIL) and not terms.is_within:
+        is_by_row = self.kinds is Kinds.TAIL or (self.kinds is Kinds.NONE and not terms.has_periods)
+        if is_by_row and not terms.is_within:
             # Here a unit's rows are merely dependent.
             cluster = options.unit if options.cluster is None else options.cluster
-            options = replace(options, unit=None, cluster=cluster)
+            options = replace(options, unit=None, period=None, dependence=AUTO, cluster=cluster)
         if self.spread is Spread.EXTRA:
             options = replace(options, family=terms.wider_family)
         return replace(
@@ -237,6 +242,8 @@ def _with_types(terms: RivalTerms) -> Iterator[Rival]:
     if terms.has_intercept:  # without one, these would have no twins
         yield TYPES
         yield Rival(Kinds.TYPES, Spread.BY_TYPE)
+    elif terms.n_slopes > 1:
+        yield TYPES
     if terms.is_within:  # its twin's variance classes do the work of these spreads
         yield Rival(Kinds.TYPES, Spread.BY_TYPE)
     if terms.has_intercept and terms.fixed_random:
@@ -254,7 +261,9 @@ def _without_types(terms: RivalTerms) -> Iterator[Rival]:
     if terms.controls:
         spreads += [Spread.BY_CONTROLS, Spread.BY_BOTH]
     yield from (Rival(spread=spread) for spread in spreads)
-    if terms.fans and terms.kinks:  # the spline has this shape too, but pays for four terms
+    if terms.fans and (
+        terms.kinks or terms.n_slopes > 1
+    ):  # the spline has this shape too, but pays for four terms
         yield Rival(spread=Spread.SMOOTH)
     if terms.has_intercept:
         yield Rival(Kinds.TAIL)
@@ -284,10 +293,12 @@ def _of_family(terms: RivalTerms) -> Iterator[Rival]:
         yield Rival(Kinds.TYPES, shares=Shares.BY_CONTROLS)
 
 
-def rivals_of(terms: RivalTerms) -> list[Rival]:
+def rivals_of(terms: RivalTerms, K: int = 2) -> list[Rival]:
     """Those with a straight mean that these terms allow. Each with types has its twin."""
     rivals = (
         [*_of_family(terms)] if terms.has_family else [*_without_types(terms), *_with_types(terms)]
     )
+    if K**terms.n_slopes > MAX_CELLS:
+        rivals.remove(Rival(Kinds.CATEGORIES))
     twins = [rival.twin(terms) for rival in rivals if rival.has_types]
     return list(dict.fromkeys([*rivals, *twins]))

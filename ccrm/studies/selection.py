@@ -12,21 +12,23 @@ from ccrm.api import job_for
 from ccrm.capabilities import RATIO_TEST, require_served
 from ccrm.data.request import from_table
 from ccrm.data.sample import Sample
-from ccrm.errors import CCRMWarning, IdentificationError
+from ccrm.errors import CCRMWarning, DataError, IdentificationError, SpecificationError
 from ccrm.estimators.hypotheses import ratio_statistic
 from ccrm.estimators.intervals.choice import without_tracing
-from ccrm.estimators.methods import estimate
+from ccrm.estimators.methods import estimate, for_columns
 from ccrm.options import DEFAULT_METHOD, WALD, Options
 from ccrm.records import DEGENERATE, TestResult, record_of
 from ccrm.results.display import Displayed, Figures, Summary, Text
 from ccrm.results.result import Result
 from momentgen.runtime import whole_number
 
+from .rank import rank_test_of
 from .ratio_test import ratio_test
 from .replications import MOST_REPLICATIONS
 
 Choice = int | tuple[int, ...]
 _DEFAULT_MOST = 3
+_RANK_LEVEL = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,6 +103,8 @@ def _sized(largest: Options, K: Choice) -> Options:
         if largest.method == "likelihood"
         else max(largest.spec.order, largest.spec.joint_order)
     )
+    if largest.spec.in_indices:
+        largest, order = replace(largest, in_indices=True), None
     if largest.types is None:
         return replace(largest, K=K, order=order)
     assert isinstance(K, int)
@@ -120,6 +124,27 @@ def _descend(judge: Callable[[Choice], float], K_max: int, slopes: int) -> Choic
     return best
 
 
+def _rank_tests(sample: Sample, largest: Options) -> dict[int, TestResult]:
+    """For each number of types; none unless the slopes are several and the moments hold."""
+    if not largest.types or largest.p < 2 or largest.beyond_moments or largest.unit is not None:
+        return {}
+    try:
+        return {K: rank_test_of(sample, largest, K) for K in range(1, largest.spec.types + 1)}
+    except DataError:  # the rows are too few for the regressors' products
+        if largest.spec.in_indices:
+            raise
+        return {}
+
+
+def _by_rank(ranks: dict[int, TestResult]) -> int:
+    """The fewest types that the rank test does not reject."""
+    if reason := ranks[1].reason:
+        raise IdentificationError(
+            f'The types cannot be counted: {reason}. Use method="likelihood".'
+        )
+    return next((K for K, test in ranks.items() if not test.pvalue < _RANK_LEVEL), max(ranks))
+
+
 def select_k(
     formula: str,
     data: Any,
@@ -133,6 +158,9 @@ def select_k(
     scale: Any = None,
     scale_by_type: bool = False,
     unit: Any = None,
+    period: Any = None,
+    dependence: str = "auto",
+    within_type: str | Sequence[str] | None = None,
     normals: int | None = None,
     starts: int | None = None,
     intervals: str = "auto",
@@ -155,6 +183,8 @@ def select_k(
     Likelihood fits are ranked by BIC, each at its best number of normals. With `replications`,
     such as 199, each K is also tested against K + 1 by a bootstrap of the likelihood ratio.
 
+    Types with several slopes also get `rank_test`. For optimal GMM in indices it makes the choice.
+
     Only the chosen fit gets the `intervals` of `fit`. The others have Wald intervals.
     """
     arguments = dict(locals())
@@ -175,6 +205,13 @@ def select_k(
         whole_number("replications", replications, 19, MOST_REPLICATIONS)
         require_served(largest, RATIO_TEST)
     sample = job.sample(data) if replications is None else from_table(job.request, data)
+    largest = for_columns(largest, sample)
+    ranks = _rank_tests(sample, largest)
+    if largest.spec.in_indices and not ranks:
+        raise SpecificationError(
+            "With so many slopes, optimal GMM chooses by the rank test, so among types of rows. "
+            'Give types and no unit, or use method="likelihood".'
+        )
     results: dict[Choice, Result] = {}
 
     def judge(K: Choice) -> float:
@@ -188,11 +225,17 @@ def select_k(
         return _row(results[K], results[1])["criterion"]
 
     best = _descend(judge, K_max, 0 if largest.types else largest.p)
+    if largest.spec.in_indices:
+        best = _by_rank(ranks)
     results[best] = _with_its_intervals(results[best], sample, _sized(largest, best))
     table = pd.DataFrame(
         [_row(fit, results[1]) for fit in results.values()],
         pd.Index(list(results), name="K", tupleize_cols=False),
     )
+    if ranks:
+        table["rank_pvalue"] = [ranks[K].pvalue for K in table.index]
+    if largest.spec.in_indices:  # each fit has its own weights, so their J cannot be ranked
+        del table["criterion"]
     tests = {
         K: ratio_test(
             record_of(results[K]),

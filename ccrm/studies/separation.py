@@ -9,11 +9,11 @@ from scipy.optimize import brentq
 from scipy.special import roots_hermitenorm
 
 from ccrm.data.sample import Rows, Sample
-from ccrm.estimators.likelihood.pieces import total
 from ccrm.records import Record
 from ccrm.results.cells import cells_of, common_part
 from ccrm.results.laws import mixture_of
 from ccrm.results.prediction import cell_posteriors
+from ccrm.sums.pieces import total
 
 # Types coexist in a row if two each have this probability, and lie this many s.d. of u apart.
 _BOTH_LIKELY = 0.05

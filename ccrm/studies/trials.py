@@ -69,6 +69,7 @@ class DesignTrial(NamedTuple):
         options = replace(
             options,
             unit=options.unit and draw.unit,
+            period=options.period and draw.period,
             cluster=[getattr(draw, name) for name in options.cluster_ways] or None,
             absorb=[getattr(draw, name) for name in options.absorbed] or None,
         )
@@ -153,12 +154,14 @@ class DesignTrial(NamedTuple):
 
 def _panel_options(design: Design, given: Mapping[str, Any]) -> dict[str, Any]:
     """`unit`, `cluster` and `absorb` as they are given, or else as suits the design."""
-    chosen = {name: several_columns(given[name]) for name in ("unit", "cluster", "absorb")}
+    chosen = {
+        name: several_columns(given[name]) for name in ("unit", "period", "cluster", "absorb")
+    }
     for name, columns in chosen.items():
         if columns and design.unit_size == 1:
             raise SpecificationError(f"{name} needs a design with units. Give it a unit_size.")
         for column in columns:
-            choose(name, column, ["unit"] if name == "unit" else ["unit", "period"])
+            choose(name, column, [name] if name in ("unit", "period") else ["unit", "period"])
     if design.unit_size == 1:
         return {}
     effects = {"unit": design.unit_effects, "period": design.period_effects}

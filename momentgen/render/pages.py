@@ -11,8 +11,10 @@ from momentgen.algebra.family import Family
 from momentgen.algebra.system import MomentSystem
 from momentgen.codegen import source
 from momentgen.runtime.errors import SpecificationError
+from momentgen.runtime.specification import Specification
 
 from . import families, notation, programs
+from .conditional import IN_INDICES
 from .formulas import Formula, Parts, Section
 from .notation import latex, text
 from .sections import DERIVATION
@@ -25,7 +27,7 @@ _MATRIX_ROWS = 16
 _WIDTH = 100
 
 
-Subject = Derivation | Family | MomentSystem
+Subject = Derivation | Family | MomentSystem | Specification  # the last is one in indices
 
 
 def render(subject: Subject, format: str, section: str | None = None) -> str:
@@ -49,6 +51,8 @@ def render(subject: Subject, format: str, section: str | None = None) -> str:
 def _title(subject: Subject) -> str:
     if isinstance(subject, Derivation):
         return f"Moment system for {subject._spec}"
+    if isinstance(subject, Specification):
+        return f"Moment system for {subject}"
     if isinstance(subject, Family):
         return f"The {re.sub('[^A-Za-z0-9]+', ' ', subject.name).strip()} family"
     return "A custom moment system"
@@ -57,12 +61,18 @@ def _title(subject: Subject) -> str:
 def _as_system(subject: Subject) -> MomentSystem:
     if isinstance(subject, Derivation):
         return subject.system()
+    if isinstance(subject, Specification):
+        raise SpecificationError(
+            "A model in indices has no list of conditions. Choose another format."
+        )
     return families.as_system(subject) if isinstance(subject, Family) else subject
 
 
 def _chosen(subject: Subject, format: str, section: str | None) -> Parts:
     if isinstance(subject, Derivation):
-        usual = offered = DERIVATION
+        usual, offered = DERIVATION, DERIVATION | IN_INDICES
+    elif isinstance(subject, Specification):
+        usual = offered = IN_INDICES
     elif isinstance(subject, Family):
         usual = offered = families.FAMILY
     else:

@@ -27,7 +27,16 @@ from .mixture_layout import (
     WEIGHT,
 )
 from .monomials import divisors, monomial_text, multinomial, of_degree, up_to_degree
-from .specification import Specification, specify, specify_types, whole_number
+from .specification import (
+    MAX_CELLS,
+    MAX_INDEX_CELLS,
+    MAX_INDEX_ORDER,
+    Specification,
+    specify,
+    specify_cells,
+    specify_in_indices,
+    whole_number,
+)
 
 if TYPE_CHECKING:
     from .family import BUILT_IN, VALUE, FamilyForm
@@ -48,6 +57,7 @@ if TYPE_CHECKING:
         Kernel,
         RowKernel,
         built_in_form,
+        conditional_module,
         instrument_kernel,
         likelihood_addresses,
         likelihood_module,
@@ -63,7 +73,7 @@ _HOMES = {
     ".trees": "evaluate",
     ".jit": "BLOCK call compiled entry_point fetch_add inner integers pointer prefetch "
     "task_for zeros",
-    ".kernel": "Kernel RowKernel built_in_form instrument_kernel likelihood_addresses "
-    "likelihood_module likelihood_task locate model_kernel system_kernel",
+    ".kernel": "Kernel RowKernel built_in_form conditional_module instrument_kernel "
+    "likelihood_addresses likelihood_module likelihood_task locate model_kernel system_kernel",
 }
 __getattr__ = lazy(__name__, _HOMES)

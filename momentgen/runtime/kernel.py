@@ -185,30 +185,31 @@ def instrument_kernel(p: int, order: int) -> Kernel:
 
 
 @cache
+def _always_committed(name: str) -> ModuleType:
+    module = _committed(name)
+    if module is None:
+        raise FileNotFoundError(f"generated/{name}.py is missing. Run `momentgen build`.")
+    return module
+
+
 def likelihood_module() -> ModuleType:
     """generated/likelihood.py, whose formulas serve numpy and compiled code alike."""
-    module = _committed("likelihood")
-    if module is None:
-        raise FileNotFoundError("generated/likelihood.py is missing. Run `momentgen build`.")
-    return module
+    return _always_committed("likelihood")
+
+
+def conditional_module() -> ModuleType:
+    """generated/conditional.py, which has the moments of e given x for any number of slopes."""
+    return _always_committed("conditional")
 
 
 def built_in_form(name: str) -> FamilyForm:
     """That of a family in `BUILT_IN`."""
-    return _built_in_module(name).FORM
-
-
-@cache
-def _built_in_module(name: str) -> ModuleType:
-    module = _committed(f"family_{name}")
-    if module is None:
-        raise FileNotFoundError(f"generated/family_{name}.py is missing. Run `momentgen build`.")
-    return module
+    return _always_committed(f"family_{name}").FORM
 
 
 def _family_module(form: FamilyForm) -> ModuleType:
     if form.name in BUILT_IN and form == built_in_form(form.name):
-        return _built_in_module(form.name)
+        return _always_committed(f"family_{form.name}")
     numbered = (replace(own, name=own_variable(j)) for j, own in enumerate(form.parameters))
     nameless = replace(form, name="custom", parameters=tuple(numbered))
     tag = digest(repr(nameless))[:24]

@@ -17,7 +17,12 @@ MAX_CONDITIONS = 200
 MAX_FEATURES = 1100
 MAX_CELLS = 32
 MAX_TYPES = 8
-MAX_RANDOM_TERMS = 20
+MAX_RANDOM_TERMS = 60
+MAX_INDEX_ORDER = 7
+MAX_INDEX_CELLS = 64  # of a grid whose cells are listed, with no list of conditions
+MAX_FREE_MOMENTS = 1000  # of one whose cells are not
+_MOST_REPORTED = 500  # moments; beyond this only each slope's own are
+_FEW_SLOPES = 4  # up to which a fifth power pays
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,8 @@ class Specification:
     order: int
     types: int = 0
     intercept: bool = False
+    in_indices: bool = False  # whether it is fitted by conditional moments, with no list of them
+    independent: bool = False  # and if so, whether only the marginals of independent slopes are
 
     @property
     def most(self) -> int:
@@ -58,6 +65,8 @@ class Specification:
 
     def __str__(self) -> str:
         instruments = "s = 0..r" if self.S is None else f"S = {self.S}"
+        if self.in_indices:
+            instruments = "in indices"
         return f"{self.model}, {instruments}, order = {self.order}"
 
     def instrument_degree(self, r: int) -> int:
@@ -65,7 +74,13 @@ class Specification:
 
     @cached_property
     def moment_exponents(self) -> tuple[Exponents, ...]:
-        """The q of every E(prod beta_j^q_j) in the moment stage, by degree."""
+        """The q of every E(prod beta_j^q_j) in the moment stage, by degree.
+
+        Where they would be very many, those of each slope alone.
+        """
+        if comb(self.order + self.p, self.p) > _MOST_REPORTED and (self.in_indices or self.types):
+            orders = range(1, self.order + 1)
+            return tuple(monomials.unit(j, self.p, r) for r in orders for j in range(self.p))
         return tuple(monomials.up_to_degree(self.order, self.p)[1:])
 
     @cached_property
@@ -103,7 +118,12 @@ class Specification:
 
     @cached_property
     def identifies_joint(self) -> bool:
-        return self.order >= self.joint_order
+        if self.in_indices and self.types:
+            return True
+        is_listed = not self.in_indices or (
+            self.n_cells <= MAX_INDEX_CELLS and not self.independent
+        )
+        return is_listed and self.order >= self.joint_order
 
     @cached_property
     def smallest_S(self) -> int:
@@ -149,11 +169,56 @@ def _checked_types(K: object, types: object, intercept: object) -> int:
     return 0 if types is None else whole_number("types", types, most=MAX_TYPES)
 
 
-def specify_types(K: object, p: int, types: int, intercept: bool) -> Specification:
-    """A model of types with no moment system behind it. Its order is that of what is reported."""
+def _categories(K: object, p: int | None) -> tuple[int, ...]:
+    if isinstance(K, Iterable) and not isinstance(K, str):
+        categories = tuple(whole_number("K", k) for k in K)
+    else:
+        categories = (whole_number("K", K),) * (p or 1)
+    if not categories or (p is not None and len(categories) != p):
+        raise SpecificationError(
+            f"K has {len(categories)} entries for {p or 1} random slope(s). "
+            "Give one number, or one for each slope."
+        )
+    return categories
+
+
+def specify_cells(K: object, p: int, types: int | None, intercept: bool) -> Specification:
+    """A model with no moment system behind it. Its order is that of what is reported."""
     types = _checked_types(K, types, intercept)
     whole_number("The number of random terms", p + intercept, most=MAX_RANDOM_TERMS)
-    return Specification((types,) * p, None, 3 if p < 5 else 2, types, intercept)
+    categories = (types,) * p if types else _categories(K, p)
+    spec = Specification(categories, None, 3 if p < 5 else 2, types, intercept)
+    if spec.n_cells > MAX_INDEX_CELLS or spec.most > MAX_TYPES:
+        raise SpecificationError(
+            f"The model is too large: the likelihood's limit is {MAX_INDEX_CELLS} cells, and "
+            f'{MAX_TYPES} values of a slope. Fit types, or use method="optimal" for the marginals.'
+        )
+    return spec
+
+
+def specify_in_indices(
+    K: object, p: int, order: int | None, types: int | None, intercept: bool, independent: bool
+) -> Specification:
+    """Three moments identify types that are affinely independent. Others need 2K - 1."""
+    types = _checked_types(K, types, intercept)
+    whole_number(
+        "The number of random terms", whole_number("p", p) + intercept, most=MAX_RANDOM_TERMS
+    )
+    categories = (types,) * p if types else _categories(K, p)
+    least = usual = max(3, 2 * max(categories) - 1)
+    if 0 < types <= p + 1:
+        least, usual = 3, min(usual, 5) if p <= _FEW_SLOPES else 3
+    order = usual if order is None else whole_number("order", order)
+    limit("as its order", order, MAX_INDEX_ORDER)
+    if order < least:
+        raise SpecificationError(
+            f"order = {order} is too small: this model needs the moments up to order {least}. "
+            "Raise order, or leave it out."
+        )
+    spec = Specification(categories, None, order, types, intercept, True, independent and not types)
+    if not (spec.identifies_joint or spec.independent):
+        limit("moments of its slopes", comb(order + p, p) - 1, MAX_FREE_MOMENTS)
+    return spec
 
 
 def specify(
@@ -169,15 +234,7 @@ def specify(
     K = types or K
     if p is not None:
         limit("random slopes", p := whole_number("p", p), MAX_SLOPES)
-    if isinstance(K, Iterable) and not isinstance(K, str):
-        categories = tuple(whole_number("K", k) for k in K)
-    else:
-        categories = (whole_number("K", K),) * (p or 1)
-    if not categories or (p is not None and len(categories) != p):
-        raise SpecificationError(
-            f"K has {len(categories)} entries for {p or 1} random slope(s). "
-            "Give one number, or one for each slope."
-        )
+    categories = _categories(K, p)
     p = len(categories)
     limit("random slopes", p, MAX_SLOPES)
     order = 2 * max(categories) - 1 if order is None else whole_number("order", order)

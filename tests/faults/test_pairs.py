@@ -34,6 +34,10 @@ CHOICES = {
     "scale": {"scale": "w"},
     "scale_by_type": {"types": 2, "scale_by_type": True},
     "unit": {"unit": "id"},
+    "period": {"unit": "id", "period": "time"},
+    "ar1": {"unit": "id", "period": "time", "dependence": "ar1"},
+    "free": {"unit": "id", "period": "time", "dependence": "free"},
+    "within_type": {"unit": "id", "within_type": "z"},
     "normals": {"normals": 2},
     "start": {"start": {"b_1": 0.5, "b_2": 2.0}},
     "starts": {"starts": 2},
@@ -52,7 +56,7 @@ CHOICES = {
     "threads": {"threads": 1},
     "streamed": {"streamed": True},
 }
-RIVALS = [{"survey weights", "frequency weights"}, {"cluster", "two-way cluster"}]
+RIVALS = [{"survey weights", "frequency weights"}, {"cluster", "two-way cluster"}, {"ar1", "free"}]
 
 
 def sample_for(options):
@@ -61,6 +65,7 @@ def sample_for(options):
     n, unit = UNITS * PERIODS, np.arange(UNITS).repeat(PERIODS)
     x, v, z = rng.uniform(-2, 2, (3, n))
     data = pd.DataFrame({"x": x, "v": v, "z": z, "id": unit, "town": unit // 2})
+    data["time"] = np.arange(n) % PERIODS
     of_units = {
         "w": rng.normal(size=UNITS),
         "survey": rng.uniform(0.5, 2, UNITS),
@@ -71,6 +76,7 @@ def sample_for(options):
     data["exposure"], data["tries"] = rng.normal(0, 0.3, n), rng.integers(8, 16, n)
     index = np.where(rng.random(UNITS) < 0.4, 0.3, 2.3)[unit] * x + 0.5 * z
     index += np.where(rng.random(UNITS) < 0.5, -1, 1)[unit] * v * ("v" in options["random"])
+    index += rng.normal(0, 0.3, UNITS)[unit] * z * ("within_type" in options)
     index += data.exposure * ("offset" in options)
     if "family" in options:
         tries = data.tries if options["trials"] == "tries" else options["trials"]
@@ -145,6 +151,7 @@ def check_pair(estimator, names, folder):
     if result.method == "likelihood":
         posterior = plain.posterior(plain_rows).groupby(level=0).first()
         assert_allclose(loaded.posterior(data), posterior, atol=0.01)
+    if result.method == "likelihood" and result.dependence == "none":
         assert_indices_are_those_of_the_estimates(record_of(result), data)
 
 

@@ -30,7 +30,7 @@ def absorb(sample: Sample, options: Options) -> Absorbed:
     """The sample with its fixed effects taken out. Groups too small for the model are refused."""
     assert isinstance(sample, Rows)
     rows, left_out = informative(sample)
-    if options.is_within:
+    if rows.layout.by_unit:
         return Absorbed(rows, panel_of(rows, options.n_threads), left_out)
     nobs = len(rows) if rows.frequencies is None else rows.frequencies.sum()
     size = nobs / sum(len(labels) for _, labels in rows.absorbed)
@@ -50,7 +50,8 @@ def absorb(sample: Sample, options: Options) -> Absorbed:
 
 def without_effects(sample: Sample, options: Options) -> Sample:
     """The sample as the methods take it: a `Panel`, `NetRows`, or with no effects as it is."""
-    return sample if options.absorb is None else absorb(sample, options).net
+    has_effects = sample.layout.absorbed or sample.layout.by_unit
+    return absorb(sample, options).net if has_effects else sample
 
 
 def _with_small_groups_as_clusters(rows: Rows) -> Rows:

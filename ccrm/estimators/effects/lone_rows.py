@@ -57,7 +57,7 @@ def informative(rows: Rows) -> tuple[Rows, LeftOut]:
         if is_by_unit and not rows.layout.two_way:
             rows = replace(rows, clusters=units.codes, cluster_labels=units.labels)
         rows = replace(rows, units=units.codes, unit_labels=units.labels)
-    layout = rows.layout._replace(intercept=True)
+    layout = rows.layout._replace(intercept=rows.layout.intercept or bool(rows.absorbed))
     rows = replace(rows, layout=layout, absorbed=list(map(in_use, rows.absorbed)))
     return rows, LeftOut(n_given - len(rows) - n_separated, n_separated)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ccrm.data.periods import MOST_OTHER_LEVELS
 from ccrm.data.sample import Rows, require_constant_within_units
 from ccrm.errors import DataError, quoted
 from ccrm.gmm.weighting import whiten
@@ -17,16 +18,15 @@ from ccrm.sums.first_step import Spread, least_squares, measure, require_precisi
 
 from .groups import require_variation, with_sets
 
-_MOST_OTHER_LEVELS = 100
 _FEWEST_UNITS = 10
 
 
 @dataclass(frozen=True)
 class Panel(Rows):
-    """The rows of units that have several, each less its unit's mean."""
+    """Rows that are taken unit by unit. If units are absorbed, each has lost its unit's mean."""
 
     regressors: Sequence[np.ndarray] = field(kw_only=True)  # the random ones, with their means
-    means: np.ndarray = field(kw_only=True)  # (columns, units)
+    means: np.ndarray = field(kw_only=True)  # (columns, units): what was taken out
     sizes: np.ndarray = field(kw_only=True)  # (units,): their observations
     spread: Spread = field(kw_only=True)  # of the demeaned columns
     dummy_levels: np.ndarray = field(kw_only=True)  # whether each other level has a dummy
@@ -40,27 +40,35 @@ def panel_of(rows: Rows, threads: int) -> Panel:
             "the right column, or absorb large groups without naming them as the unit."
         )
     require_constant_within_units(rows)
-    codes, labels = rows.absorbed[0]
+    assert rows.units is not None and rows.dummies is None
+    codes, labels, within = rows.units, rows.unit_labels, rows.layout.within
     raw = measure(rows, threads)
     names, dummies = _other_dummies(rows)
     sizes = np.bincount(codes, rows.frequencies).astype(float)
     means, demeaned = [], []
-    for column in [*rows.columns, *dummies]:
+    for j, column in enumerate([*rows.columns, *dummies]):
         weighted = column if rows.frequencies is None else column * rows.frequencies
-        means.append(np.bincount(codes, weighted, len(labels)) / sizes)
+        if within:
+            means.append(np.bincount(codes, weighted, len(labels)) / sizes)
+        else:  # the dummies are centred, so that the intercept is at their effects' mean
+            centre = 0.0 if j < len(rows.columns) else np.average(column, weights=rows.weights)
+            means.append(np.full(len(labels), centre))
         demeaned.append(column - means[-1][codes])
-    layout = rows.layout._replace(names=(*rows.layout.names, *names), intercept=False)
+    intercept = rows.layout.intercept and not within
+    layout = rows.layout._replace(names=(*rows.layout.names, *names), intercept=intercept)
     spread = measure(replace(rows, layout=layout, columns=demeaned), threads)
 
     own, others = slice(len(rows.columns)), slice(len(rows.columns), None)
     whitener, distinct = whiten(spread.products[others, others])
     explained = ((whitener @ spread.products[others, own]) ** 2).sum(axis=0)
-    require_variation(rows.layout, raw, spread.products.diagonal()[own] - explained)
+    if rows.absorbed:
+        require_variation(rows.layout, raw, spread.products.diagonal()[own] - explained)
     kept = np.r_[own, own.stop + distinct]
     layout = layout._replace(
         names=tuple(layout.names[j] for j in kept), effect_dummies=len(distinct)
     )
-    spread = replace(spread, mean=np.zeros(len(kept)), products=spread.products[kept][:, kept])
+    mean = np.zeros(len(kept)) if within else spread.mean[kept]
+    spread = replace(spread, mean=mean, products=spread.products[kept][:, kept])
     require_precision(rows, raw, least_squares(spread, layout))
     return Panel(
         **vars(replace(rows, layout=layout, columns=[demeaned[j] for j in kept])),
@@ -74,11 +82,11 @@ def panel_of(rows: Rows, threads: int) -> Panel:
 
 def _other_dummies(rows: Rows) -> tuple[list[str], list[np.ndarray]]:
     """The names and columns of one for each level of the absorbed columns after the unit."""
-    others = dict(zip(rows.layout.absorbed[1:], rows.absorbed[1:], strict=True))
-    if (levels := sum(len(labels) for _, labels in others.values())) > _MOST_OTHER_LEVELS:
+    others = dict(list(zip(rows.layout.absorbed, rows.absorbed, strict=True))[rows.layout.within :])
+    if (levels := sum(len(labels) for _, labels in others.values())) > MOST_OTHER_LEVELS:
         raise DataError(
             f"Beside the unit, {quoted(others)} has {levels:,} levels, and the limit is "
-            f"{_MOST_OTHER_LEVELS}. Absorb coarser groups."
+            f"{MOST_OTHER_LEVELS}. Absorb coarser groups."
         )
     names, columns = [], []
     for name, (codes, labels) in others.items():
@@ -92,7 +100,7 @@ def as_fit_of_panel(record: Record, panel: Panel) -> Record:
     gamma, hidden = record.places.gamma, panel.layout.effect_dummies
     fitted, n_names = record.distribution, len(panel.layout.names) - hidden
     shown = np.delete(
-        np.arange(len(fitted.estimates.values)), np.r_[gamma][n_names - 1 - record.spec.p :]
+        np.arange(len(fitted.estimates.values)), np.arange(gamma.stop - hidden, gamma.stop)
     )
     values, cov = fitted.estimates
     imposed = record.imposed and record.imposed._replace(
@@ -115,11 +123,15 @@ def _effects(record: Record, panel: Panel) -> tuple[FixedEffects, ...]:
     of_others = np.zeros(len(panel.dummy_levels))
     of_others[panel.dummy_levels] = coefficients[len(coefficients) - panel.layout.effect_dummies :]
     others = []
-    for codes, labels in panel.absorbed[1:]:
+    for codes, labels in panel.absorbed[panel.layout.within :]:
         own, of_others = np.split(of_others, [len(labels)])
         mean = np.average(own[codes], weights=panel.weights)
         others.append(FixedEffects(labels, own - mean))
         of_units += mean
-    centres = panel.means[1 : 1 + record.spec.p].T
-    effects = [FixedEffects(panel.unit_labels, of_units, centres), *others]
-    return with_sets(effects, Projection(panel.absorbed, None)) if others else tuple(effects)
+    effects = others
+    if panel.layout.within:
+        centres = panel.means[1 : 1 + record.spec.p].T
+        effects = [FixedEffects(panel.unit_labels, of_units, centres), *others]
+    if len(effects) < 2:
+        return tuple(effects)
+    return with_sets(effects, Projection(panel.absorbed, None))

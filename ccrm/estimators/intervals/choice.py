@@ -6,10 +6,12 @@ from itertools import combinations
 
 import numpy as np
 
+from ccrm.estimators import diagnostics
 from ccrm.estimators.constraints import Equations
+from ccrm.estimators.hypotheses import as_ratio, wald
 from ccrm.options import PROFILE, WALD
 from ccrm.profiles import LOGIT, Profile
-from ccrm.records import DEGENERATE, Record
+from ccrm.records import DEGENERATE, Estimates, Record
 
 from .derived import homogeneity_statistic, ratios_by_fieller, sd_profile, with_a_spare_category
 from .targets import Target, targets_of
@@ -23,6 +25,8 @@ _DOUBTFUL = DEGENERATE | {
 _CLEAR_SHARE = 6.0  # standard errors between a probability and zero
 _CLEAR_GAP = 8.0  # standard errors between two categories
 _CLEAR_RATIO = 100.0  # the likelihood-ratio statistic against a constant slope, or one type
+# With more slopes, and more rows times squared parameters, profiles would take minutes.
+_FEW_SLOPES, _MOST_WORK = 6, 2e7
 
 
 def with_intervals(
@@ -54,8 +58,13 @@ def without_tracing(
         return record
     if grid.n_cells == 1 or not grid.joint:
         return record._replace(clips_probabilities=True)
-    if intervals == PROFILE or not is_well_separated(record):
+    if intervals == PROFILE:
         return None
+    if not is_well_separated(record):
+        if len(grid.K) <= _FEW_SLOPES or record.nobs * grid.places.size**2 < _MOST_WORK:
+            return None
+        findings = tuple(dict.fromkeys([*record.diagnostics, diagnostics.UNTRACED]))
+        return record._replace(diagnostics=findings, clips_probabilities=True)
     profiles = dict(ratios_by_fieller(record, equations or Equations.none(record)))
     return record._replace(profiles=profiles, clips_probabilities=True)
 
@@ -68,7 +77,7 @@ def is_well_separated(record: Record) -> bool:
     if mixture is not None:
         # The standard errors of a type that stands in for a normal are small all the same.
         tests = [record.types_test] if record.types_test else record.homogeneity_tests
-        if any(test.stat < _CLEAR_RATIO for test in tests):
+        if any(as_ratio(test) < _CLEAR_RATIO for test in tests):
             return False
         if mixture.has_type_scales and fitted.grid.intercept and len(mixture.weights) > 1:
             return False  # an intercept, a scale and the skew of u can stand in for one another
@@ -78,12 +87,24 @@ def is_well_separated(record: Record) -> bool:
         for cell in range(fitted.grid.n_cells)
     ):
         return False
+    if fitted.grid.types and len(fitted.grid.K) > _FEW_SLOPES:  # all its slopes say which a type is
+        return all(
+            _distance(fitted.estimates, *pair) > _CLEAR_GAP**2
+            for pair in combinations(fitted.places.cells, 2)
+        )
     for run in fitted.grid.sorted_by:  # they decide which category has which number
         for a, b in combinations(range(run.start, run.stop), 2):
             variance = cov.item(a, a) + cov.item(b, b) - 2 * cov.item(a, b)
             if (values.item(a) - values.item(b)) ** 2 < _CLEAR_GAP**2 * variance:
                 return False
     return True
+
+
+def _distance(estimates: Estimates, first: np.ndarray, second: np.ndarray) -> float:
+    """The Wald statistic of two types being the same, less what chance would give."""
+    moved = estimates.cov[first] - estimates.cov[second]
+    gaps = estimates.values[first] - estimates.values[second]
+    return wald("", gaps, moved[:, first] - moved[:, second]).stat - len(gaps)
 
 
 def _traced(

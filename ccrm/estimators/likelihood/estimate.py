@@ -16,7 +16,7 @@ from ccrm.estimators.intervals.choice import is_well_separated, with_intervals
 from ccrm.estimators.moments.optimal import fit_optimal
 from ccrm.estimators.moments.paper import fit_gmm
 from ccrm.options import Options, Quadrature
-from ccrm.records import Imposed, Record
+from ccrm.records import Imposed, OneSlope, Record
 from ccrm.sums.first_step import require_rows
 
 from .evaluation.objective import Likelihood
@@ -32,17 +32,22 @@ from .reporting.record import Pilots, report
 from .search.constrained import constrained_ascent
 from .search.outliers import has_wild_rows, tamed, with_wild_rows
 from .search.stages import Ascent, ascend
-from .search.starts import quadrature_starts, starts_for
+from .search.starts import quadrature_starts, starts_for, with_spectral_start
 from .search.subsamples import some_rows
 
 _MOST_TAMINGS = 4  # rounds of setting wild rows aside, since the wildest hide the others
 
 
 def fit_likelihood(
-    given: Sample, options: Options, more_blocks: Callable[[Frame], list[Block]] | None = None
+    given: Sample,
+    options: Options,
+    more_blocks: Callable[[Frame], list[Block]] | None = None,
+    one_slope: OneSlope | None = None,
 ) -> Record:
     """The record of the fit. `more_blocks` gives any of a researcher's own, from the frame."""
     sample, frame = posed(given, options)
+    if one_slope is not None:
+        frame = replace(frame, own_origin=one_slope.serial)
     model = model_for(frame, options, [] if more_blocks is None else more_blocks(frame))
     if options.quadrature is not None:
         return _on_quadrature(sample, frame, model, options, options.quadrature)
@@ -52,7 +57,7 @@ def fit_likelihood(
     else:
         pilots = fit_pilots(given, frame, options)
         ascent = find_maximum(sample, frame, model, options, pilots, some)
-    record = report(sample, options, ascent, pilots)
+    record = report(sample, options, ascent, pilots._replace(one_slope=one_slope))
     equations = Equations.none(record)
     if options.is_constrained:
         equations = equations_for(record, options.equations, options.independent)
@@ -84,6 +89,8 @@ def fit_pilots(sample: Sample, frame: Frame, options: Options) -> Pilots:
         return Pilots(reason=f"the moment conditions do not allow for {beyond[0]}")
     if options.is_within:
         return Pilots(reason='the moments of differences are left to method="optimal"')
+    if frame.layout.whole_units:
+        return Pilots(reason="the moment conditions do not allow for dependent errors")
     if not options.has_moments:
         return Pilots(
             reason="the moments of types are checked only for one slope and up to three types"
@@ -108,6 +115,8 @@ def find_maximum(
     `some` are `some_rows`, if those have been drawn already.
     """
     starts = starts_for(model.without(Dummies), frame, options, pilots.optimal, pilots.paper)
+    some = some_rows(sample, frame) if some is None else some
+    starts = with_spectral_start(starts, some, frame, options)
     return ascend(_likelihood(sample, frame, model, options), starts, some)
 
 

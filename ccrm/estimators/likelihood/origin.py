@@ -16,6 +16,7 @@ from ccrm.data.sample import Rows, Sample, trials_of
 from ccrm.errors import DataError
 from ccrm.options import Options
 from ccrm.sums.first_step import Spread, measure
+from ccrm.sums.pieces import total
 from momentgen.runtime import evaluate
 
 from .evaluation.objective import Likelihood
@@ -24,7 +25,6 @@ from .model.frame import Frame, Measured, frame_from
 from .model.model import blocks_for, model_of
 from .model.separation import PREDICTED, undetermined
 from .model.user_units import linearised, reported
-from .pieces import total
 from .search.newton import maximise
 from .search.subsamples import a_few_rows
 

@@ -1,16 +1,17 @@
 """The rows and the frame on which the likelihood works, once any fixed effects are taken out."""
 
 from dataclasses import replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 
+from ccrm.data.periods import NO_CALENDAR, calendar_of
 from ccrm.data.sample import Rows, Sample, first_rows
 from ccrm.errors import DataError, SpecificationError
 from ccrm.estimators.effects.units import Panel
 from ccrm.options import FOR_RANKING, Options
 from ccrm.sums.effects import NetRows
 from ccrm.sums.first_step import least_squares, require_rows
+from ccrm.sums.histories import Histories
 from ccrm.sums.mixture import Loader
 from momentgen.runtime import OUTCOME
 
@@ -47,7 +48,7 @@ def posed(sample: Sample, options: Options) -> tuple[Sample, Frame]:
 
 def _by_unit(panel: Panel, options: Options) -> tuple[UnitRows, Frame]:
     """A row for each unit, and a frame that counts the units' degrees of freedom."""
-    layout, width, degrees = panel.layout, len(panel.columns), panel.sizes - 1
+    layout, width, degrees = panel.layout, len(panel.columns), panel.sizes - panel.layout.within
     if width**2 * len(degrees) > _MOST_PRODUCTS:
         raise DataError(
             f"{len(degrees):,} units with {width - 1} regressors and dummies are past the limit of "
@@ -69,26 +70,25 @@ def _by_unit(panel: Panel, options: Options) -> tuple[UnitRows, Frame]:
     measured = inspect(units, options.n_threads)._replace(spread=spread)
     frame = frame_from(measured, layout, least_squares(spread, layout), len(degrees), options)
 
-    products = _products(panel, frame)
-    fields = vars(replace(units, columns=[np.sqrt(products[j, j]) for j in range(width)]))
+    calendar, periods = NO_CALENDAR, np.zeros(len(panel), int)
+    if panel.periods is not None:
+        calendar, periods = calendar_of(panel)
+    assert panel.units is not None
+    histories = Histories.of(_working_columns(panel, frame), panel.units, periods, calendar.times)
+    sizes = np.sqrt(histories.totals(histories.columns[:, OUTCOME:] ** 2))
+    fields = vars(replace(units, columns=list(sizes.T)))
     shift, factor, mixing = (part.copy() for part in frame.loader)
     shift[:width], factor[:width], mixing[:width] = 0.0, 1.0, 0.0  # they are in working units
-    frame = replace(frame, loader=Loader(shift, factor, mixing))
-    return UnitRows(**fields, products=products, degrees=degrees), frame
+    frame = replace(frame, loader=Loader(shift, factor, mixing), calendar=calendar)
+    return UnitRows(**fields, histories=histories, degrees=degrees), frame
 
 
-def _products(panel: Panel, frame: Frame) -> np.ndarray:
-    """(columns, columns, units): each unit's cross products, in working units."""
-    assert panel.units is not None
+def _working_columns(panel: Panel, frame: Frame) -> np.ndarray:
+    """(1 + columns, rows). A row that stands for several is longer by the root of their number."""
     width = len(panel.columns)
     shift, factor, mixing = frame.loader
-    loader = Loader(shift[:width], factor[:width], mixing[:width, :width])
-    working = loader.apply(panel.columns)[OUTCOME:]
-    weighted = working if panel.frequencies is None else working * panel.frequencies
-    products = np.empty((width, width, len(panel.sizes)))
-    for j, k in combinations_with_replacement(range(width), 2):
-        products[j, k] = products[k, j] = np.bincount(panel.units, weighted[j] * working[k])
-    return products
+    working = Loader(shift[:width], factor[:width], mixing[:width, :width]).apply(panel.columns)
+    return working if panel.frequencies is None else working * np.sqrt(panel.frequencies)
 
 
 def _scale_of_units(panel: Panel, options: Options) -> list[np.ndarray]:
@@ -101,7 +101,7 @@ def _scale_of_units(panel: Panel, options: Options) -> list[np.ndarray]:
         varies = np.abs(column - terms[-1][panel.units]).max() > _ROUNDING * np.abs(column).max()
         if varies and options.effort != FOR_RANKING:
             raise SpecificationError(
-                f"{name!r}, in scale, varies within units. Once they are absorbed each has one "
+                f"{name!r}, in scale, varies within units. Here each unit has one "
                 "scale, so use its mean within the unit."
             )
     return terms

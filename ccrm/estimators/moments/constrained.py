@@ -15,15 +15,18 @@ from ccrm.estimators.intervals.choice import with_intervals
 from ccrm.estimators.intervals.tracing import Optimum
 from ccrm.gmm.inference import infer
 from ccrm.options import Options
-from ccrm.records import Estimates, Record
+from ccrm.records import Estimates, OneSlope, Record
 
 from .checks import widening
 from .criterion import HEAVY, MomentCriterion
 from .paper import Fit
 
 
-def record_for(fit: Fit, options: Options) -> Record:
+def record_for(fit: Fit, options: Options, one_slope: OneSlope | None = None) -> Record:
     """The paper's GMM keeps its Wald intervals."""
+    if one_slope is not None:
+        tests = one_slope.beside(fit.statistics.layout.random, fit.moments.homogeneity)
+        fit = fit._replace(moments=fit.moments._replace(homogeneity=tests))
     record, estimate = fit.record(), None
     equations = Equations.none(record)
     if options.is_constrained:

@@ -15,9 +15,9 @@ import numpy as np
 from ccrm.data.sample import Rows, first_rows
 from ccrm.estimators.likelihood.model.block import softmax
 from ccrm.estimators.likelihood.model.model import Model
-from ccrm.estimators.likelihood.pieces import combined
 from ccrm.indices import ALL_CELLS
 from ccrm.sums.mixture import Table
+from ccrm.sums.pieces import combined
 from momentgen.runtime import WEIGHT
 
 from .passes import Evaluation, Sums, normaliser_of

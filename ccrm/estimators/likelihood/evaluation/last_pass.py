@@ -12,8 +12,8 @@ from ccrm.errors import DataError
 from ccrm.estimators.likelihood.model.block import softmax
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.user_units import Linear
-from ccrm.estimators.likelihood.pieces import combined, total
 from ccrm.sums.clusters import ClusterTotals
+from ccrm.sums.pieces import combined, total
 from ccrm.sums.threads import in_parallel
 
 from .bordered import Bordered

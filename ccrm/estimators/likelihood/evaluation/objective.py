@@ -17,9 +17,9 @@ from ccrm.estimators.likelihood.model.free import FreeParameters
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.restriction import Restriction
 from ccrm.estimators.likelihood.model.user_units import Linear, places_reported
-from ccrm.estimators.likelihood.pieces import total
 from ccrm.options import FULL_EFFORT, Effort
 from ccrm.sums.parameter_terms import Terms, add_terms, through_centring
+from ccrm.sums.pieces import total
 
 from .bordered import Bordered
 from .draws import prior_totals, sums_over

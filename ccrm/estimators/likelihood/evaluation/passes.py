@@ -13,8 +13,8 @@ from ccrm.data.sample import Rows
 from ccrm.estimators.likelihood.model.common_blocks import Intercept
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
-from ccrm.estimators.likelihood.pieces import combined
 from ccrm.sums.mixture import NOTHING_KEPT, ColumnTable, Derivatives, Table, mixture_sums
+from ccrm.sums.pieces import combined
 from momentgen.runtime import likelihood_module
 
 from .bordered import Bordered

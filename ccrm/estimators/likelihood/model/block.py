@@ -4,6 +4,7 @@ A block numbers its own parameters from zero, and knows nothing of where they st
 Blocks are frozen values that hold sizes and column numbers, but no data.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,6 +55,11 @@ class Fitted:
         """The values of another block, by its class."""
         return next(values for block, values in self.values.items() if isinstance(block, kind))
 
+    @property
+    def variance_factor(self) -> Values:
+        """That of all blocks together."""
+        return math.prod(block.variance_factor(own) for block, own in self.values.items())
+
     @cached_property
     def level(self) -> Values:
         """The intercept in the user's units, apart from its own parameter."""
@@ -88,6 +94,10 @@ class Block:
     def level(self, fit: Fitted) -> Values:
         """What it adds to the intercept, as a coefficient on a centred column does."""
         return 0.0
+
+    def variance_factor(self, values: np.ndarray) -> Values:
+        """By what it multiplies the variance of u. The values may have a further axis."""
+        return 1.0
 
     def bounds(self, frame: Frame, floor: float) -> tuple[Values, Values]:
         """The lower and upper limits of its parameters. `floor` is the least scale of a normal."""

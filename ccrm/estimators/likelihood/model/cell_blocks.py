@@ -266,7 +266,7 @@ class TypeScales(Block):
     def in_user_units(self, fit: Fitted) -> np.ndarray:
         """Each type's standard deviation of u."""
         _, variance = moments_of_u(fit.of_kind(Normals), 2)
-        return fit.frame.sd * np.exp(fit[self]) * np.sqrt(variance)
+        return fit.frame.sd * np.exp(fit[self]) * np.sqrt(variance * fit.variance_factor)
 
     def bounds(self, frame: Frame, floor: float) -> tuple[Values, Values]:
         return _LOG_NARROWEST_TYPE, np.inf

@@ -9,26 +9,29 @@ Under a family, `origin.py` puts the fit with one type in the place of least squ
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ccrm.data.censoring import ABOVE, BELOW, SEEN
+from ccrm.data.periods import NO_CALENDAR, Calendar
 from ccrm.data.sample import (
     Layout,
     Rows,
     Sample,
     first_rows,
     label_hashes,
+    positions_within_type,
     require_constant_within_units,
     trials_of,
 )
 from ccrm.errors import DataError, IdentificationError
-from ccrm.estimators.likelihood.pieces import combined, total
 from ccrm.options import Options
 from ccrm.sums.first_step import FirstStep, Spread, first_step, least_squares, measure, require_rows
 from ccrm.sums.mixture import Loader
-from momentgen.runtime import OUTCOME
+from ccrm.sums.pieces import combined, total
+from momentgen.runtime import CONSTANT, OUTCOME
 
 from .separation import CENSORED, require_seen_rows, undetermined
 
@@ -56,6 +59,13 @@ class Columns(NamedTuple):
         return cls(names, numbers, shift, np.triu(np.linalg.inv(root.T)) / size[:, None])
 
 
+class EffectColumns(NamedTuple):
+    """Those of `within_type`, made orthonormal."""
+
+    loadings: np.ndarray  # (1 + names, effects): on the constant and the working columns
+    to_user: np.ndarray  # (effects, effects): they are the user's columns times this
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     layout: Layout
@@ -75,7 +85,9 @@ class Frame:
     level_shares: np.ndarray | None = None  # of the rows, if the dummies are absorbed levels
     free_levels: int = 0  # as `GroupEffects.free`
     loglik_constant: float = 0.0  # takes the kernel's log-likelihood to that of the user's outcome
-    own_origin: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of a family's parameters
+    # The working values, with one type, of a family's parameters or of a serial dependence's.
+    own_origin: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    calendar: Calendar = NO_CALENDAR
     _loaders: dict[frozenset[int], Loader] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -92,6 +104,24 @@ class Frame:
     def nobs(self) -> int:
         """The observations, which under frequency weights are more than the rows."""
         return self.n + (self.n_units or 0) if self.layout.within else self.n
+
+    @cached_property
+    def effects(self) -> EffectColumns:
+        names, spread = self.layout.names, self.spread
+        in_working = np.eye(1 + len(names))
+        for role in (self.slopes, self.controls):
+            own = slice(role.numbers.start, role.numbers.stop)
+            in_working[CONSTANT, own], in_working[own, own] = (
+                role.shift,
+                np.linalg.inv(role.to_user),
+            )
+        chosen = positions_within_type(self.layout)
+        mean = np.r_[1.0, spread.mean][chosen]
+        second = np.pad(spread.products, (1, 0))[np.ix_(chosen, chosen)] / spread.weight
+        orthonormal = Columns.uncorrelated(
+            self.layout.within_type, 0, mean, second + np.outer(mean, mean)
+        )
+        return EffectColumns(in_working[:, chosen] @ orthonormal.to_user, orthonormal.to_user)
 
     def loader_of(self, columns: frozenset[int]) -> Loader:
         """The loader that reads only these of the kernel's columns."""

@@ -1,14 +1,17 @@
 """A model is a list of blocks. It places them in one vector, theta, and asks each for its part."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import TypeVar
 
 import numpy as np
 
+from ccrm.data.sample import positions_within_type
+from ccrm.errors import DataError
 from ccrm.grid import Grid
-from ccrm.options import Options
+from ccrm.options import AR1, FREE, Options
+from ccrm.sums.dependence import UnitCovariance
 from ccrm.sums.mixture import Entry, Table
 from ccrm.sums.parameter_terms import NORMALISER, Term, Terms
 from momentgen.runtime import CONSTANT, MEAN, SCALE, WEIGHT
@@ -17,7 +20,11 @@ from .block import Block, softmax
 from .cell_blocks import Coefficients, Shares, ShareTerms, TypeScales
 from .common_blocks import Controls, Dummies, GroupEffects, Intercept, ScaleTerms
 from .components import Component, FamilyParameters, Normals, VarianceClasses
+from .dependence_blocks import Autoregression, Dependence, FreeCovariance, WithinType
 from .frame import Frame
+
+MOST_FREE_PERIODS = 20
+UNITS_A_PERIOD = 5  # that a free covariance needs
 
 Kind = TypeVar("Kind", bound=Block)
 
@@ -44,9 +51,26 @@ def blocks_for(frame: Frame, options: Options) -> list[Block]:
         blocks.append(TypeScales(grid))
     if frame.layout.family is not None:
         return [*blocks, FamilyParameters(frame.layout.family)]
-    if frame.layout.within:
-        return [*blocks, VarianceClasses(1, degrees=round(frame.n / (frame.n_units or 1)))]
+    if frame.layout.by_unit:
+        degrees = round(frame.n / (frame.n_units or 1))
+        return [*blocks, *_dependence(frame, options, degrees), VarianceClasses(1, degrees=degrees)]
     return [*blocks, Normals(1)]
+
+
+def _dependence(frame: Frame, options: Options, degrees: int) -> Iterator[Dependence]:
+    """Any serial part, then any random effects. A typical unit has these degrees of freedom."""
+    absorbed, periods = frame.layout.within, len(frame.calendar.keys)
+    if options.dependence == AR1:
+        yield Autoregression(degrees + absorbed, absorbed)
+    if options.dependence == FREE:
+        if periods > MOST_FREE_PERIODS or periods * UNITS_A_PERIOD > (frame.n_units or 0):
+            raise DataError(
+                f"A free covariance takes up to {MOST_FREE_PERIODS} periods, and {UNITS_A_PERIOD} "
+                f'units for each. These data have {periods:,} periods. Use dependence="ar1".'
+            )
+        yield FreeCovariance(periods - absorbed, absorbed)
+    if frame.layout.within_type:
+        yield WithinType(len(positions_within_type(frame.layout)))
 
 
 def model_of(blocks: Iterable[Block]) -> "Model":
@@ -64,6 +88,7 @@ class Model:
         blocks: In the order in which they are reported.
         places: Each block's slice of theta, in the order of theta.
         by_cell: The slice of the blocks that tell cells apart.
+        dependence: The slice of those that say how a unit's errors go together.
         dense: The slice of all but the sparse dummies.
         log_weights, means, log_scales: The slices of the normals' three kinds of parameter.
     """
@@ -85,6 +110,11 @@ class Model:
         self.coefficients = self.place(Coefficients)
         self.dummies = self.place(Dummies)
         self.dense = slice(self.places[self.component].stop)
+        of_dependence = [own for b, own in self.places.items() if isinstance(b, Dependence)]
+        self.has_dependence = bool(of_dependence)
+        self.dependence = slice(0, 0)
+        if of_dependence:
+            self.dependence = slice(of_dependence[0].start, of_dependence[-1].stop)
         self.normals = self.place(Normals) if self.has(Normals) else slice(0, 0)
         self.log_weights, self.means, self.log_scales = (
             slice(self.normals.start + index, self.normals.stop, 3)
@@ -121,6 +151,14 @@ class Model:
         for block, place in self.places.items():
             theta[place] = block.origin(frame)
         return theta
+
+    def unit_covariance(self, theta: np.ndarray, frame: Frame) -> UnitCovariance:
+        """That of a unit's errors, on the working columns."""
+        cov = UnitCovariance(absorbed=frame.layout.within)
+        for block, place in self.places.items():
+            if isinstance(block, Dependence):
+                cov = block.within(cov, theta[place], frame)
+        return cov
 
     def mean_of_u(self, theta: np.ndarray) -> np.ndarray | float:
         """What the component adds to every cell's mean."""

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ccrm.estimators.constraints import Equations, excess_variance
+from ccrm.estimators.hypotheses import as_ratio
 from ccrm.estimators.intervals.choice import is_well_separated
 from ccrm.estimators.intervals.tracing import Optimum
 from ccrm.estimators.likelihood.evaluation.bordered import profiled
@@ -41,7 +42,7 @@ def allowance_for(record: Record) -> float:
     likelihood ratio is nearer chi-square(2) than chi-square(1). See Andrews and Cheng (2012).
     """
     tests = [record.types_test] if record.types_test else record.homogeneity_tests
-    weakest = min((test.stat for test in tests if not test.reason), default=math.inf)
+    weakest = min((as_ratio(test) for test in tests if not test.reason), default=math.inf)
     return float(np.interp(weakest, [_BARELY, _FIRMLY], [_MOST_ALLOWANCE, 1.0]))
 
 

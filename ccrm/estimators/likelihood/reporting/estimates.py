@@ -69,9 +69,10 @@ class Maximum:
 
     def _pooled_scale(self, fit: Fitted) -> np.ndarray | float:
         """The root mean square of the types' factors on u, with their shares taken as known."""
-        if not self.model.has(TypeScales):
-            return 1.0
-        return np.sqrt(fit.shares[:, 0].real @ np.exp(2 * fit.of_kind(TypeScales)))
+        variance = fit.variance_factor
+        if self.model.has(TypeScales):
+            variance = variance * (fit.shares[:, 0].real @ np.exp(2 * fit.of_kind(TypeScales)))
+        return np.sqrt(variance)
 
     def error_moments(self, order: int) -> Estimates:
         """Those of u over all types, from the first to this order, in working units."""
@@ -86,9 +87,11 @@ class Maximum:
 
     def unit_of_u(self, shares: np.ndarray) -> float:
         """The root mean square of the factors on u, over types with these shares."""
-        if not self.model.has(TypeScales):
-            return 1.0
-        return math.sqrt(shares @ np.exp(2 * self.theta[self.model.place(TypeScales)]))
+        places = self.model.places.items()
+        variance = math.prod(block.variance_factor(self.theta[own]) for block, own in places)
+        if self.model.has(TypeScales):
+            variance *= shares @ np.exp(2 * self.theta[self.model.place(TypeScales)])
+        return math.sqrt(variance)
 
     def density(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The weights, means and scales of any normals of u, over types with these shares."""

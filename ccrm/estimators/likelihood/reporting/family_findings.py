@@ -13,11 +13,11 @@ from ccrm.estimators.hypotheses import ratio_statistic
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
 from ccrm.estimators.likelihood.model.cell_blocks import Coefficients
 from ccrm.estimators.likelihood.model.frame import Frame
-from ccrm.estimators.likelihood.pieces import total
 from ccrm.estimators.likelihood.search.stages import Ascent, on_stage
 from ccrm.options import wider_family
 from ccrm.records import Diagnostic, Record
 from ccrm.sums.heaps import Support
+from ccrm.sums.pieces import total
 from momentgen.runtime import FamilyForm, built_in_form, evaluate
 
 _NEARLY = 1 - 1e-9

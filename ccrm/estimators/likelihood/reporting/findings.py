@@ -65,6 +65,8 @@ def _no_differences(record: Record) -> Iterator[Diagnostic]:
     tests = record.homogeneity_tests
     if record.types_test is not None:
         yield from diagnostics.types(record.spec, record.layout, tests, record.types_test)
+    elif record.spec.intercept:  # the types may differ in level all the same
+        yield from diagnostics.common_slopes(record.layout, tests)
     else:
         for name, test in zip(record.layout.random, tests, strict=True):
             yield from diagnostics.homogeneity(name, test)

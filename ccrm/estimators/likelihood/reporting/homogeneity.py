@@ -9,7 +9,7 @@ from ccrm.estimators.hypotheses import chi_square, ratio_statistic, unavailable,
 from ccrm.estimators.likelihood.search.restricted import gain_over
 from ccrm.estimators.likelihood.search.stages import Ascent
 from ccrm.grid import Grid
-from ccrm.records import Distribution, TestResult
+from ccrm.records import Distribution, OneSlope, TestResult
 
 
 class Homogeneity(NamedTuple):
@@ -17,8 +17,21 @@ class Homogeneity(NamedTuple):
     types: TestResult | None  # that there is one; None for a model without several types
 
 
-def homogeneity_tests(ascent: Ascent, fitted: Distribution, design_effect: float) -> Homogeneity:
-    """Likelihood ratios, each divided by the design effect."""
+def homogeneity_tests(
+    ascent: Ascent, fitted: Distribution, design_effect: float, one_slope: OneSlope | None
+) -> Homogeneity:
+    """In a panel, those against placebos, wherever histories could be swapped."""
+    names = ascent.likelihood.frame.layout.random
+    if one_slope is None or fitted.grid.n_cells == 1 or not one_slope.placebo_tests.keys() & names:
+        return _likelihood_ratios(ascent, fitted, design_effect)
+    if len(names) == 1:
+        return Homogeneity((one_slope.placebo_tests[names[0]],), None)
+    own = _likelihood_ratios(ascent, fitted, design_effect)
+    return Homogeneity(one_slope.beside(names, own.slopes), None)
+
+
+def _likelihood_ratios(ascent: Ascent, fitted: Distribution, design_effect: float) -> Homogeneity:
+    """Each is divided by the design effect."""
     grid, names = fitted.grid, ascent.likelihood.frame.layout.random
 
     def ratio_test(null: str, smaller: Grid) -> TestResult:

@@ -14,10 +14,10 @@ from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies, In
 from ccrm.estimators.likelihood.model.components import Normals
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model, model_of
-from ccrm.estimators.likelihood.pieces import total
 from ccrm.grid import Grid
 from ccrm.records import Estimates, Record
 from ccrm.sums.first_step import require_noise
+from ccrm.sums.pieces import total
 from ccrm.sums.statistics import CANCELLED
 
 from .covariance import Kind, covariance
@@ -69,7 +69,7 @@ def least_squares(likelihood: Likelihood) -> LeastSquares:
     used = slice(len(layout.names) - len(order), None)
     cov = np.zeros((len(layout.names),) * 2)
     cov[used, used] = reported[np.ix_(order, order)]
-    cancel = layout.clustered and not layout.within and _cancel(model, point, meat.dense)
+    cancel = layout.clustered and not layout.by_unit and _cancel(model, point, meat.dense)
     return LeastSquares(Estimates(frame.least_squares.coefficients, cov), cancel)
 
 
@@ -89,7 +89,7 @@ def _cancel(model: Model, point: Point, meat: np.ndarray) -> bool:
 def _require_noise(sample: Sample, frame: Frame) -> None:
     spread = frame.spread
     size = math.sqrt(spread.products[0, 0] / spread.weight + spread.mean[0] ** 2)
-    if frame.layout.absorbed:
+    if frame.layout.absorbed or frame.layout.by_unit:
         require_noise(spread, frame.layout, 0.0 if frame.sd < _EXACT * size else frame.sd)
     elif frame.sd < _NEARLY_EXACT * size:
         squares = total(sample, _squared_residuals, frame.least_squares.coefficients)

@@ -8,8 +8,8 @@ from ccrm.estimators.likelihood.evaluation.passes import Evaluation
 from ccrm.estimators.likelihood.model.block import Fitted, softmax
 from ccrm.estimators.likelihood.model.common_blocks import Controls
 from ccrm.estimators.likelihood.model.user_units import Linear, reported
-from ccrm.estimators.likelihood.pieces import total
 from ccrm.records import with_jacobian
+from ccrm.sums.pieces import total
 from momentgen.runtime import MEAN, OUTCOME, WEIGHT, evaluate
 
 from .estimates import Maximum

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Sample
+from ccrm.data.sample import Sample, positions_within_type
 from ccrm.estimators.assessment import assess
 from ccrm.estimators.constraints import Equations
 from ccrm.estimators.effects.groups import labelled_effects
@@ -19,7 +19,16 @@ from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.user_units import labels_of, linearised, reported
 from ccrm.estimators.likelihood.search.stages import Ascent
 from ccrm.options import Options
-from ccrm.records import Diagnostic, Distribution, Estimates, FixedEffects, Mixture, Record
+from ccrm.records import (
+    Diagnostic,
+    Distribution,
+    Estimates,
+    FixedEffects,
+    Mixture,
+    OneSlope,
+    Record,
+)
+from ccrm.sums.dependence import UnitCovariance
 from ccrm.sums.effects import NetRows
 
 from .covariance import Covariance, Kind, covariance, design_effect
@@ -40,6 +49,7 @@ class Pilots(NamedTuple):
     reason: str = ""
     findings: tuple[Diagnostic, ...] = ()  # about that reason
     least_squares: LeastSquares | None = None  # if the search's frame has another origin
+    one_slope: OneSlope | None = None  # of a panel
 
 
 def report(
@@ -80,7 +90,7 @@ def report(
     if tests is None and not options.effort.checks_itself and not spec.p:
         tests = Homogeneity((), None)  # nobody asks whether a rival's levels differ
     elif tests is None:
-        tests = homogeneity_tests(ascent, fitted, mixture.design_effect)
+        tests = homogeneity_tests(ascent, fitted, mixture.design_effect, pilots.one_slope)
 
     mean_slopes = ols.estimates.values[1 : 1 + spec.p]
     slope_units = frame.sd / frame.least_squares.scale[1 : 1 + spec.p]
@@ -108,6 +118,8 @@ def report(
         types_test=tests.types,
         effects=_group_effects(sample, frame, point),
         undetermined=frame.undetermined,
+        unit_covariance=_unit_covariance(point, frame),
+        calendar=frame.calendar,
         indices=indices_at(
             point, frame, math.log(maximum.unit_of_u(estimates.values[model.shares]))
         ),
@@ -117,6 +129,19 @@ def report(
     )
     findings += findings_of(record, ascent, pilots.optimal, ols.residuals_cancel)
     return record._replace(diagnostics=(*findings, *pilots.findings))
+
+
+def _unit_covariance(point: Point, frame: Frame) -> UnitCovariance | None:
+    """On the user's columns; None if a unit's errors are independent."""
+    if not point.model.has_dependence:
+        return None
+    cov, layout = point.model.unit_covariance(point.theta, frame), frame.layout
+    if not layout.within_type:
+        return cov
+    columns = np.eye(1 + len(layout.names) - layout.effect_dummies)[
+        :, positions_within_type(layout)
+    ]
+    return cov._replace(loadings=columns, root=frame.effects.to_user @ cov.root)
 
 
 def _group_effects(sample: Sample, frame: Frame, point: Point) -> tuple[FixedEffects, ...]:

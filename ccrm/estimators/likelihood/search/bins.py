@@ -18,9 +18,9 @@ from ccrm.estimators.likelihood.model.cell_blocks import TypeScales
 from ccrm.estimators.likelihood.model.common_blocks import Controls, Dummies
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
-from ccrm.estimators.likelihood.pieces import total
 from ccrm.sums.histogram import Histogram, histogram
 from ccrm.sums.mixture import Loader
+from ccrm.sums.pieces import total
 from momentgen.runtime import CONSTANT, MEAN, OUTCOME, SCALE, WEIGHT
 
 # The widths of bins for a million rows, in standard deviations: of the residual, and of a column

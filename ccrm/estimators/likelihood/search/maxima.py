@@ -65,6 +65,20 @@ def ranked(likelihood: Likelihood, points: Iterable[Point]) -> list[Point]:
     ]
 
 
+def confirms(likelihood: Likelihood, point: Point, start: np.ndarray) -> bool:
+    """Whether each type of this maximum is nearer to its place in a consistent start than halfway
+    to another type. Two estimators that agree so well need no further search.
+    """
+    slopes, to_slopes = point.model.grid.places.points, likelihood.frame.effects_to_slopes
+    found, first = (
+        np.linalg.solve(to_slopes, theta[slopes].reshape(len(to_slopes), -1)).T
+        for theta in (point.theta, start)
+    )
+    apart = np.linalg.norm(found[:, None] - found, axis=2) + np.diag(np.full(len(found), np.inf))
+    is_near = np.linalg.norm(found - first, axis=1) < apart.min(axis=1) / 2
+    return bool(is_near.all()) and not (is_thin(point) or point.is_collapsed)
+
+
 def is_thin(point: Point) -> bool:
     """Whether a category is so rare that it may be standing in for a normal."""
     probabilities = point.model.probabilities(point.theta)

@@ -15,7 +15,7 @@ import numpy as np
 from ccrm.data.sample import Layout, Rows, Sample
 from ccrm.estimators.likelihood.model.common_blocks import Intercept
 from ccrm.estimators.likelihood.model.frame import Frame
-from ccrm.estimators.likelihood.pieces import total
+from ccrm.sums.pieces import total
 
 from .stages import Ascent, last_climb
 
@@ -35,7 +35,7 @@ def _residuals(rows: Rows, frame: Frame) -> np.ndarray:
 
 def has_wild_rows(some: Rows, frame: Frame) -> bool:
     """Whether the residual's spread is far wider than that of the bulk of `some` rows."""
-    if frame.layout.within:  # these rows are units, which have no residual
+    if frame.layout.by_unit:  # these rows are units, which have no residual
         return False
     residuals = _residuals(some, frame)
     is_near = np.abs(residuals) < _NORMAL_REACH / _WIDER_THAN_THE_BULK

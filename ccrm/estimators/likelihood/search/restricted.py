@@ -53,7 +53,8 @@ def _null(ascent: Ascent, grid: Grid) -> Point:
 
 def _is_least_squares(model: Model) -> bool:
     """Whether its maximum is at theta = 0."""
-    return model.has(Normals) and model.n_cells == model.n_normals == 1 and not model.is_centred
+    is_plain = model.has(Normals) and not (model.is_centred or model.has_dependence)
+    return is_plain and model.n_cells == model.n_normals == 1
 
 
 def _restricted(likelihood: Likelihood, point: Point, grid: Grid) -> Point:

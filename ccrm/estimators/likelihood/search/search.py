@@ -15,7 +15,7 @@ from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.options import MOST_NORMALS
 
-from .maxima import CLEARLY_HIGHER, ROUGH, are_close, climb, is_thin, is_vague, ranked
+from .maxima import CLEARLY_HIGHER, ROUGH, are_close, climb, confirms, is_thin, is_vague, ranked
 from .nested import enlarged, smaller_than
 from .newton import NO_GOAL, Goal, maximise
 from .normals import merged, misfit, splits
@@ -69,7 +69,12 @@ def search(likelihood: Likelihood, starts: Starts) -> tuple[Likelihood, Search]:
     """The maxima; and the likelihood with the penalty and the floor that the first fit sets."""
     model = likelihood.model
     starts = starts.of(model)
-    maxima = ranked(likelihood, (climb(likelihood, model, theta) for theta in starts.first))
+    points = []
+    if starts.spectral is not None:
+        points.append(climb(likelihood, model, starts.spectral))
+        if confirms(likelihood, points[0], starts.spectral):
+            starts = starts._replace(first=[], retried=[], is_thorough=False)
+    maxima = ranked(likelihood, [*points, *(climb(likelihood, model, own) for own in starts.first)])
     if likelihood.penalised:
         # Climbed further, so that the penalty does not depend on where the climb began.
         maxima[0] = maximise(likelihood, maxima[0], SETTLED).point

@@ -8,14 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccrm.data.sample import Rows
 from ccrm.errors import SpecificationError, suggestion
 from ccrm.estimators.likelihood.model.block import Spreading, softmax
 from ccrm.estimators.likelihood.model.cell_blocks import Shares, ShareTerms, TypeScales
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.user_units import labels_of, theta_reporting
+from ccrm.estimators.spectral import spectral_types
 from ccrm.options import Options, Quadrature
 from ccrm.records import HoldsRecord, Mixture, Record, odds_labels, record_of, scale_labels
+from momentgen.runtime import OUTCOME
 
 _MOST_DEFAULT_STARTS = 30
 _LARGE_SAMPLE = 2000  # rows, from which the moments locate two points of one slope
@@ -28,6 +31,7 @@ _LEAST_EXPLAINED, _MOST_EXPLAINED = 0.15, 0.9
 _RARE_SHARE, _RARE_EFFECT = 0.03, 2.0
 _MOST_PARTINGS = 3  # terms of `shares` along which types start apart
 _STEEP = 4.0  # their log odds then, for one standard deviation of the term
+_FEWEST_SLOPES = 4  # for a spectral start: with fewer, the spread starts are cheap
 _SCORE_TAIL = 0.01  # no score lies further out than this quantile
 
 
@@ -40,6 +44,7 @@ class Starts(NamedTuple):
     earlier_fit: tuple[Model, np.ndarray] | None = None
     earlier_fit_alone: bool = False  # whether it stands for the whole search
     is_thorough: bool = False  # whether the search may also start from smaller models
+    spectral: np.ndarray | None = None  # from the eigenvectors of the moments
 
     def of(self, model: Model) -> "Starts":
         """The same, for a model that lacks some of the blocks."""
@@ -52,6 +57,7 @@ class Starts(NamedTuple):
             first=[model.taking(self.model, theta) for theta in self.first],
             retried=[model.taking(self.model, theta) for theta in self.retried],
             earlier_fit=earlier_fit,
+            spectral=None if self.spectral is None else model.taking(self.model, self.spectral),
         )
 
 
@@ -88,6 +94,27 @@ def starts_for(
         retried=spread[:n_retried] + chosen,
         is_thorough=not has_own_search,
     )
+
+
+def with_spectral_start(starts: Starts, some: Rows, frame: Frame, options: Options) -> Starts:
+    """For types with many slopes. It stands alone only in a search that the user left to us."""
+    model, grid = starts.model, starts.model.grid
+    has_residuals = not (frame.layout.family or frame.layout.by_unit)
+    has_room = grid.types > 1 and len(grid.K) >= max(grid.types - 1, _FEWEST_SLOPES)
+    if not (has_residuals and has_room) or (options.start is not None and options.starts == 0):
+        return starts
+    columns = frame.loader.only([OUTCOME, *frame.slopes.numbers]).apply(frame.columns(some))
+    weights = np.ones(len(some)) if some.weights is None else some.weights
+    types = spectral_types(columns[OUTCOME], columns[frame.slopes.numbers], weights, grid.types)
+    theta = spread_start(model, frame, 0)
+    theta[model.shares], theta[grid.places.points] = np.log(types.shares), types.slopes.T.ravel()
+    if grid.intercept:
+        theta[grid.places.intercepts] = types.levels
+    explained = types.shares @ (types.slopes @ columns[frame.slopes.numbers]).var(axis=1)
+    theta[model.log_scales] = math.log(max(1 - explained, 1 - _MOST_EXPLAINED)) / 2
+    if options.starts is None and options.start is None:
+        return starts._replace(spectral=theta)
+    return starts._replace(first=[*starts.first, theta])
 
 
 def _default_count(model: Model, pilot: Record | None) -> int:

@@ -31,7 +31,7 @@ class Ties(NamedTuple):
 
 def find_ties(rows: Rows, sd: float) -> Ties:
     """Among the rows that are not known to be censored. `sd` is that of the residual."""
-    if rows.layout.within or rows.layout.family:  # no normal is fitted to an outcome there
+    if rows.layout.by_unit or rows.layout.family:  # no normal is fitted to an outcome there
         return Ties(0.0, 0.0, 0.0)
     if rows.sides is not None:
         rows = rows.take(np.flatnonzero(rows.sides == SEEN))

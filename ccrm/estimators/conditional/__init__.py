@@ -1,0 +1,1 @@
+"""Optimal GMM on the conditional moments, row by row: for many slopes, and for pairs of periods."""
