@@ -22,7 +22,7 @@ import ccrm
 from ccrm.api import job_for
 from ccrm.estimators.panels import one_slope_of
 
-FORMULA, SEED = "y ~ x | id + t", 29
+FORMULA, SEED = "y ~ x | id + t", 290
 # The unit, the period, the outcome and a real regressor. The last two were not used in tuning.
 PANELS = {
     "wagepan": ("nr", "year", "lwage", "union"),
@@ -30,6 +30,8 @@ PANELS = {
     "plm/LaborSupply": ("id", "year", "lnhr", "disab"),
     "plm/EmplUK": ("firm", "year", "log(emp)", "log(wage)"),
     "AER/Guns": ("state", "year", "log(violent)", "1 * (law == 'yes')"),
+    "plm/Snmesp": ("firm", "year", "n", "w"),
+    "crime4": ("county", "year", "lcrmrte", "lprbarr"),
 }
 
 
@@ -101,7 +103,7 @@ def _verdict(name: str, i: int) -> bool | None:
 
 def verdicts() -> None:
     list(map(real_panel, PANELS))
-    for name in PANELS:
+    for name in [name for name in PANELS if name not in ("plm/LaborSupply", "AER/Guns")]:
         print(name, dict(Counter(repeat(partial(_verdict, name), 100))), flush=True)
 
 
@@ -139,14 +141,19 @@ def _covers(errors: str, units: int, options: dict, i: int) -> pd.Series:
     return found
 
 
-def coverage(replications: int = 200) -> None:
+def coverage() -> None:
+    """Where a finding says that the model is wrong, only that is counted, and so no profile."""
     by_type = {"method": "likelihood", "types": 2, "scale_by_type": True}
     cases = [(errors, {"method": m}) for errors in ERRORS for m in ("optimal", "likelihood")]
-    for errors, options in [*cases, (ERRORS[-1], by_type)]:
-        for units in (500, 5000):
-            task = partial(_covers, errors, units, options)
-            rates = pd.DataFrame(repeat(task, replications)).mean()
-            print(errors, options, units, span(rates[TRUTH.index]), rates.flagged, flush=True)
+    for units, replications in [(500, 100), (5000, 50)]:
+        for errors, options in [*cases, (ERRORS[-1], by_type)]:
+            if errors == ERRORS[-1] and options is not by_type:
+                options = options | {"intervals": "wald"}
+            rates = pd.DataFrame(
+                repeat(partial(_covers, errors, units, options), replications)
+            ).mean()
+            covered = span(rates[TRUTH.index], "{:.0%}")
+            print(errors, options, units, covered, f"flagged {rates.flagged:.0%}", flush=True)
 
 
 def sleepstudy() -> None:

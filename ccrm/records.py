@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, reduce
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,6 +134,14 @@ class Distribution:
     grid: Grid
     estimates: Estimates
     collapsed: tuple[bool, ...]
+    # For slopes that are also normal within types: by pair, where their standard deviation or
+    # their correlation stands, counted from the end of the values.
+    normal_places: Mapping[tuple[int, int], int] = field(default_factory=dict)
+
+    @property
+    def n_used(self) -> int:
+        """How many of the first values describe the slopes."""
+        return len(self.estimates.values) if self.normal_places else self.places.size
 
     @property
     def places(self) -> Places:
@@ -186,15 +194,20 @@ class Distribution:
         return self.table((j,), values) @ self.support(j, values)
 
     def covariance(self, j: int, k: int, values: np.ndarray) -> Any:
-        """cov(beta_j, beta_k)."""
+        """cov(beta_j, beta_k), between the types and within them."""
         first, second = (self.support(a, values) - self.mean(a, values) for a in (j, k))
         if j == k:
-            return self.table((j,), values) @ first**2
-        return first @ self.table((j, k), values) @ second
+            between = self.table((j,), values) @ first**2
+        else:
+            between = first @ self.table((j, k), values) @ second
+        if (j, k) not in self.normal_places:
+            return between
+        own_j, own_k, both = (values[self.normal_places[pair]] for pair in [(j, j), (k, k), (j, k)])
+        return between + own_j * own_k * (1 if j == k else both)
 
     def sd(self, j: int, values: np.ndarray) -> Any:
         """The standard deviation of slope j."""
-        if self.grid.K[j] == 1:
+        if self.grid.K[j] == 1 and (j, j) not in self.normal_places:
             return np.zeros_like(values[0])  # the root of zero would have no derivative
         return np.sqrt(self.covariance(j, j, values))
 
@@ -225,7 +238,7 @@ class Distribution:
 
     def delta(self, function: Callable[[np.ndarray], Any]) -> Estimates:
         """The delta method for a function of the tables, supports and intercepts."""
-        return self.estimates.delta(function, self.places.size)
+        return self.estimates.delta(function, self.n_used)
 
 
 class Mixture(NamedTuple):
@@ -356,6 +369,15 @@ class Record(NamedTuple):
     calendar: Calendar = NO_CALENDAR
     by_pair: bool = False  # whether GMM gave each pair of periods its own moments of u
 
+    def with_normal_places(self) -> Record:
+        """With a distribution that knows where the parameters of `within_type` stand."""
+        labels, slopes, places = self.other_labels, list(enumerate(self.layout.random)), {}
+        for (j, first), (k, second) in product(slopes, repeat=2):
+            name = within_type_label(first, second)
+            if first in self.layout.within_type and name in labels:
+                places[j, k] = places[k, j] = labels.index(name) - len(labels)
+        return self._replace(distribution=replace(self.distribution, normal_places=places))
+
     def mean_coefficients(self, values: np.ndarray | None = None) -> np.ndarray:
         """Each regressor's mean slope in the distribution, or under `values` laid out alike."""
         fitted = self.distribution
@@ -440,6 +462,11 @@ def odds_labels(types: int, terms: Sequence[str], intercepts: bool = True) -> li
 def scale_labels(terms: Sequence[str]) -> list[str]:
     """Of the coefficients in the log scale of u."""
     return [f"scale[{term}]" for term in terms]
+
+
+def within_type_label(first: str, second: str) -> str:
+    """Of a normal random effect's standard deviation, or of its correlation with another."""
+    return f"sd[{first}]" if first == second else f"corr[{first}, {second}]"
 
 
 def type_sd_labels(types: int) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ccrm.data.periods import with_period
 from ccrm.data.sample import Rows, Sample
 from ccrm.errors import SpecificationError
-from ccrm.options import AR1, FREE, INDEPENDENT, Options
+from ccrm.options import AR1, AUTO, FREE, INDEPENDENT, Options
 from ccrm.records import OneSlope, Record
 
 from .effects.absorbing import Absorbed, absorb, with_effects
@@ -60,7 +60,8 @@ def as_dependent(sample: Sample, options: Options) -> Sample:
 
 
 def _with_any_period(sample: Sample, options: Options) -> Sample:
-    if options.family is None:
+    is_plain = options.is_least_squares and options.dependence == AUTO and options.period is None
+    if options.family is None and not is_plain:  # least squares stays what it is, unless asked
         sample = with_period(sample, options)
     if options.dependence in (AR1, FREE) and sample.layout.period is None:
         raise SpecificationError(

@@ -197,7 +197,11 @@ class Quantities(HoldsRecord, Parameters):
 
         d, names = self._fitted, list(self._record.layout.random)
         values, errors = np.full((2, len(names), len(names)), np.nan)
-        varying = [j for j in self._slopes if d.grid.K[j] > 1 and not d.collapsed[j]]
+        varying = [
+            j
+            for j in self._slopes
+            if (d.grid.K[j] > 1 or (j, j) in d.normal_places) and not d.collapsed[j]
+        ]
         values[varying, varying], errors[varying, varying] = 1.0, 0.0
         for j, k in combinations(varying, 2):
             found = d.delta(partial(d.correlation, j, k))

@@ -290,7 +290,7 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
         calendar=Calendar(**saved["calendar"])._replace(keys=tuple(saved["calendar"]["keys"])),
         by_pair=saved["by_pair"],
     )
-    return require_agreement(record)
+    return require_agreement(record).with_normal_places()
 
 
 def restored_system(saved: dict[str, Any]) -> SystemRecord:

@@ -139,10 +139,10 @@ def vocabulary(record: Record, known: Labelled) -> Labelled:
         own = [function(j, values) for j, _ in endings for function in (d.mean, d.sd)]
         return [*own, *d.moments(exponents, values)] if exponents else own
 
-    values, slopes = with_jacobian(derived, d.estimates.values[: d.places.size])
-    slopes = np.nan_to_num(slopes.reshape(len(values), d.places.size))
-    cross = d.estimates.cov[:, : d.places.size] @ slopes.T
-    own, (labels, (params, cov)) = slopes @ cross[: d.places.size], known
+    values, slopes = with_jacobian(derived, d.estimates.values[: d.n_used])
+    slopes = np.nan_to_num(slopes.reshape(len(values), d.n_used))
+    cross = d.estimates.cov[:, : d.n_used] @ slopes.T
+    own, (labels, (params, cov)) = slopes @ cross[: d.n_used], known
     lost = [d.collapsed[j] for j, _ in endings for _ in "ms"] + [any(d.collapsed)] * len(exponents)
     own[lost, lost], cross = np.nan, _expanded(d.grid, cross)
     values[: len(names) : 2] = [record.mean_slopes[j] for j, _ in endings]

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+
+_PART_FLOATS, _FEWEST_IN_A_PART = 1 << 19, 16
 
 
 class Batch(NamedTuple):
@@ -35,6 +37,7 @@ class Histories:
     sizes: np.ndarray  # (units,): their rows, at least one
     periods: np.ndarray  # (rows,): positions in `times`; zeros if the periods are unknown
     times: np.ndarray  # (periods,)
+    _on_bases: dict[bytes, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(
@@ -43,7 +46,12 @@ class Histories:
     ) -> Histories:  # fmt: skip
         """From rows in any order. Every unit, numbered from zero, must have one."""
         order = order_of(units, periods)
-        return cls(np.transpose(columns)[order].copy(), np.bincount(units), periods[order], times)
+        return cls(
+            np.ascontiguousarray(np.transpose(columns)[order]),
+            np.bincount(units),
+            periods[order],
+            times,
+        )
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -69,7 +77,12 @@ class Histories:
         )
 
     def take(self, units: np.ndarray | slice) -> Histories:
-        rows = self.rows_of(units)
+        rows: np.ndarray | slice
+        if isinstance(units, slice):
+            first = self.starts[units][:1].sum()
+            rows = slice(first, first + self.sizes[units].sum())
+        else:
+            rows = self.rows_of(units)
         return Histories(self.columns[rows], self.sizes[units], self.periods[rows], self.times)
 
     @cached_property
@@ -95,6 +108,23 @@ class Histories:
         table = np.zeros(shape)
         table[self.units, self.periods] = values
         return table
+
+    @cached_property
+    def parts(self) -> list[tuple[slice, Histories]]:
+        """Runs of units whose arrays stay in the cache."""
+        count = max(_FEWEST_IN_A_PART, _PART_FLOATS * len(self) // self.columns.size)
+        if count >= len(self):
+            return [(slice(None), self)]
+        spans = [slice(start, start + count) for start in range(0, len(self), count)]
+        return [(span, self.take(span)) for span in spans]
+
+    def on_basis(self, basis: np.ndarray) -> np.ndarray:
+        """(dimension, columns, units): the columns, times this basis of the periods. It is kept."""
+        if (key := basis.tobytes()) not in self._on_bases:
+            self._on_bases[key] = np.tensordot(
+                basis.T, self.by_period(self.columns).transpose(1, 2, 0), 1
+            )
+        return self._on_bases[key]
 
     def products_with(self, values: np.ndarray) -> np.ndarray:
         """(columns, k, units): each unit's cross products of its columns with (rows, k) values."""

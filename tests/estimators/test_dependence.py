@@ -210,7 +210,7 @@ def test_placebos_hold_their_level_and_see_real_types(kept):
     assert (
         pvalues <= 0.05
     ).sum() <= 7 and 0.3 < pvalues.mean() < 0.7  # each has odds of 1 in 1,000
-    assert all(pvalue(seed, 1.5) < 0.01 for seed in range(3))
+    assert all(pvalue(seed, 0.8) <= 0.05 for seed in range(3))
 
 
 @pytest.mark.parametrize("method", ["gmm", "optimal", "likelihood"])
@@ -272,3 +272,13 @@ def test_simulation_keeps_the_dependence():
 def test_the_mixed_model_is_a_rival_with_few_units():
     found = ccrm.compare("height ~ age", pd.read_csv(DATA / "oxboys.csv"), "age", unit="Subject")
     assert "sd[age]" in found.results["the mixed model"].params and not found.supports_types
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_standard_errors_allow_for_the_bias_of_skewed_paths(seed):
+    rng, data = np.random.default_rng(seed), staggered(seed, units=8000)
+    gains = (rng.random(8000) < 0.3)[data.id]
+    data["y"] = 0.8 * gains * data.x - 0.3 * rng.lognormal(0, 0.8, len(data))
+    result = ccrm.fit("y ~ x | id + t", data, "x", unit="id", method="likelihood", intervals="wald")
+    misses = (result.params - pd.Series({"pi_1": 0.7, "b_1": 0, "b_2": 0.8})).dropna().abs()
+    assert (misses < 3 * result.std_errors[misses.index]).all()

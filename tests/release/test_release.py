@@ -20,6 +20,8 @@ SAVED = [path for release in RELEASES for path in sorted((FOLDER / release).glob
 CORRECTED = ("types_shares",)
 # Their errors took no account of the absorbed levels; or were mended by the order of the rows.
 WITH_NEW_ERRORS = {"unclustered": 0.03, "two_way": 0.5}
+# It took the differences between all pairs of periods to have one law.
+BY_PAIR = ("within_optimal",)
 MEASURED = ("small_sample", "intercepts_differ")
 
 
@@ -97,6 +99,9 @@ def test_estimates_are_what_they_were(release, refitted):
             gaps = (result.params - pd.Series(old["params"])) / result.std_errors
             assert gaps.abs().max() < (1 if result.n_clusters else 0.1), name
             assert_kept(old["std_errors"], new["std_errors"], change, name)
+            continue
+        if name in BY_PAIR:
+            assert ((result.params - pd.Series(old["params"])).abs() < result.std_errors).all()
             continue
         if name in CORRECTED:
             gaps = (result.params - pd.Series(old["params"])) / result.std_errors

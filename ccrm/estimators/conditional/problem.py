@@ -23,7 +23,7 @@ from .forms import Channel, Form, Moments, powers_of
 from .weighting import Weighting, of_rows, weighted, whitened
 from .working import Run, Working
 
-_STALE = 0.03  # a move in theta after which the curvature is computed again
+_STALE = 0.1  # a move in theta after which the curvature is computed again
 _NO_CURVATURE = 1e-13  # of the largest
 
 
@@ -154,13 +154,16 @@ class Problem:
             given = self.weighting, theta, self.sigma, function, arguments
             return self.working.total(self.sample, _of_run, *given)
         stop_if_cancelled()
-        points = (Local.of(*kept, self.form, theta, self.sigma) for kept in self._kept)
-        return reduce(combined, (function(local, *arguments) for local in points))
 
-    def linearised(self, theta: np.ndarray, afresh: bool = False) -> Linearised:
+        def of_run(kept: tuple[Run, np.ndarray]) -> Any:
+            return function(Local.of(*kept, self.form, theta, self.sigma), *arguments)
+
+        return reduce(combined, map(of_run, self._kept))
+
+    def linearised(self, theta: np.ndarray) -> Linearised:
         """Conditions with the criterion's value and gradient here, and its curvature near by."""
         known = self.curvature
-        afresh = afresh or known is None or np.abs(theta - known.theta).max() > _STALE
+        afresh = known is None or np.abs(theta - known.theta).max() > _STALE
         value, pull, on_errors, of_errors, found = self.total(
             theta, _sums, self.form.size, len(self.sigma), afresh
         )

@@ -22,7 +22,7 @@ from .problem import Local, Problem
 from .weighting import ErrorLaw, Weighting, of_rows
 from .working import Run, Working
 
-_START_ROWS = 30_000
+_START_ROWS, _ROWS_A_PARAMETER = 20_000, 200
 _ROUGH, _ROUGH_STEPS = 1.0, 25  # standard errors by which a first descent may stop short
 _SCREENED = 0.1  # the same, where starts are compared
 _MOST_STEPS = 100
@@ -197,7 +197,6 @@ def _screened(
     found: list[tuple[float, np.ndarray, np.ndarray]] = []
     for start in starts:
         problem.sigma = first_sigma
-        problem.linearised(start)  # the moments of u catch up with it
         is_alone = may_stand_alone and not found
         theta, value, distance = minimise(
             problem, start, _ROUGH if is_alone else _SCREENED, _ROUGH_STEPS
@@ -210,12 +209,17 @@ def _screened(
     return problem, [theta for _, theta, _ in found]
 
 
+def _ascending(form: Form, theta: np.ndarray) -> np.ndarray:
+    order = form.grid.ascending(theta) if isinstance(form, Cells) else None
+    return theta if order is None else theta[order]
+
+
 def find_minimum(
     sample: Sample, working: Working, form: Form, order: int, n_strata: int,
     start: np.ndarray | None = None,
 ) -> Found:  # fmt: skip
     """A rough minimum on some of the rows gives the weights for the last descent, on all."""
-    some = working.some_rows(sample, max(_START_ROWS, 100 * form.size))
+    some = working.some_rows(sample, max(_START_ROWS, _ROWS_A_PARAMETER * form.size))
     if isinstance(form, Cells) and start is None:
         problem, (theta, *others) = _screened(form, working, some, order, n_strata)
     else:
@@ -225,8 +229,7 @@ def find_minimum(
         problem, others = _first_problem(some, working, form, start, order, n_strata), []
         theta = minimise(problem, start, _ROUGH, _ROUGH_STEPS)[0]
     problem = reweighted(problem, theta, sample)
-    theta, _, distance = minimise(problem, theta, TOLERANCE, _MOST_STEPS)
-    if isinstance(form, Cells) and (order_of_cells := form.grid.ascending(theta)) is not None:
-        theta = theta[order_of_cells]
-    problem.linearised(theta, afresh=isinstance(form, Cells))
+    theta, _, distance = minimise(problem, _ascending(form, theta), TOLERANCE, _MOST_STEPS)
+    theta = _ascending(form, theta)
+    problem.linearised(theta)  # the moments of u catch up with it
     return Found(problem, theta, distance < 10 * TOLERANCE, others)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -94,7 +95,7 @@ def _is_serial(rows: Rows, record: Record) -> bool:
 
 def _random_parts(rows: Rows, record: Record) -> list[np.ndarray]:
     """Columns whose products add up to the covariance that the varying coefficients give."""
-    fitted, slopes = record.distribution, range(record.spec.p)
+    fitted, slopes = replace(record.distribution, normal_places={}), range(record.spec.p)
     values = fitted.estimates.values
     cov = [[fitted.covariance(j, k, values) for j in slopes] for k in slopes]
     parts = []

@@ -30,6 +30,7 @@ class Panel(Rows):
     sizes: np.ndarray = field(kw_only=True)  # (units,): their observations
     spread: Spread = field(kw_only=True)  # of the demeaned columns
     dummy_levels: np.ndarray = field(kw_only=True)  # whether each other level has a dummy
+    posed: dict = field(default_factory=dict, init=False, repr=False)  # the likelihood's own form
 
 
 def panel_of(rows: Rows, threads: int) -> Panel:

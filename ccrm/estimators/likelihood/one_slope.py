@@ -34,6 +34,7 @@ from .search.maxima import climb
 from .search.subsamples import some_rows
 
 _CLASSES = np.log([0.5, 0.9, 1.6])  # the scales of the variance classes, in the first start
+_UNITS_A_PAIR = 3  # times the number of periods
 _VARIANCE_LEVEL = 0.01
 _SIDES: tuple[Literal["left", "right"], ...] = "left", "right"  # so that ties share their rank
 
@@ -61,13 +62,20 @@ class _Fits(NamedTuple):
                 theta[place] = earlier.theta[earlier.model.places[block]]
         return climb(likelihood, model, theta)
 
+    def _sees_all_pairs(self) -> bool:
+        """With fewer units in a pair of periods, a free covariance could fit them exactly."""
+        assert isinstance(self.some, UnitRows)
+        histories = self.some.histories
+        seen = histories.by_period(np.ones((len(histories.periods), 1)))[..., 0]
+        return bool((seen.T @ seen).min() >= _UNITS_A_PAIR * len(histories.times))
+
     def by_bic(self, with_effects: bool) -> tuple[str, Point]:
         """The best kind of dependence, and its fit. Each nests the one before it, or nearly."""
         frame, periods = self.frame, len(self.frame.calendar.keys)
         kinds = [AR1] if periods > 2 else []
         has_effects = with_effects and bool(frame.layout.within_type)
         has_room = periods > 1 + frame.layout.within and periods * UNITS_A_PERIOD <= len(self.some)
-        if has_room and periods <= MOST_FREE_PERIODS and not has_effects:
+        if has_room and periods <= MOST_FREE_PERIODS and not has_effects and self._sees_all_pairs():
             kinds.append(FREE)
         plain = self.under(INDEPENDENT, None, with_effects)
         best = INDEPENDENT, plain
@@ -87,11 +95,16 @@ def fit_one_slope(panel: Panel, options: Options) -> OneSlope:
     units, frame = posed(panel, options)
     assert isinstance(units, UnitRows)
     fits = _Fits(some_rows(units, frame), frame, options)
-    kind, point = serial = fits.by_bic(with_effects=False)
-    if options.dependence not in (AUTO, kind):
-        kind, point = options.dependence, fits.under(options.dependence, None, True)
-    elif options.dependence == AUTO and frame.layout.within_type:
+    # The placebos are weighted by the serial part alone, and by some even if the fit has none.
+    if options.dependence in (AR1, FREE):
+        serial = options.dependence, fits.under(options.dependence, None, with_effects=False)
+    else:
+        serial = fits.by_bic(with_effects=False)
+    kind, point = serial
+    if options.dependence == AUTO and frame.layout.within_type:
         kind, point = fits.by_bic(with_effects=True)
+    elif options.dependence != AUTO and (frame.layout.within_type or kind != options.dependence):
+        kind, point = options.dependence, fits.under(options.dependence, None, with_effects=True)
     values = point.theta[point.model.dependence]
     if point.model.has(WithinType):
         values = values[: len(values) - point.model.block(WithinType).size]

@@ -26,7 +26,10 @@ _ROUNDING = 1e-9  # of a term's size
 def posed(sample: Sample, options: Options) -> tuple[Sample, Frame]:
     """From a sample as `without_effects` gives it."""
     if isinstance(sample, Panel):
-        return _by_unit(sample, options)
+        key = options.random_intercept, options.effort  # the fit with one slope has posed it too
+        if key not in sample.posed:
+            sample.posed[key] = _by_unit(sample, options)
+        return sample.posed[key]
     measured, frame = measured_frame(sample, options)
     if options.family is not None:
         return sample, at_one_type(sample, measured, frame, options)

@@ -23,7 +23,7 @@ from ccrm.estimators.likelihood.model.dependence_blocks import (
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.sums.clusters import indicator
-from ccrm.sums.dependence import by_pattern, free_precisions, weighted_products
+from ccrm.sums.dependence import free_precisions, weighted_products
 from ccrm.sums.histories import Histories
 
 _STEP = 2e-4
@@ -37,7 +37,8 @@ class Curvature(NamedTuple):
 
 
 class Squares(NamedTuple):
-    products: np.ndarray  # (columns, columns, units): G
+    times_c: np.ndarray  # (cells, columns, units): G c
+    totals: Callable[[np.ndarray], np.ndarray]  # (cells, columns, columns): those of slopes * G
     log_dets: np.ndarray  # (units,)
     in_squares: np.ndarray  # (parameters, cells, units): the derivatives of c'Gc
     in_log_dets: np.ndarray  # (parameters, units)
@@ -114,18 +115,22 @@ def _under_free_covariance(
 ) -> Squares:
     block = model.block(FreeCovariance)
     precisions, log_dets = free_precisions(histories, model.unit_covariance(theta, frame))
-    weighted = by_pattern(histories, precisions, histories.columns)
-    products = histories.by_period(histories.columns).swapaxes(1, 2) @ weighted
-    with_columns = np.moveaxis(block.basis.T @ weighted, 0, 2)
-    part = _Part(
-        block,
-        block.root(theta[model.places[block]]),
-        c @ with_columns,
-        np.moveaxis(block.basis.T @ precisions @ block.basis, 0, 2),
-        histories.patterns.of_units,
-    )
-    curvature = partial(part.curvature, with_columns)
-    return Squares(np.moveaxis(products, 0, 2), log_dets, *part.first(), curvature)
+    columns, own = histories.on_basis(block.basis), block.basis.T @ precisions @ block.basis
+    patterns = histories.patterns.of_units
+    if len(own) == 1:
+        with_columns = np.tensordot(own[0], columns, 1)
+    else:
+        with_columns = np.moveaxis(own[patterns] @ np.moveaxis(columns, 2, 0), 0, 2).copy()
+    e = c @ with_columns
+    part = _Part(block, block.root(theta[model.places[block]]), e, np.moveaxis(own, 0, 2), patterns)
+
+    def totals(slopes: np.ndarray) -> np.ndarray:
+        return np.array(
+            [(columns * own @ with_columns.swapaxes(1, 2)).sum(axis=0) for own in slopes]
+        )
+
+    times_c = np.einsum("awi,aci->cwi", columns, e)
+    return Squares(times_c, totals, log_dets, *part.first(), partial(part.curvature, with_columns))
 
 
 def _given_serial(
@@ -137,15 +142,16 @@ def _given_serial(
         products, log_dets = histories.products, np.zeros(n)
     else:
         products, log_dets = weighted_products(histories, cov, np.eye(width))
+    known = np.tensordot(c, products, 1), lambda slopes: np.moveaxis(products @ slopes.T, 2, 0)
     if not model.has(WithinType):
         none = Curvature(np.zeros((n_cells, width, 0)), np.zeros((0, 0)))
         return Squares(
-            products, log_dets, np.zeros((0, n_cells, n)), np.zeros((0, n)), lambda *_: none
+            *known, log_dets, np.zeros((0, n_cells, n)), np.zeros((0, n)), lambda *_: none
         )
     with_columns = np.tensordot(cov.loadings.T, products, 1)
     own = cov.loadings.T @ with_columns
     part = _Part(model.block(WithinType), cov.root, c @ with_columns, own, None)
-    return Squares(products, log_dets, *part.first(), partial(part.curvature, with_columns))
+    return Squares(*known, log_dets, *part.first(), partial(part.curvature, with_columns))
 
 
 class _Tangent(NamedTuple):

@@ -7,7 +7,8 @@ takes it as the cell's index. The curvature is added afterwards.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import add
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from ccrm.estimators.likelihood.model.model import Model
 from ccrm.indices import ALL_CELLS
 from ccrm.sums.histories import Histories
 from ccrm.sums.mixture import ColumnTable, Derivatives, Entry, Loader, Table, mixture_sums
+from ccrm.sums.threads import in_parallel
 from momentgen.runtime import CONSTANT, MEAN, OUTCOME, UNIT
 
 from .dependence import squares_at
@@ -110,12 +112,28 @@ def unit_sums(
     kept: np.ndarray, with_hessian: bool,
 ) -> Derivatives:  # fmt: skip
     """As `mixture_sums`, with a column of `kept` for each unit."""
+    parts = units.histories.parts
+
+    def of_part(part: tuple[slice, Histories]) -> Derivatives:
+        span, histories = part
+        own = replace(Rows.take(units, span), histories=histories, degrees=units.degrees[span])
+        return _over_part(own, frame, model, theta, kept[:, span], with_hessian)
+
+    if len(parts) == 1:
+        return _over_part(units, frame, model, theta, kept, with_hessian)
+    return reduce(add, in_parallel(of_part, parts, min(threads, len(parts))))
+
+
+def _over_part(
+    units: UnitRows, frame: Frame, model: Model, theta: np.ndarray, kept: np.ndarray,
+    with_hessian: bool,
+) -> Derivatives:  # fmt: skip
     width, n_cells = units.histories.columns.shape[1], model.n_cells
     tangent, coefficients = _tangent(model, width), coefficients_of(model, width)
     c = coefficients.dot(theta)
     c[:, OUTCOME] = -1.0
     squares = squares_at(units.histories, frame, model, theta, c)
-    in_c = np.tensordot(2 * c, squares.products, 1)
+    in_c = 2 * squares.times_c
     # The kernel takes the degrees from the index.
     in_c[:, OUTCOME] = (c[:, None] @ in_c)[:, 0] / 2 + units.degrees
     columns = [units.degrees]
@@ -128,7 +146,7 @@ def unit_sums(
     per_unit = np.empty((1 + n_cells + len(extended), len(units)))
     factor = frame.least_squares.weight_factor
     sums = mixture_sums(
-        table, factor, _loader(frame, len(columns)), tangent.table, extended, threads, per_unit,
+        table, factor, _loader(frame, len(columns)), tangent.table, extended, 1, per_unit,
         with_hessian,
     )  # fmt: skip
     own, scores = tangent.own, per_unit[1 + n_cells :]
@@ -148,7 +166,7 @@ def unit_sums(
         return sums
 
     slopes = scores[tangent.probes] * weights
-    totals = np.moveaxis(squares.products @ slopes.T, 2, 0)
+    totals = squares.totals(slopes)
     sums.hessian[...] += 2 * (coefficients.swapaxes(1, 2) @ totals @ coefficients).sum(axis=0)
     curvature = squares.curvature(slopes, weights)
     crossed = np.tensordot(coefficients, curvature.crossed, ([0, 1], [0, 1]))

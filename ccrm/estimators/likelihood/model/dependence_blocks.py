@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from ccrm.options import AR1, FREE
+from ccrm.records import within_type_label
 from ccrm.sums.dependence import UnitCovariance
 from ccrm.sums.mixture import Entry
 
@@ -21,6 +22,7 @@ _LEAST_POSITIVE_RHO = 0.01
 _MOST_NOISE = 0.999
 _FIRST_AR1 = 0.7, 0.3  # those two parameters, in a start
 _LEAST_ROOT = 1e-3  # on the diagonal of a free covariance's root, whose first entry is one
+_RIDGE = 1e-9  # keeps such a covariance positive in spite of rounding
 _FIRST_ROOT = 0.7  # on that of the random effects, in a start
 
 
@@ -120,8 +122,9 @@ class FreeCovariance(Root):
 
     def within(self, cov: UnitCovariance, values: np.ndarray, frame: Frame) -> UnitCovariance:
         root = self.basis @ self.root(values)
+        matrix = root @ root.T + _RIDGE * np.eye(len(root))
         # A common part makes it invertible, and goes with the unit's effect.
-        return cov._replace(kind=FREE, matrix=root @ root.T + float(self.absorbed))
+        return cov._replace(kind=FREE, matrix=matrix + float(self.absorbed))
 
     def origin(self, frame: Frame) -> np.ndarray:
         return frame.own_origin if len(frame.own_origin) else np.equal(*self.positions) * 1.0
@@ -148,9 +151,8 @@ class WithinType(Root):
 
     def labels(self, frame: Frame) -> list[str]:
         names = frame.layout.within_type
-        return [f"sd[{name}]" for name in names] + [
-            f"corr[{first}, {second}]" for first, second in combinations(names, 2)
-        ]
+        pairs = [*zip(names, names, strict=True), *combinations(names, 2)]
+        return [within_type_label(*pair) for pair in pairs]
 
     def in_user_units(self, fit: Fitted) -> np.ndarray:
         """Their standard deviations over all units, then their correlations."""

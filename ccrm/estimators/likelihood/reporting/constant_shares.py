@@ -20,6 +20,7 @@ from ccrm.records import Diagnostic, Record
 
 _LEVEL = 0.01
 # Other maxima are sought where the J test does not vouch for the fit, or has too few rows to.
+# A family has no J test, and no normals in which the misfit could hide.
 _DOUBTFUL_J = 0.05
 _FEW_ROWS = 1000
 _MOST_PARAMETERS = 40  # of the shares: beyond this the check would cost more than the fit
@@ -38,7 +39,8 @@ def shares_follow_x(record: Record, ascent: Ascent) -> Iterator[Diagnostic]:
     assert record.mixture is not None
     df, design_effect = added + model.by_cell.stop - 1, record.mixture.design_effect
     needed = chdtri(df, _LEVEL) / ratio_statistic(1.0, design_effect)
-    is_doubtful = record.nobs < _FEW_ROWS or not record.j_test.pvalue > _DOUBTFUL_J
+    is_vouched_for = record.j_test.pvalue > _DOUBTFUL_J or record.layout.family is not None
+    is_doubtful = record.nobs < _FEW_ROWS or not is_vouched_for
     stage = ascent.first_stage
     null = ascent.best
     if ascent.first_stage is not ascent.likelihood:

@@ -13,6 +13,8 @@ from ccrm.estimators.likelihood.search.maxima import information_at
 from ccrm.gmm.weighting import whiten
 from ccrm.sums.two_way import made_positive
 
+from .misfit import misfit_bias
+
 _REDUNDANT_SCORE = 1e-8  # of its variance, left by the scores before it
 
 
@@ -25,7 +27,7 @@ class Kind(Enum):
     INFORMATION = "the inverse of the observed information"
     OUTER = "the inverse of the outer product of the scores"
     SANDWICH = "the sandwich of the two"
-    ENVELOPE = "the sandwich, but no less than the first for the cells; plus the floor's bias"
+    ENVELOPE = "the sandwich, but no less than the first for the cells; plus any known bias"
 
 
 class Covariance(NamedTuple):
@@ -84,6 +86,9 @@ def covariance(likelihood: Likelihood, point: Point, meat: Bordered, kind: Kind)
         pull = point.hessian.dot(bias)
         bias += factor.T @ (factor @ pull)
         bias[dummies] += profile.solve(pull[dummies])
+        matrix += np.outer(bias[shown], bias[shown])
+    if kind is Kind.ENVELOPE:
+        bias = misfit_bias(likelihood, point, information)
         matrix += np.outer(bias[shown], bias[shown])
     return Covariance(matrix, information.is_singular, reference)
 

@@ -127,6 +127,7 @@ def report(
     record = record._replace(
         other_labels=tuple(labels_of(model, frame)[record.places.others.start :])
     )
+    record = record.with_normal_places()
     findings += findings_of(record, ascent, pilots.optimal, ols.residuals_cancel)
     return record._replace(diagnostics=(*findings, *pilots.findings))
 

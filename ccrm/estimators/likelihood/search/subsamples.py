@@ -9,6 +9,7 @@ from ccrm.sums.subsample import Drawn, drawn, renumbered
 FIRST_ROWS = 30_000
 _A_FEW_ROWS, _A_FEW_UNITS = 2000, 100
 _GROWTH = 6
+_FEWER_UNDER_A_FAMILY = 3  # the first stage then has no density of u to learn
 _MOST_FLOATS = 1 << 23  # in a subsample
 _FEWEST_UNITS = 1000
 # A column is rare in a subsample that has under this share of its mean square, or where fewer
@@ -50,6 +51,8 @@ def ladder(sample: Sample, frame: Frame) -> list[Rows]:
     """Growing subsamples, each within the next. Small data have none."""
     floats = frame.spread.rows * len(frame.loader.shift)
     share = _first_share(frame)
+    if frame.layout.family is not None and not frame.n_units and share < 0.5:
+        share /= _FEWER_UNDER_A_FAMILY
     shares: list[float] = []
     while share < 0.5 and not (shares and share * floats > _MOST_FLOATS):
         shares.append(share)
