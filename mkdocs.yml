@@ -14,10 +14,12 @@ nav:
       - types.md
       - families.md
       - panels.md
+      - effects.md
       - intervals.md
       - comparing.md
       - using-a-fit.md
       - several-slopes.md
+      - many-slopes.md
       - data.md
       - output.md
       - simulation.md

@@ -15,7 +15,7 @@ from timing import medians, report
 import ccrm
 from ccrm.estimators.conditional import estimate, search
 
-SEED = 30
+SEED = 130
 DISTANCE = 1.5  # of each type from the centre
 DESIGNS = [(10, 3, 10_000), (20, 4, 30_000), (50, 3, 100_000)]
 

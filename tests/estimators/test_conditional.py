@@ -76,9 +76,11 @@ def test_the_working_law_has_the_moments_that_it_is_given():
     assert_allclose(found, [0, 4, 0.8 * 8, 5.5 * 16])
 
 
-def population(points, shares, levels=0.0, values=(-1.0, 0.5, 1.5)):
-    """Every combination of x, a type and u, with whole-number weights."""
-    x = np.array(list(product(values, repeat=points.shape[1])))
+def population(points, shares, levels=0.0):
+    """Every combination of some x, a type and u, with whole-number weights."""
+    x = np.random.default_rng(0).uniform(
+        -1.5, 2, (max(80, 10 * points.shape[1] ** 2), points.shape[1])
+    )
     cases = list(product(range(len(shares)), [-0.6, -0.2, 0.0, 0.8]))
     y = np.concatenate(
         [0.3 + np.take(levels, k, mode="wrap") + x @ points[k] + u for k, u in cases]
@@ -106,7 +108,7 @@ def test_a_population_of_types_is_recovered(levels):
 
 
 def test_the_spectral_start_needs_no_search():
-    whole = population(SLOPES[:, :4], SHARES, values=(-2.0, -1, 0.5, 1.5))
+    whole = population(SLOPES[:, :4], SHARES)
     x, w = whole["x"], whole["weights"]
     e = whole["y"] - 0.3 - x @ (SHARES @ SLOPES[:, :4])
     sd = np.sqrt(np.average(e**2, weights=w))
@@ -120,13 +122,13 @@ def test_populations_on_grids_are_recovered():
     table = np.random.default_rng(0).integers(2, 9, (3, 3, 3))
     table = table / table.sum()
     cells = np.array(list(product([0.0, 1, 2.5], repeat=3)))
-    whole = population(cells, table.ravel(), values=np.linspace(-1.5, 2, 7))
+    whole = population(cells, table.ravel())
     joint = ccrm.fit_arrays(**whole, K=3, order=6, method="optimal", intervals="wald")
     assert_allclose(joint.probabilities, table, atol=1e-4)
 
     cells = np.array(list(product([0.0, 1], repeat=7)))[[0, 127, 42, 85, 15]]
     shares = np.array([0.3, 0.2, 0.1, 0.15, 0.25])
-    pairs = ccrm.fit_arrays(**population(cells, shares, values=(-1, 0, 0.7, 2)), method="optimal")
+    pairs = ccrm.fit_arrays(**population(cells, shares), method="optimal")
     assert_allclose(np.array(pairs.marginals)[:, 1], shares @ cells, atol=1e-6)
     assert_allclose(
         pairs.pairwise["x1", "x4"][1, 1], shares @ (cells[:, 0] * cells[:, 3]), atol=1e-6

@@ -20,8 +20,8 @@ SAVED = [path for release in RELEASES for path in sorted((FOLDER / release).glob
 CORRECTED = ("types_shares",)
 # Their errors took no account of the absorbed levels; or were mended by the order of the rows.
 WITH_NEW_ERRORS = {"unclustered": 0.03, "two_way": 0.5}
-# It took the differences between all pairs of periods to have one law.
-BY_PAIR = ("within_optimal",)
+# They took a unit's errors to be normal and independent, or all differences to have one law.
+WITH_PERIODS = ("within_optimal", "within_likelihood")
 MEASURED = ("small_sample", "intercepts_differ")
 
 
@@ -100,7 +100,8 @@ def test_estimates_are_what_they_were(release, refitted):
             assert gaps.abs().max() < (1 if result.n_clusters else 0.1), name
             assert_kept(old["std_errors"], new["std_errors"], change, name)
             continue
-        if name in BY_PAIR:
+        if name in WITH_PERIODS:
+            assert_kept(old["std_errors"], new["std_errors"], 0.5, name)
             assert ((result.params - pd.Series(old["params"])).abs() < result.std_errors).all()
             continue
         if name in CORRECTED:

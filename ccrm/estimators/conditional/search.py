@@ -30,6 +30,9 @@ _LINEAR_STEPS = 12
 _SPREAD_STARTS = 6
 _THIN = 0.03  # a share
 _FIRST_EXPLAINED = 0.5  # the share of the residual's variance that the slopes take, in a start
+# The excess kurtosis of u in the first weights. With a normal u's, one far row leads about one
+# descent in fifty astray; anything from 3 to 13 serves.
+_FIRST_KURTOSIS = 8.0
 _PSEUDO_ROWS = 30.0  # with which a stratum's law is drawn towards that of all
 
 
@@ -87,9 +90,10 @@ def minimise(
 def _first_problem(
     rows: Sample, working: Working, form: Form, theta: np.ndarray, order: int, n_strata: int
 ) -> Problem:
-    """Weighted as if u were normal, with the variance that the slopes leave."""
+    """Weighted as if u had heavy tails, and the variance that the slopes leave."""
     weight, explained = working.total(rows, _explained, form, theta)
-    law = ErrorLaw(np.zeros(n_strata), np.full(n_strata, max(1 - explained / weight, 0.1)))
+    variances = np.full(n_strata, max(1 - explained / weight, 0.1))
+    law = ErrorLaw(np.zeros(n_strata), variances, excess_kurtosis=_FIRST_KURTOSIS)
     moments = law.moments(2 * order)
     return Problem(rows, working, Weighting(form, theta, moments), moments[:, : 1 + order])
 

@@ -66,11 +66,11 @@ def _placebo_gradients(likelihood: Likelihood, point: Point) -> np.ndarray:
     count = min(max(_PLACEBO_UNITS // len(units), _FEWEST_PLACEBOS), _MOST_PLACEBOS)
     gradients = []
     for _ in range(count):
-        chances, partners = np.empty(len(units)), np.empty(len(units), int)
+        chances = np.empty(len(units))
+        partners = order.copy()
         chances[order] = rng.random(len(units))
-        partners[order] = order[
-            first + (np.arange(len(units)) - first + rng.integers(sizes)[numbers]) % size
-        ]
+        steps = np.asarray(rng.integers(sizes))[numbers]
+        partners[order] = order[first + (np.arange(len(units)) - first + steps) % size]
         cells = (below < chances).sum(axis=0)[histories.units]
         errors = (histories.columns[:, OUTCOME] - fitted[rows, cells]) / scales[cells]
         columns = histories.columns.copy()
