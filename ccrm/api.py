@@ -6,6 +6,7 @@ Modules that need pandas are imported on use, so that `fit_arrays` does without 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -60,6 +61,7 @@ def fit(
     family: Any = None,
     offset: Any = None,
     trials: Any = None,
+    instruments: Any = None,
     threads: int | None = None,
 ) -> Result:
     """Estimate y = x'beta + z'gamma + u, where each slope in beta takes K values across rows.
@@ -104,6 +106,9 @@ def fit(
             the likelihood.
         offset: With a family, a term that is added to the index, such as "np.log(hours)".
         trials: With "logit" or "probit", a term or a number. By default each row has one.
+        instruments: Terms that instrument the random regressors, such as "w1 + w2"; or for others,
+            "x ~ w1 + w2". Or write "y ~ z | x ~ w". Each one's first-stage residual is a control,
+            and `shares` may name it as "residual(x)". The default method is then "optimal".
         threads: By default, all cores. The result does not depend on it.
     """
     job = job_for(locals())
@@ -144,12 +149,14 @@ def fit_arrays(
     family: Any = None,
     offset: Any = None,
     trials: Any = None,
+    instruments: Any = None,
     threads: int | None = None,
 ) -> Result:
     """`fit` for arrays: y is (n,), x is (n,) or (n, p), and the controls z are (n,) or (n, k).
 
     `intercept` is True, False, or with `types` "random"; x may then be None. `shares` and `scale`
     are arrays like z, as are `absorb` and two ways of `cluster`; `offset` and `trials` are like y.
+    `instruments` are like z, and instrument every column of x.
     float64 input is read in place, in any memory order. Missing values are an error.
     """
     arguments = locals()
@@ -184,7 +191,8 @@ def fit_system(
     A system of your own reads each data symbol from the column of the same name. One that comes
     from `momentgen.derive(...).system()` needs `formula` and `random`, as in `fit`.
 
-    start: values by symbol or name. The default is zero, or the unrestricted fit.
+    start: values by symbol or name. The default is zero, or the unrestricted fit. If that leads
+        to no solution with standard errors, six others around it are tried.
     steps: the number of minimisations; the first is weighted at `start`. By default the weights
         are iterated until they settle, so that the result does not depend on `start`.
     method: "gmm"; or for a system that only restricts the paper's, "optimal".
@@ -227,12 +235,14 @@ def _fit_system(
 
 def job_for(arguments: Mapping[str, Any]) -> Job:
     """From a public function's `locals()`. A system may stand in the place of the formula."""
-    from ccrm.data.formula import split_at_bar
+    from ccrm.data.formula import split_at_bar, split_instruments
     from ccrm.data.request import Request, term_list
 
     formula, random, system = map(arguments.get, ("formula", "random", "system"))
     if hasattr(formula, "conditions") and "system" in arguments:
         formula, system = None, formula
+    formula, endogenous, instruments = split_instruments(formula, arguments.get("instruments"))
+    arguments = {**arguments, "instruments": instruments}
     formula, absorbed = split_at_bar(formula)
     if absorbed and arguments.get("absorb") is not None:
         raise SpecificationError("Give fixed effects after the bar or in absorb, but not both.")
@@ -243,6 +253,8 @@ def job_for(arguments: Mapping[str, Any]) -> Job:
     terms = term_list(random)
     slopes = [term for term in terms if term != INTERCEPT or arguments.get("types") is None]
     options = checked(arguments, len(slopes), len(slopes) < len(terms))
+    if endogenous:
+        options = replace(options, endogenous=endogenous)
     return Job(Request(formula, slopes, options), _fit_model)
 
 
@@ -278,3 +290,13 @@ def _system_job(system: Any, formula: Any, random: Any, arguments: Mapping[str, 
         Request(formula, slopes, options, [s.name for s in system._implied]),
         partial(_fit_system, system, steps),
     )
+
+
+def without_instruments(job: Job, name: str) -> Job:
+    """For a function that has no first stage, though a formula can ask for one."""
+    if job.request.options.instruments is not None:
+        raise SpecificationError(
+            f"{name} takes no instruments. Put the first stage's residual among the controls, as "
+            "a column; what it reports then ignores that stage's error."
+        )
+    return job

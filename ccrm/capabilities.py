@@ -59,6 +59,7 @@ SERVED = {
     "absorb": Served(
         _WITH_AN_ERROR, "For up to 5,000 large groups, write C(group) in the formula."
     ),
+    "instruments": Served((OPTIMAL, *_BY_LIKELIHOOD)),
     "S": Served((GMM, LIKELIHOOD), "The optimal method makes its own instruments."),
     "order": Served(_WITH_AN_ERROR),
     PROFILES: Served((OPTIMAL, *_BY_LIKELIHOOD), "The paper's GMM has only its Wald intervals."),
@@ -127,6 +128,19 @@ CONFLICTS = (
         "within_type",
         FREE_COVARIANCE,
         'A free covariance leaves little for within_type to explain. Use dependence="ar1".',
+    ),
+    Rule(
+        "instruments",
+        "unit",
+        "instruments need rows that each draw their own type. Give the unit as cluster instead.",
+    ),
+    Rule(
+        "instruments",
+        STREAMED,
+        "instruments cannot be streamed. Load the columns into memory, as with ccrm.read.",
+    ),
+    Rule(
+        RATIO_TEST, "instruments", "The bootstrap test has no first stage. Leave replications out."
     ),
     Rule("period", FREQUENCIES, "A unit has one row in a period, so rows have no frequencies."),
     Rule(SERIAL, FREQUENCIES, "A unit has one row in a period, so rows have no frequencies."),

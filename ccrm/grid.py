@@ -43,13 +43,18 @@ class Grid(NamedTuple):
     types: int = 0
     intercept: bool = False  # whether each type has its own
     product: bool = False  # whether the slopes are independent, so that only the marginals stand
+    marginals_only: bool = False  # whether they stand alone because the data identify no more
 
     @classmethod
     def of(cls, spec: Specification, joint: bool = False) -> Grid:
         """That of a specification; with `joint`, its whole table even if moments do not give it."""
-        return cls(
-            spec.K, joint or spec.identifies_joint, spec.types, spec.intercept, spec.independent
-        )
+        joint, alone = joint or spec.identifies_joint, spec.widest_table == 1
+        return cls(spec.K, joint, spec.types, spec.intercept, spec.independent, alone)
+
+    @property
+    def has_pairs(self) -> bool:
+        """Whether the table of each pair of slopes is estimated."""
+        return not (self.product or self.marginals_only)
 
     @property
     def n_cells(self) -> int:
@@ -70,7 +75,7 @@ class Grid(NamedTuple):
         if self.joint:
             return [self.whole]
         slopes = range(len(self.K))
-        return [*combinations(slopes, 1), *(() if self.product else combinations(slopes, 2))]
+        return [*combinations(slopes, 1), *(combinations(slopes, 2) if self.has_pairs else ())]
 
     @property
     def reported(self) -> list[Axes]:

@@ -65,6 +65,7 @@ class Options:
     effort: Effort = FULL_EFFORT
     further: Any = None  # the terms of a derived system's own columns
     in_indices: bool = False  # so that the smaller models of `select_k` have the largest's form
+    endogenous: tuple[str, ...] = ()  # the terms that are instrumented, unless the random ones are
     K: int | Sequence[int] = 2
     types: int | None = None
     S: int | None = None
@@ -91,6 +92,7 @@ class Options:
     family: Any = None
     offset: Any = None
     trials: Any = None
+    instruments: Any = None
     threads: int | None = None
     spec: Specification = field(init=False)
     has_moments: bool = field(init=False)  # whether `spec` is a moment system that can be fitted
@@ -105,6 +107,8 @@ class Options:
             self._require_named_terms()
         if self.family is not None and isinstance(self.method, _Unstated):
             vars(self)["method"] = "likelihood"
+        if self.instruments is not None and isinstance(vars(self)["method"], _Unstated):
+            vars(self)["method"] = "optimal"
         spec, has_moments = self._specification()
         threads = cores() if self.threads is None else whole_number("threads", self.threads)
         vars(self).update(spec=spec, has_moments=has_moments, n_threads=threads)
@@ -130,6 +134,8 @@ class Options:
         if types is not None:
             types = whole_number("types", types)
         is_likelihood = self.method == "likelihood"
+        if self.quadrature is not None:
+            return specify_cells(self.K, p, types, intercept, is_continuous=True), False
         # The moments of types are a check on the likelihood only while they are cheap.
         if is_likelihood and not (types is None or (p == 1 and types <= 3)):
             return specify_cells(self.K, p, types, intercept), False
@@ -273,9 +279,9 @@ INDEPENDENT, AR1, FREE = "none", "ar1", "free"
 DEPENDENCES = (AUTO, INDEPENDENT, AR1, FREE)
 MOST_WITHIN_TYPE = 6  # columns
 # The options that name terms beside the formula's. `Layout` and `Rows` have a field for each.
-TERM_ROLES = ("shares", "scale", "offset", "trials", "further")
+TERM_ROLES = ("shares", "scale", "offset", "trials", "instruments", "further")
 WEIGHT_TYPES = ("survey", "frequency")
-KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[6:]
+KEYWORDS = tuple(f.name for f in fields(Options) if f.init)[7:]
 
 
 def keywords_in(arguments: Mapping[str, Any]) -> dict[str, Any]:

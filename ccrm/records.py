@@ -150,6 +150,8 @@ class Distribution:
     def table(self, axes: Axes, values: np.ndarray | None = None) -> np.ndarray:
         """The probabilities of the slopes `axes`, with an axis for each."""
         values = self.estimates.values if values is None else values
+        if self.grid.marginals_only and len(axes) > 1:
+            return np.full(self.grid.shape(axes), np.nan)
         if self.grid.product and len(axes) > 1:
             return reduce(np.multiply.outer, [self.table((j,), values) for j in axes])
         matrix = self.grid.matrix(axes)
@@ -158,6 +160,8 @@ class Distribution:
     def table_errors(self, axes: Axes) -> np.ndarray:
         """The standard errors of `table`; NaN for an empty cell or a collapsed slope."""
         table = self.table(axes)
+        if self.grid.marginals_only and len(axes) > 1:
+            return table
         if self.grid.product and len(axes) > 1:
             of_tables = self.estimates.values[self.places.tables]
             matrix = with_jacobian(partial(self.table, axes), of_tables)[1]
@@ -319,6 +323,13 @@ class OneSlope(NamedTuple):
         return tuple(found)
 
 
+class FirstStage(NamedTuple):
+    """The regression of one endogenous regressor on the instruments and the exogenous ones."""
+
+    record: Record
+    f: float  # the instruments' robust F; with several endogenous, given the others
+
+
 class LaterPlaces(NamedTuple):
     """Where the parameters that follow the cells' stand in `Distribution.estimates`."""
 
@@ -368,6 +379,7 @@ class Record(NamedTuple):
     unit_covariance: UnitCovariance | None = None
     calendar: Calendar = NO_CALENDAR
     by_pair: bool = False  # whether GMM gave each pair of periods its own moments of u
+    first_stages: tuple[FirstStage, ...] = ()  # as `Layout.endogenous`
 
     def with_normal_places(self) -> Record:
         """With a distribution that knows where the parameters of `within_type` stand."""

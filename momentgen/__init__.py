@@ -8,7 +8,7 @@ if _TYPE_CHECKING:
     from .algebra.derivation import Derivation, derive
     from .algebra.families import built_in_family
     from .algebra.family import Family
-    from .algebra.identification import IdentificationReport, identification_report
+    from .algebra.identification import IdentificationReport, identification_report, system_report
     from .algebra.system import MomentSystem
 
 __all__ = ["Derivation", "Family", "MomentSystem", "derive"]
@@ -17,7 +17,7 @@ _HOMES = {
     ".algebra.derivation": "Derivation derive",
     ".algebra.families": "built_in_family",  # for ccrm's bootstrap test
     ".algebra.family": "Family",
-    ".algebra.identification": "IdentificationReport identification_report",  # for ccrm.identify
+    ".algebra.identification": "IdentificationReport identification_report system_report",
     ".algebra.system": "MomentSystem",
 }
 __getattr__ = runtime.lazy(__name__, _HOMES)

@@ -19,11 +19,13 @@ _SPECIFICATIONS = (
     specify(2, S=5),
     specify(2, S=6),
     specify(3, S=6),
+    specify(2, order=4),  # for bounds
+    replace(specify(2, order=4), S=None),
     specify(2, p=2),
     specify(2, types=2, intercept=True),
     *(replace(specify(K), S=None) for K in (1, 2, 3)),  # for the optimal method
 )
-_INSTRUMENTS = ((1, 1), (1, 3), (1, 5), (2, 3))
+_INSTRUMENTS = ((1, 1), (1, 3), (1, 4), (1, 5), (2, 3))
 
 
 def _expected_files() -> dict[str, str]:

@@ -26,8 +26,8 @@ def _parser() -> argparse.ArgumentParser:
     show.add_argument("--format", choices=formats, default="text")
     show.add_argument(
         "--section",
-        help="print one part: notation, conditions, jacobian, recursion, inversion, distribution, "
-        "first-step, variance, optimal, likelihood or indices",
+        help="print one part: general, notation, conditions, jacobian, recursion, inversion, "
+        "distribution, first-step, variance, optimal, likelihood, indices or bounds; or all",
     )
     for name, summary in [
         ("build", "regenerate the committed kernels"),

@@ -87,6 +87,16 @@ def _add_limits_flag(parser: argparse.ArgumentParser, words: str) -> None:
 
 
 def _add_data_flags(parser: argparse.ArgumentParser) -> None:
+    _add_regression_flags(parser)
+    add = parser.add_argument
+    add("--dependence", choices=DEPENDENCES, default=AUTO, help="of a unit's errors over time")
+    _add_limits_flag(parser, "the outcome's limits: each a number, a column or none")
+    add("--family", choices=BUILT_IN, help="the outcome's law; it implies the likelihood")
+    add("--offset", metavar="TERM", help="with a family, a term that is added to the index")
+    add("--trials", type=_count_or_term, metavar="TERM", help="of a logit or probit; or a number")
+
+
+def _add_regression_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", help="a CSV, xlsx, Stata, Parquet, SAS or SPSS file, or a folder")
     add("formula", help='as for least squares, in quotes: "y ~ x + z"')
@@ -100,15 +110,10 @@ def _add_data_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--unit", metavar="COLUMN", help="rows with one value of this column share a type")
     add("--period", metavar="COLUMN", help="with --unit, each row's time")
-    add("--dependence", choices=DEPENDENCES, default=AUTO, help="of a unit's errors over time")
     add("--weights", metavar="COLUMN", help="a column of weights")
     add("--weight-type", choices=WEIGHT_TYPES, default="survey", help="default: survey")
     add("--cluster", action="append", metavar="COLUMN", help="cluster by this; twice for two ways")
     add("--absorb", action="append", metavar="COLUMN", help="fixed effects of this; repeatable")
-    _add_limits_flag(parser, "the outcome's limits: each a number, a column or none")
-    add("--family", choices=BUILT_IN, help="the outcome's law; it implies the likelihood")
-    add("--offset", metavar="TERM", help="with a family, a term that is added to the index")
-    add("--trials", type=_count_or_term, metavar="TERM", help="of a logit or probit; or a number")
     add("--threads", type=int, help="default: all cores")
     _add_reading_flags(parser)
 
@@ -190,6 +195,7 @@ def _parser() -> argparse.ArgumentParser:
         _add_interval_flag,
         **raw,
     )
+    add("--instruments", metavar="TERMS", help='of the random regressors, or as in "x ~ w1 + w2"')
     add("--start", metavar="FILE", help="a saved likelihood or GMM fit to climb from as well")
     add("--by", action="append", metavar="COLUMN", help="fit each group of this column; repeatable")
     add(
@@ -206,6 +212,7 @@ def _parser() -> argparse.ArgumentParser:
         _add_likelihood_flags,
         _add_interval_flag,
     )
+    add("--save", metavar="FILE", help="write the table and every fit (.json)")
     add("--K-max", "--k-max", type=int, default=3, help="default: 3")
     add("-S", type=int, help="highest total degree of a condition")
     add("--types", type=int, metavar="MOST", help="choose the number of types, up to this")
@@ -216,8 +223,17 @@ def _parser() -> argparse.ArgumentParser:
         "compare", "say whether the data support types", _add_data_flags, _add_interval_flag
     )
     add("-K", type=int, default=2, help="the number of types (default: 2)")
+    add("--save", metavar="FILE", help="write the verdict, the table and every fit (.json)")
     add("--full", action="store_true", help="list every rival, not only the best")
     add("--output", metavar="FILE", help="the best fit (.json) or the table (.csv)")
+    add("--plot", metavar="FILE", help="write a figure (.png .pdf .svg)")
+
+    add = command("bounds", "bound the law of a slope, with no types", _add_regression_flags)
+    add("--support", type=_limit, nargs=2, metavar=("LOWER", "UPPER"), help="numbers, or none")
+    add("--order", type=int, default=4, help="the highest moment (default: 4)")
+    add("--level", type=float, default=0.95, help="default: 0.95")
+    add("--below", type=float, nargs="+", metavar="B", help="give the shares below these, not 0")
+    add("--output", metavar="FILE", help="the bounds (.json) or a table (.txt .md .tex .html .csv)")
     add("--plot", metavar="FILE", help="write a figure (.png .pdf .svg)")
 
     add = command("predict", "apply a saved fit to the rows of a file", _add_reading_flags)

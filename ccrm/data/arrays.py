@@ -65,6 +65,8 @@ def from_arrays(
             more[name] = [column for _, column in terms]
             part = more[name][0]
         lengths[name] = len(part)
+    if options.instruments is not None:
+        layout = layout._replace(endogenous=layout.random, exogenous=layout.controls)
     groupings = {name: _labels(name, column) for name, column in (ways | absorbed).items()}
     varying = {
         end: vector(f"The {end} limit", limits[end])

@@ -328,7 +328,8 @@ class Factor:
         }
         if None in states.values():
             raise DataError(f"The fit has lost what it learnt of {self.name!r}. Fit it again.")
-        names = {**_NAMESPACE, "_state": states}
+        # A first stage replaces the values of residual(x), once it has been fitted.
+        names = {**_NAMESPACE, "residual": _number, "_state": states}
         if learn and counts is not None:
             names |= counting_functions(counts)
         names |= {masked_name(name): pd.Series(values[name], copy=False) for name in self.roles}

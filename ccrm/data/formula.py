@@ -142,6 +142,49 @@ def _checked(text: object) -> str:
     return text
 
 
+def _text_of(words: Sequence[Word]) -> str:
+    return " ".join(word.text if isinstance(word, Factor) else word for word in words)
+
+
+def split_instruments(formula: object, instruments: object) -> tuple[Any, tuple[str, ...], Any]:
+    """The formula without any "| x ~ w" but with its x; the names of those terms; and the w.
+
+    The option `instruments` may hold "x ~ w" instead, or the w alone.
+    """
+    if not isinstance(formula, str) or (formula.count("~") < 2 and instruments is None):
+        return formula, (), instruments
+    words = _words(_checked(formula))
+    if [word for word in words if isinstance(word, str)].count("~") > 1:
+        if _BAR not in words:
+            raise _other_syntax(formula)
+        if instruments is not None:
+            raise SpecificationError("Give instruments in the formula or as an option, not both.")
+        last = len(words) - 1 - words[::-1].index(_BAR)
+        words, instruments = words[:last], _text_of(words[last + 1 :])
+        if "~" not in _words(instruments):
+            raise _other_syntax(formula)
+        formula = _text_of(words)
+    stage = _words(_checked(instruments)) if isinstance(instruments, str) else ()
+    if "~" not in stage[1:]:
+        return formula, (), instruments
+    left, right = stage[: stage.index("~")], stage[stage.index("~") + 1 :]
+    if not right or "[" in left:
+        raise _other_syntax(formula)
+    names = tuple(term.name for term in parse(f"_ ~ {_text_of(left)}").terms)
+    end = words.index(_BAR) if _BAR in words else len(words)
+    return _text_of([*words[:end], "+", *left, *words[end:]]), names, _text_of(right)
+
+
+def _other_syntax(formula: str) -> SpecificationError:
+    """For the formulas of ivreg and linearmodels."""
+    return SpecificationError(
+        f"Cannot read the formula {formula[:200]!r}. For an instrument w of x, write "
+        '"y ~ z | x ~ w", with any fixed effects before it, as in "y ~ z | firm | x ~ w"; or give '
+        'instruments="w". '
+        "Name only the excluded instruments. Without a '~', columns after a bar are fixed effects."
+    )
+
+
 def split_at_bar(formula: object) -> tuple[Any, list[str]]:
     """For "y ~ x | firm + year", the text before the bar and the columns after it.
 
@@ -154,12 +197,21 @@ def split_at_bar(formula: object) -> tuple[Any, list[str]]:
         return formula, []
     before, after = words[: words.index(_BAR)], words[words.index(_BAR) + 1 :]
     columns = [word for word in after[::2] if isinstance(word, Factor) and word.bare]
+    regressors = [word.text for word in after if isinstance(word, Factor)]
+    if _BAR in after or any(_stands_alone(text, before) for text in regressors):
+        raise _other_syntax(formula)
     if 2 * len(columns) != len(after) + 1 or any(word != "+" for word in after[1::2]):
         raise _unreadable(
             formula, "only columns joined by + may follow the bar. Make others beforehand."
         )
-    text = " ".join(word.text if isinstance(word, Factor) else word for word in before)
-    return text, [name for column in columns for name in column.roles]
+    return _text_of(before), [name for column in columns for name in column.roles]
+
+
+def _stands_alone(text: str, words: Sequence[Word]) -> bool:
+    """Whether a factor with this text is a regressor of its own among these words."""
+    texts = [word.text if isinstance(word, Factor) else word for word in (*words, "+")]
+    triples = zip(texts, texts[1:], texts[2:], strict=False)
+    return any(left in ("~", "+") and (own, right) == (text, "+") for left, own, right in triples)
 
 
 def has_dot(formula: object) -> bool:

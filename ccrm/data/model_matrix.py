@@ -183,9 +183,23 @@ class ModelMatrix:
         controls = [name for name in every if name not in left_out and name not in chosen]
         controls.sort(key=lambda name: name in self.sparse)
         layout = Layout.of((*outcome, *chosen, *controls), len(chosen), intercept, options)
+        if options.instruments is not None:
+            named = [self._named("instruments", name, choices) for name in options.endogenous]
+            layout = self._instrumented(layout, list(chain(*named)) or chosen)
         return layout._replace(
             formula=formula.text, encoding=self.encoding, within_type=tuple(chain(*varying))
         )
+
+    def _instrumented(self, layout: Layout, endogenous: list[str]) -> Layout:
+        """A regressor that is made from an endogenous one, as its square is, is not exogenous."""
+        terms = self.factors.formula.terms
+        made_of = {name: set(t.columns) for t in terms for name in self.columns_of[t.source]}
+        exogenous = [
+            name
+            for name in layout.names[1:]
+            if not any(made_of[own] <= made_of[name] for own in endogenous)
+        ]
+        return layout._replace(endogenous=tuple(endogenous), exogenous=tuple(exogenous))
 
     def arrange(self, layout: Layout) -> tuple[list[np.ndarray], Any]:
         """The layout's dense columns and its sparse ones. Rows must lie in known cells."""

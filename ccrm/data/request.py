@@ -92,9 +92,20 @@ class Request:
         outcome = {name for f in main.outcome.factors.values() for name in f.roles} - {BLANK}
         outcome -= {name for t in main.terms for f in t.factors.values() for name in f.roles}
         for role, formula in extras.items():
-            if role in ("shares", "scale") and len(outcome) == 1 and outcome & set(formula.columns):
+            if (
+                role in ("shares", "scale", "instruments")
+                and len(outcome) == 1
+                and outcome & set(formula.columns)
+            ):
                 raise SpecificationError(
                     f"{role} uses the outcome, {quoted(outcome)}. Take it out."
+                )
+        for role, formula in ({"": main} | extras).items():
+            names_one = any("residual" in factor.called for factor in formula.factors.values())
+            if names_one and (role != "shares" or options.instruments is None):
+                raise SpecificationError(
+                    "residual(x) is that of a first stage. It may stand only in shares, of a fit "
+                    "with instruments; it is among the controls already."
                 )
         return {"": main} | extras
 
@@ -128,6 +139,8 @@ class Request:
         formula = self.formula
         if isinstance(formula, str) and has_dot(formula):
             taken = [*row_options(self.options).values(), *by]
+            if self.options.instruments is not None:
+                taken += _terms_of("instruments", self.options.instruments).columns
             formula = with_dot_as(formula, columns_of(data), taken)
         return replace(self, formula=formula, reading=missing_codes(data))
 
@@ -258,7 +271,7 @@ def build(request: Request, columns: Mapping[str, pd.Series], layout: Layout | N
 
     counts = more["weights"] if request.options.weight_type == "frequency" else None
     factors = Evaluated(request.formulas[""], values, counted, kinds, known, counts)
-    if layout is None and request.options.given(["absorb", "period", "within_type"]):
+    if layout is None and request.options.given(["absorb", "period", "within_type", "instruments"]):
         _keep_dummies_dense(factors)
     matrix = ModelMatrix(factors)
     whole = layout or matrix.layout(request.random, request.options)._replace(
@@ -290,8 +303,9 @@ def _keep_dummies_dense(factors: Evaluated) -> None:
     """Beside fixed effects, the formula's own dummies are controls like any other."""
     if factors.n_dummies > _MOST_DUMMIES_BESIDE_EFFECTS:
         raise DataError(
-            f"The formula gives about {factors.n_dummies:,} dummies, and beside absorb or in a "
-            f"panel the limit is {_MOST_DUMMIES_BESIDE_EFFECTS}. Absorb those columns."
+            f"The formula gives about {factors.n_dummies:,} dummies, and beside absorb or "
+            f"instruments, or in a panel, the limit is {_MOST_DUMMIES_BESIDE_EFFECTS}. Absorb "
+            "those columns."
         )
     factors.encoding["sparse"] = False
 

@@ -64,6 +64,20 @@ class Layout(NamedTuple):
     period: str | None = None  # the column's name, or "" if its values were given
     within_type: tuple[str, ...] = ()  # the columns with normal random effects
     whole_units: bool = False  # whether the errors of a unit that keeps its level are dependent
+    instruments: Layout | None = None  # as `shares`
+    endogenous: tuple[str, ...] = ()  # the regressors that they instrument
+    exogenous: tuple[str, ...] = ()  # those that join them in the first stage
+    n_residuals: int = 0  # how many of the last controls are the first stages' residuals
+
+    @property
+    def as_read(self) -> Layout:
+        """That of the rows before the first stages."""
+        return self._replace(names=self.names[: len(self.names) - self.n_residuals], n_residuals=0)
+
+    @property
+    def has_plain_errors(self) -> bool:
+        """Whether the rows' own scores, each counted once, give the standard errors."""
+        return not (self.clustered or self.weight_type == "survey" or self.n_residuals)
 
     @property
     def by_unit(self) -> bool:
@@ -164,6 +178,8 @@ class Rows:
     offset: Sequence[np.ndarray] = ()  # one column or none, as are the trials
     trials: Sequence[np.ndarray] = ()
     further: Sequence[np.ndarray] = ()
+    # After the first stages, an orthonormal basis of all that they regressed on takes their place.
+    instruments: Sequence[np.ndarray] = ()
     periods: Grouping | None = None
 
     def __len__(self) -> int:
@@ -204,6 +220,11 @@ class Rows:
         for coefficient, column in zip(coefficients, self.columns, strict=False):
             total += coefficient * column
         return total
+
+
+def residual_name(regressor: str) -> str:
+    """That of its first stage's residual, as a control and as a term of `shares`."""
+    return f"residual({regressor})"
 
 
 def trials_of(rows: Rows) -> np.ndarray:

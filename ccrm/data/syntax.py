@@ -32,7 +32,7 @@ class RowWise(NamedTuple):
 
 
 _FUNCTIONS = {
-    **dict.fromkeys(["I", "C", "abs", "hashed", *STATEFUL], RowWise(1)),
+    **dict.fromkeys(["I", "C", "abs", "residual", "hashed", *STATEFUL], RowWise(1)),
     **dict.fromkeys(["log", "log2", "log10", "exp", "exp2", "exp10"], RowWise(1)),
 }
 _NUMPY_FUNCTIONS = {

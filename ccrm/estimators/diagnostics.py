@@ -38,6 +38,7 @@ _WARNED = DEGENERATE | {
     "extra_spread",
     "limit_not_reached",
     "lagged_outcome",
+    "weak_instruments",
     "dependent_errors",
     "variance_by_type",
     *OF_THE_OUTCOME,
@@ -303,6 +304,15 @@ def joint_not_identified(order: int, needed: int, n_cells: int = 0) -> Diagnosti
         "joint_not_identified",
         f"Moments up to order {order} give the marginals and pairwise tables, but not the joint "
         f"table. {remedy}",
+    )
+
+
+def table_not_in_data(has_pairs: bool) -> Diagnostic:
+    known = "marginals and the pairwise tables" if has_pairs else "marginals"
+    return Diagnostic(
+        "joint_not_identified",
+        f"The regressors' values identify the {known}, but not the joint table. That happens when "
+        "dummies are never one together: no row then shows how their slopes go together.",
     )
 
 

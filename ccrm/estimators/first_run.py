@@ -16,7 +16,7 @@ def upcoming(options: Options) -> list[list[Task]]:
     spec, vector, matrix, lists = options.spec, np.zeros(1), np.zeros((1, 1)), []
     likelihood = options.method == "likelihood"
     moments = options.has_moments and not options.beyond_moments
-    if spec.in_indices:
+    if spec.in_indices or options.instruments is not None:
         return []
     if moments:
         arguments = 0, vector, matrix, matrix, matrix

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ccrm.capabilities import require_served
 from ccrm.errors import IdentificationError, choose
 from ccrm.options import INDEPENDENT, MOST_NORMALS, Options, keywords_in
-from momentgen.runtime import MAX_INDEX_ORDER, helpers, whole_number
+from momentgen.runtime import MAX_INDEX_ORDER, Specification, helpers, whole_number
 
 if TYPE_CHECKING:
     from ccrm.data.sample import Sample
@@ -42,40 +42,59 @@ def _is_by_pair(sample: Sample, options: Options) -> bool:
 
 
 def _is_in_indices(sample: Sample, options: Options) -> bool:
-    return options.spec.in_indices or _is_by_pair(sample, options)
+    has_instruments = options.instruments is not None
+    return options.spec.in_indices or has_instruments or _is_by_pair(sample, options)
 
 
-def _in_indices(sample: Sample, options: Options, one_slope: OneSlope | None) -> Record:
+def _spec_in_indices(options: Options) -> Specification:
+    return replace(options, in_indices=True, order=options.spec.order).spec
+
+
+def _in_indices(
+    sample: Sample, spec: Specification, options: Options, one_slope: OneSlope | None
+) -> Record:
     from .conditional.estimate import fit_conditional
     from .effects.differences import differences_by_pair
     from .effects.units import Panel
 
-    spec, n_strata = replace(options, in_indices=True, order=options.spec.order).spec, 1
+    n_strata = 1
     if isinstance(sample, Panel):
         sample, n_strata = differences_by_pair(sample, _is_by_pair(sample, options))
     return fit_conditional(sample, spec, options, one_slope, n_strata)
 
 
-def _gmm(sample: Sample, options: Options, one_slope: OneSlope | None) -> Record:
+def _past_the_rank_condition(sample: Sample, options: Options) -> Specification | None:
+    """What can be fitted in indices where the paper's conditions fail; None if nothing can."""
+    if options.p < 2 or options.S is not None or options.spec.order > MAX_INDEX_ORDER:
+        return None
+    from .conditional.estimate import as_identified
+    from .conditional.identification import identified_in
+
+    spec = replace(options, in_indices=True, order=max(options.spec.order, 3)).spec
+    return as_identified(spec, identified_in(sample, spec, options.n_threads), options)
+
+
+def _by_moments(sample: Sample, options: Options, one_slope: OneSlope | None) -> Record:
+    """The paper's GMM, or optimal GMM. Where the paper's conditions do not serve, they are one."""
     if _is_in_indices(sample, options):
-        return _in_indices(sample, options, one_slope)
+        return _in_indices(sample, _spec_in_indices(options), options, one_slope)
     from .moments.constrained import record_for
     from .moments.paper import fit_gmm
 
-    return record_for(fit_gmm(_for_moments(sample), options), options, one_slope)
-
-
-def _optimal(sample: Sample, options: Options, one_slope: OneSlope | None) -> Record:
-    if _is_in_indices(sample, options):
-        return _in_indices(sample, options, one_slope)
-    from .moments.constrained import record_for
+    rows = _for_moments(sample)
+    try:
+        fit = fit_gmm(rows, options)
+    except IdentificationError:
+        if (spec := _past_the_rank_condition(rows, options)) is None:
+            raise
+        return _in_indices(sample, spec, options, one_slope)
+    if options.method == "gmm":
+        return record_for(fit, options, one_slope)
     from .moments.optimal import fit_optimal
-    from .moments.paper import fit_gmm
+    from .next_moment import with_next_moment
 
-    sample = _for_moments(sample)
-    return record_for(
-        fit_optimal(sample, fit_gmm(sample, options), options.n_threads), options, one_slope
-    )
+    record = record_for(fit_optimal(rows, fit, options.n_threads), options, one_slope)
+    return with_next_moment(record, rows, fit.paper.first, options)
 
 
 def _likelihood(sample: Sample, options: Options, one_slope: OneSlope | None) -> Record:
@@ -101,8 +120,8 @@ def _check_likelihood(options: Options) -> None:
 
 
 METHODS = {
-    "gmm": Method("GMM", "GMM", _gmm),
-    "optimal": Method("optimal GMM", "GMM with optimal instruments", _optimal),
+    "gmm": Method("GMM", "GMM", _by_moments),
+    "optimal": Method("optimal GMM", "GMM with optimal instruments", _by_moments),
     "likelihood": Method("likelihood", "maximum likelihood", _likelihood),
 }
 
@@ -135,6 +154,19 @@ def for_columns(options: Options, sample: Sample) -> Options:
 def estimate(sample: Sample, options: Options, one_slope: OneSlope | None = None) -> Record:
     """Several fits of one panel may share their `one_slope`."""
     options = for_columns(options, sample)
+    if options.instruments is None:
+        return _estimate(sample, options, one_slope)
+    from ccrm.data.sample import Rows
+
+    from .control_function import estimate_with_instruments
+
+    assert isinstance(sample, Rows)
+    if options.is_least_squares:  # which is then two-stage least squares
+        options = replace(options, method="likelihood", normals=1)
+    return estimate_with_instruments(_estimate, sample, options)
+
+
+def _estimate(sample: Sample, options: Options, one_slope: OneSlope | None = None) -> Record:
     helpers.plan = partial(_upcoming, options)
     try:
         if options.unit is None and options.absorb is None:

@@ -29,7 +29,7 @@ def _counted_rows(
     result: Result, data: Any, arrays: dict[str, Any], needs: Needs
 ) -> tuple[Rows, np.ndarray]:
     """The rows that have weight and any fixed effects, and their weights."""
-    rows = apply(record_of(result).layout, data, arrays, needs).rows
+    rows = apply(record_of(result), data, arrays, needs).rows
     if rows.absorbed:
         rows = rows.take(np.flatnonzero(np.isfinite(common_part(record_of(result), rows))))
     if rows.weights is None:

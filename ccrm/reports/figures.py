@@ -31,7 +31,8 @@ def new_figure(
     return figure, axes.ravel()
 
 
-def caption(figure: Any, text: str, result: Result | None = None) -> None:
+def caption(figure: Any, text: str, result: Any = None) -> None:
+    """With the findings of any `result`."""
     if result is not None and result.diagnostics:
         text += f" Findings: {in_words(result)}."
     figure.supxlabel(textwrap.fill(text, int(figure.get_figwidth() * 15)), fontsize=8, color=GREY)

@@ -19,7 +19,7 @@ from ccrm.results.summary import MOST_SLOPES_IN_TURN, set_text
 from .figures import BLUE, GREY, ORANGE, SMALL, caption, new_figure, slopes_shown
 from .markup import plot_text
 from .rows import has_categories
-from .tables import named_results
+from .tabulate import named_results
 
 
 def _categories(result: Result, j: int) -> tuple[list[Quantity], list[Quantity]]:

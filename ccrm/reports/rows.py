@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from itertools import combinations
 from typing import Any, NamedTuple
 
+from ccrm.errors import SpecificationError
+from ccrm.grid import INTERCEPT
 from ccrm.records import record_of
 from ccrm.results.intervals import Quantity
 from ccrm.results.parameters import quantities_of
@@ -13,12 +15,15 @@ from ccrm.results.quantities import slope_summaries
 from ccrm.results.result import Result
 from ccrm.results.summary import MOST_SLOPES_IN_TURN
 
-from .markup import latex_text
+from .markup import latex_term, latex_text
 
 # Where one of these holds, a slope's categories are not identified and print as n/a.
 _NO_CATEGORIES = ("no_heterogeneity", "invalid_moments", "nearly_empty_category", "not_converged")
+_OF_PAIRS = 100  # in a sort key. Rows after it are common to the types
 _WORDS = {
     "j_test_rejects": "the J test rejects",
+    "more_than_k_points": "the slope takes more values than were fitted",
+    "weak_instruments": "the instruments are weak",
     "small_sample": "Wald intervals are too narrow",
     "small_groups": "many small groups bias the categories",
     "levels_within_clusters": "the intercepts' errors are too small",
@@ -53,6 +58,16 @@ _WORDS = {
 }
 
 
+# How LaTeX names the parameters whose labels hold a term.
+_IN_WORDS = {
+    r"share_([0-9]+)\[(?P<term>.+)\]": r"Log odds of type \1",
+    r"scale\[(?P<term>.+)\]": "Log scale",
+    r"sd\[(?P<term>.+)\]": "S.d. within types",
+    r"corr\[(?P<term>.+)\]": "Correlation within types",
+    r"residual\((?P<term>.+)\)": "First-stage residual",
+}
+
+
 def in_words(result: Any) -> str:
     codes = dict.fromkeys(finding.code for finding in result.diagnostics)
     return "; ".join(_WORDS.get(code, code.replace("_", " ")) for code in codes)
@@ -69,8 +84,12 @@ class Label(NamedTuple):
         return ", ".join(filter(None, [self.plain, self.of]))
 
     def latex(self) -> str:
-        ours = f"${self.math}$" if self.math else latex_text(self.plain)
-        return ", ".join(filter(None, [ours, latex_text(self.of)]))
+        ours, term = f"${self.math}$" if self.math else latex_text(self.plain), self.of
+        for pattern, words in _IN_WORDS.items() if not ours else ():
+            if (match := re.fullmatch(pattern, term)) is not None:
+                ours, term = match.expand(words), match["term"]
+                break
+        return ", ".join(filter(None, [ours, latex_term(term)]))
 
 
 _Label = Label  # as pickled tables name it
@@ -116,6 +135,33 @@ def _slope_entries(result: Result, j: int, known: dict[str, Quantity]) -> Iterat
     yield (j, 4), Label("standard deviation", r"\mathrm{s.d.}(\beta)", of), _shown(sd, is_usable)
 
 
+def entries_by_type(result: Any, controls: bool) -> Iterator[tuple[int, Entry]]:
+    """Each with its column, from zero. What is common to the types is in the first."""
+    grid = record_of(result).distribution.grid if isinstance(result, Result) else None
+    if grid is None or not (grid.types or len(grid.K) == 1):
+        raise SpecificationError(
+            "by_type needs fits with types, or with K values of one slope. Leave it out."
+        )
+    record, known, is_usable = record_of(result), quantities_of(result), has_categories(result, 0)
+    labels, terms = list(known), [INTERCEPT] * grid.intercept + list(result.random)
+    for k, places in enumerate(grid.places.cells):
+        own: list[tuple[tuple, Label, str]] = [
+            ((1, term != INTERCEPT), Label("", "", term), labels[i])
+            for term, i in zip(terms, places, strict=True)
+        ]
+        if grid.n_cells > 1:
+            own.append(((0,), Label("share"), labels[k]))
+        if record.type_sd_labels:
+            own.append(((2,), Label("s.d. of u"), record.type_sd_labels[k]))
+        for term in (INTERCEPT, *record.layout.share_terms) if k and record.odds_labels else ():
+            own.append(((3,), Label("log odds", "", term), f"share_{k + 1}[{term}]"))
+        for key, label, name in own:
+            yield k, (key, label, _shown(known[name], is_usable or grid.n_cells == 1))
+    for key, label, quantity in entries(result, controls):
+        if key[0] > _OF_PAIRS and label.of not in record.odds_labels:
+            yield 0, ((1, False) if label.of == INTERCEPT else key, label, quantity)
+
+
 def _system_entries(known: dict[str, Quantity], beside: Iterable[Label]) -> Iterator[Entry]:
     """A parameter takes the row that a fit has for its name; or else one of its own, at the end."""
     taken = {label.plain or label.of: label for label in beside}
@@ -148,14 +194,14 @@ def entries(result: Any, controls: bool, beside: Iterable[Label] = ()) -> Iterat
     for axes in grid.stored if sum(K > 1 for K in grid.K) > 1 else ():
         for name in grid.table_labels(axes) if len(axes) > 1 else ():
             yield (99, name), _label(name), _shown(known[name], usable(*axes))
-    paired = [j for j in slopes if grid.K[j] > 1 and grid.types != 2 and not grid.product]
+    paired = [j for j in slopes if grid.K[j] > 1 and grid.types != 2 and grid.has_pairs]
     if not 1 < len(paired) <= MOST_SLOPES_IN_TURN:
         paired = []
     if paired:
         value, error = result.correlation.to_numpy(), result.correlation_se.to_numpy()
     for j, k in combinations(paired, 2):
         label = Label("correlation of slopes", "", f"{result.random[j]}, {result.random[k]}")
-        yield (100,), label, _shown(Quantity(value[j, k], error[j, k]), usable(j, k))
+        yield (_OF_PAIRS,), label, _shown(Quantity(value[j, k], error[j, k]), usable(j, k))
     common = [*record.scale_labels, *record.other_labels]
     for names, is_usable in [(record.odds_labels, usable(0)), (common, True)]:
         for name in names:

@@ -1,59 +1,32 @@
-"""Several fits side by side, in text, Markdown, LaTeX, HTML or CSV."""
+"""A table of estimates, in text, Markdown, LaTeX, HTML or CSV."""
 
 import csv
 import html
 import io
 import math
 import os
-import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 from ccrm.errors import SpecificationError
-from ccrm.estimators.methods import METHODS
 from ccrm.profiles import Pieces
 from ccrm.results.display import OPENING
-from ccrm.results.exported import Exported
-from ccrm.results.result import Result
 from ccrm.results.storage import write_file
 from ccrm.results.summary import number, set_text
-from momentgen.runtime import whole_number
 
-from .markup import csv_text, latex_text, markdown_text, one_line
-from .rows import Label, entries, in_words
+from .markup import csv_text, latex_cell, latex_text, markdown_text, one_line
+from .rows import Label
 
 FORMATS = {".txt": "text", ".md": "markdown", ".tex": "latex", ".html": "html", ".csv": "csv"}
 _CSV_ROWS = ("estimate", "std_error", "profile_lower", "profile_upper")
 
 
-def _latex_cell(cell: str) -> str:
-    """With true minus signs, and the symbol for an infinite end."""
-    text = re.sub(r"((?<![\w ])|(?<=, ))-(?=\d)", "$-$", latex_text(cell))
-    return text.replace("(-inf,", r"($-\infty$,").replace(", inf)", r", $\infty$)")
-
-
-def named_results(results: Any, kind: type = Exported) -> dict[str, Any]:
-    """One result, a list or a mapping, by the names to show."""
-    if isinstance(results, Exported):
-        results = [results]
-    if isinstance(results, Mapping):
-        names = [
-            ", ".join(map(str, key)) if isinstance(key, tuple) else str(key) for key in results
-        ]
-        values = list(results.values())
-    else:
-        values = list(results) if isinstance(results, list | tuple) else []
-        names = [f"({i + 1})" for i in range(len(values))]
-    if not values or not all(isinstance(value, kind) for value in values):
-        raise SpecificationError(
-            "Give a ccrm result, a list of them, or a dict from names to them."
-        )
-    if len(set(names)) < len(names):
-        raise SpecificationError("Two results have the same name. Give each its own.")
-    return dict(zip(names, values, strict=True))
+def _in_row(cells: Sequence[tuple[Label, int, Any]], label: Label) -> dict[int, Any]:
+    return {column: value for row, column, value in cells if row == label}
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,27 +40,45 @@ class Table:
     _digits: int
     # The 95% sets from profiles, by row and column. Older pickles have none.
     _sets: tuple[tuple[Label, int, Pieces], ...] = ()
+    _stars: tuple[tuple[Label, int, str], ...] = ()  # likewise
+    _groups: tuple[str, ...] = ()  # for each column, a heading that its neighbours may share
+    _texts: tuple[tuple[Label, int, str], ...] = ()  # cells that hold no estimate
 
     def _sets_of(self, label: Label) -> dict[int, Pieces]:
-        return {column: pieces for row, column, pieces in self._sets if row == label}
+        return _in_row(self._sets, label)
 
     def _beneath(self, pair: tuple[float, float] | None, pieces: Pieces | None) -> str:
         """What stands under an estimate: the set from its profile, or else its standard error."""
         if pieces is not None:
-            return set_text(pieces, self._digits)
+            return set_text(pieces, self._digits, leading=1)
         if pair is None or not math.isfinite(pair[0]):
             return ""
-        return "(imposed)" if pair[1] == 0 else f"({number(pair[1], self._digits)})"
+        return "(imposed)" if pair[1] == 0 else f"({number(pair[1], self._digits, leading=1)})"
 
     def _body(self) -> Iterator[tuple[Label, list[str]]]:
         for label, pairs in self._rows:
-            sets = self._sets_of(label)
-            yield label, ["" if p is None else number(p[0], self._digits) for p in pairs]
-            yield Label(""), [self._beneath(pair, sets.get(k)) for k, pair in enumerate(pairs)]
+            sets, stars = self._sets_of(label), _in_row(self._stars, label)
+            cells = [
+                "" if pair is None else number(pair[0], self._digits, leading=1) + stars.get(k, "")
+                for k, pair in enumerate(pairs)
+            ]
+            for k, text in _in_row(self._texts, label).items():
+                cells[k] = text
+            beneath = [self._beneath(pair, sets.get(k)) for k, pair in enumerate(pairs)]
+            if any(cells):
+                yield label, cells
+            if any(beneath):
+                yield Label("") if any(cells) else label, beneath
+
+    @property
+    def _full_headings(self) -> list[str]:
+        """For formats that cannot span columns."""
+        groups = self._groups or [""] * len(self._headings)
+        return [", ".join(filter(None, pair)) for pair in zip(groups, self._headings, strict=True)]
 
     def _grid(self) -> list[list[str]]:
         rows = [[label.text(), *cells] for label, cells in [*self._body(), *self._footer]]
-        return [["", *self._headings], *rows]
+        return [["", *self._full_headings], *rows]
 
     def to_text(self) -> str:
         grid = [[one_line(cell) for cell in row] for row in self._grid()]
@@ -96,11 +87,11 @@ class Table:
             "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]).rstrip()
             for row in grid
         ]
-        rule, split = "-" * (first + sum(widths) + 2 * len(widths)), -len(self._footer)
+        rule = "-" * (first + sum(widths) + 2 * len(widths))
+        split = len(lines) - len(self._footer)
+        footer = [*lines[split:], rule] if self._footer else []
         notes = [line for note in self._notes for line in textwrap.wrap(note, max(len(rule), 70))]
-        return (
-            "\n".join([lines[0], rule, *lines[1:split], rule, *lines[split:], rule, *notes]) + "\n"
-        )
+        return "\n".join([lines[0], rule, *lines[1:split], rule, *footer, *notes]) + "\n"
 
     def to_markdown(self) -> str:
         head, *rows = ("| " + " | ".join(map(markdown_text, row)) + " |" for row in self._grid())
@@ -108,18 +99,36 @@ class Table:
         notes = [f"\n{markdown_text(note)}" for note in self._notes]
         return "\n".join([head, rule, *rows, *notes]) + "\n"
 
-    def to_latex(self) -> str:
-        """A tabular and its notes, to go inside a table environment. It needs no package."""
+    def to_latex(self, booktabs: bool = False) -> str:
+        """A tabular and its notes, to go inside a table environment.
+
+        It needs no package, unless its rules are those of `booktabs`.
+        """
+        top, middle, bottom = (
+            (r"\toprule", r"\midrule", r"\bottomrule") if booktabs else [r"\hline"] * 3
+        )
 
         def line(label: Label, cells: Any) -> str:
-            return " & ".join([label.latex(), *map(_latex_cell, cells)]) + r" \\"
+            return " & ".join([label.latex(), *map(latex_cell, cells)]) + r" \\"
 
-        lines = [rf"\begin{{tabular}}{{l{'c' * len(self._headings)}}}", r"\hline"]
-        lines += [line(Label(""), self._headings), r"\hline"]
-        lines += [*(line(*row) for row in self._body()), r"\hline"]
-        lines += [*(line(*row) for row in self._footer), r"\hline", r"\end{tabular}"]
+        lines = [rf"\begin{{tabular}}{{l{'c' * len(self._headings)}}}", top]
+        lines += self._spanning_lines(r"\cmidrule(lr)" if booktabs else r"\cline")
+        lines += [" & ".join(["", *map(latex_text, self._headings)]) + r" \\", middle]
+        lines += [line(*row) for row in self._body()]
+        if self._footer:
+            lines += [middle, *(line(*row) for row in self._footer)]
+        lines += [bottom, r"\end{tabular}"]
         lines += [rf"\par\smallskip{{\footnotesize {latex_text(' '.join(self._notes))}\par}}"]
         return "\n".join(lines) + "\n"
+
+    def _spanning_lines(self, rule: str) -> list[str]:
+        cells, rules, first = [""], [], 2
+        for name, columns in groupby(self._groups):
+            count = len(list(columns))
+            cells.append(rf"\multicolumn{{{count}}}{{c}}{{{latex_text(name)}}}")
+            rules.append(f"{rule}{{{first}-{first + count - 1}}}")
+            first += count
+        return [" & ".join(cells) + r" \\", " ".join(rules)] if rules else []
 
     def to_html(self) -> str:
         def line(row: list[str], tag: str) -> str:
@@ -139,6 +148,13 @@ class Table:
     ) -> dict[str, list[str]]:
         sets = self._sets_of(label)
         rows = {name: [""] * len(pairs) for name in _CSV_ROWS[: 4 if sets else 2]}
+        for k, text in _in_row(self._texts, label).items():
+            rows["estimate"][k] = text
+        if sets and all(pair is None for pair in pairs):  # bounds have nothing else
+            ends = zip(*((pieces[0][0], pieces[-1][1]) for pieces in sets.values()), strict=True)
+            return dict(
+                zip(("lower", "upper"), (list(map(repr, own)) for own in ends), strict=True)
+            )
         for k, pair in enumerate(pairs):
             if pair is None:
                 continue
@@ -159,81 +175,32 @@ class Table:
         """
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        writer.writerow(["term", "statistic", *map(csv_text, self._headings)])
+        writer.writerow(["term", "statistic", *map(csv_text, self._full_headings)])
         for label, pairs in self._rows:
             for statistic, cells in self._csv_rows(label, pairs).items():
                 writer.writerow([csv_text(label.text()), statistic, *cells])
         for label, texts in self._footer:
-            writer.writerow([label.text(), "", *(text.replace(",", "") for text in texts)])
+            writer.writerow(
+                [csv_text(label.text()), "", *(text.replace(",", "") for text in texts)]
+            )
         writer.writerows(
             ["note", csv_text(note), *[""] * len(self._headings)] for note in self._notes
         )
         return buffer.getvalue()
 
-    def save(self, path: str | os.PathLike) -> None:
+    def save(self, path: str | os.PathLike, *, booktabs: bool = False) -> None:
         """Write in the format that the extension names: .txt, .md, .tex, .html or .csv."""
         suffix = Path(path).suffix.lower()
         if suffix not in FORMATS:
             raise SpecificationError(f"A table's file must end in one of {', '.join(FORMATS)}.")
-        write_file(path, getattr(self, f"to_{FORMATS[suffix]}")())
+        if booktabs and suffix != ".tex":
+            raise SpecificationError("booktabs is for LaTeX. End the file's name in .tex.")
+        write_file(
+            path, self.to_latex(booktabs) if booktabs else getattr(self, f"to_{FORMATS[suffix]}")()
+        )
 
     def __repr__(self) -> str:
         return self.to_text().rstrip("\n")
 
     def _repr_html_(self) -> str:
         return f"{OPENING}{self.to_html()}</div>"
-
-
-def table(results: Any, *, digits: int = 4, controls: bool = False) -> Table:
-    """Put a result, a list of results or a dict of named results side by side.
-
-    Categories that are not identified show as n/a, and each column's diagnostics are noted.
-    A 95% set from a profile stands in place of its standard error. With `controls`, the common
-    coefficients are included.
-    """
-    named = named_results(results)
-    keys: dict[Label, tuple] = {}
-    columns: list[dict[Label, tuple[float, float]]] = [{} for _ in named]
-    sets = []
-    # Systems come last, so that they can take the rows of the built-in fits.
-    in_turn = sorted(enumerate(named.values()), key=lambda pair: not isinstance(pair[1], Result))
-    for k, result in in_turn:
-        for key, label, quantity in entries(result, controls, tuple(keys)):
-            keys.setdefault(label, key)
-            error = math.nan if quantity.error_misleads else quantity.error
-            columns[k][label] = float(quantity.estimate), float(error)
-            if quantity.profile is not None:
-                sets.append((label, k, quantity.confidence_set()))
-    rows = tuple(
-        (label, tuple(c.get(label) for c in columns))
-        for label in sorted(keys, key=keys.__getitem__)
-    )
-    fits = named.values()
-    footer: tuple = (
-        (Label("n", "n"), tuple(f"{r.nobs:,}" for r in fits)),
-        (
-            Label("J test, p-value"),
-            tuple(f"{r.j_test.pvalue:.3f}".replace("nan", "n/a") for r in fits),
-        ),
-        (Label("method"), tuple(METHODS[getattr(r, "method", "gmm")].label for r in fits)),
-    )
-    if any(getattr(r, "loglik", None) for r in fits):
-        logliks = (getattr(r, "loglik", None) for r in fits)
-        footer += (
-            (Label("log-likelihood"), tuple("" if v is None else f"{v:,.1f}" for v in logliks)),
-        )
-    notes = ["Standard errors are in parentheses; n/a means not identified, or too thin to report."]
-    if sets:
-        notes.append("Brackets hold 95% sets from profiles, in place of standard errors.")
-    for name, result in named.items():
-        if imposed := getattr(result, "constraints", ()):
-            notes.append(f"{name} imposes {'; '.join(imposed)}.")
-        notes += [f"{name}: {in_words(result)}."] * bool(result.diagnostics)
-    if by := getattr(results, "by", ()):
-        notes.insert(0, f"Columns are the groups of {', '.join(by)}.")
-    for group, reason in getattr(results, "failures", {}).items():
-        notes.append(f"{group} could not be fitted: {reason}")
-    if ungrouped := getattr(results, "n_ungrouped", 0):
-        notes.append(f"{ungrouped:,} rows have no group and were left out.")
-    digits = whole_number("digits", digits, most=100)
-    return Table(tuple(named), rows, footer, tuple(notes), digits, tuple(sets))

@@ -14,9 +14,12 @@ from ccrm.data.outcome_range import require_in_range
 from ccrm.data.sample import Layout, Rows, require_finite
 from ccrm.errors import DataError, SpecificationError, choose, quoted
 from ccrm.options import Options
+from ccrm.records import Record
+
+from .first_stages import with_first_stages
 
 # The arguments that a table makes needless.
-_COLUMNS = ("y", "x", "z", "shares", "scale", "offset", "trials", "absorb")
+_COLUMNS = ("y", "x", "z", "shares", "scale", "offset", "trials", "instruments", "absorb")
 
 
 @dataclass(frozen=True)
@@ -47,11 +50,12 @@ class Applied(NamedTuple):
         return pd.DataFrame(table, self.index, columns)
 
 
-def apply(layout: Layout, data: Any, arrays: Mapping[str, Any], needs: Needs) -> Applied:
+def apply(record: Record, data: Any, arrays: Mapping[str, Any], needs: Needs) -> Applied:
     """The fit's columns on a table; or after `fit_arrays`, from the `arrays`.
 
     Either way the `arrays` may hold the `weights`, the `unit`, and the limits as `censored`.
     """
+    layout = record.layout.as_read
     given = {name: values for name, values in arrays.items() if values is not None}
     _check_arguments(layout, data, given, needs)
     for role in ("shares", "scale", "trials"):
@@ -74,6 +78,12 @@ def apply(layout: Layout, data: Any, arrays: Mapping[str, Any], needs: Needs) ->
         rows = replace(rows, periods=rows.absorbed[layout.absorbed.index(layout.period)])
     require_finite(layout.names, rows.columns)
     require_finite(layout.share_terms + layout.scale_terms, [*rows.shares, *rows.scale])
+    if record.first_stages:
+        require_finite(layout.terms("instruments"), rows.instruments)
+        read = rows.layout._replace(
+            names=layout.names, instruments=layout.instruments, endogenous=layout.endogenous
+        )
+        rows = with_first_stages(record, replace(rows, layout=read))
     if isinstance(source, pd.DataFrame | pd.Series):
         index = source.index
     else:
@@ -102,6 +112,7 @@ def _check_arguments(layout: Layout, data: Any, given: Mapping[str, Any], needs:
         "scale": layout.scale is not None,
         "offset": layout.offset is not None,
         "trials": layout.trials is not None,
+        "instruments": layout.instruments is not None,
         "unit": layout.unit is not None,
         "period": layout.period is not None,
         "absorb": bool(layout.absorbed),
@@ -119,13 +130,14 @@ def _weights_and_units(
     layout: Layout, table: Any, given: Mapping[str, Any], needs: Needs
 ) -> Options:
     """Those that the computation reads: as given, or else from the columns that the fit used."""
+    weights = given.get("weights") if needs.weights else None
     if not needs.units or layout.unit is None:
-        return Options(weights=given.get("weights") if needs.weights else None)
+        return Options(weights=weights)
     unit = given.get("unit", layout.unit)
     if isinstance(unit, str) and not unit:
         raise SpecificationError("The fit had units, so pass each row's as unit=.")
     if layout.weight_type != "frequency":
-        return Options(unit=unit, period=_period(layout, given, needs))
+        return Options(unit=unit, period=_period(layout, given, needs), weights=weights)
     name = layout.weights_name
     if "weights" not in given and (name is None or not has_columns(table, [name])):
         column = "" if name is None else f", or as the column {name!r}"
@@ -169,6 +181,7 @@ def _from_arrays(layout: Layout, given: Mapping[str, Any], needs: Needs) -> Rows
         scale=given.get("scale") if needs.scale else None,
         offset=given.get("offset"),
         trials=given.get("trials") if needs.trials else None,
+        instruments=given.get("instruments"),
         absorb=given.get("absorb"),
         censored=_limits(layout, given, needs),
     )
@@ -199,4 +212,5 @@ def _names_by_role(layout: Layout) -> dict[str, tuple[str, ...]]:
         "scale": layout.scale_terms,
         "offset": layout.terms("offset"),
         "trials": layout.terms("trials"),
+        "instruments": layout.terms("instruments"),
     }

@@ -69,7 +69,9 @@ def _from_version_3(saved: dict[str, Any]) -> dict[str, Any]:
     return saved | {
         **dict.fromkeys(["family", "offset", "trials", "indices", "period", "unit_covariance"]),
         **dict.fromkeys(["whole_units", "by_pair", "in_indices", "product"], False),
-        "within_type": [],
+        **{name: [] for name in ("within_type", "exogenous", "first_stages")},
+        "instruments": None,
+        "widest_table": 0,
         "calendar": {"keys": [], "times": np.zeros(0), "step": 0.0},
         "fixed_trials": 1.0,
         "other_labels": [],

@@ -78,7 +78,7 @@ def predict(
     by_law = mean == OBSERVED and bool(layout.limits)
     if layout.family is not None:
         by_law = mean != INDEX
-    applied = apply(layout, data, arrays, _needs_of_prediction(record, by_type, by_law, residuals))
+    applied = apply(record, data, arrays, _needs_of_prediction(record, by_type, by_law, residuals))
     rows = applied.rows
     if by_law:
         means = law_of(record, "a density").observed_means(rows)
@@ -104,13 +104,13 @@ def error_density(record: Record, u: ArrayLike) -> np.ndarray:
     return np.exp(log_density_of_normals(mixture, np.asarray(u, float), 0.0, 1.0))
 
 
-def _with_outcomes(record: Record, data: object, arrays: Mapping[str, object]) -> Applied:
+def with_outcomes(record: Record, data: object, arrays: Mapping[str, object]) -> Applied:
     """All the columns that a density reads."""
     law_of(record, "posterior probabilities")
     cov = record.unit_covariance
     needs = Needs(outcome=True, shares=True, scale=True, units=True, limits=True, trials=True)
     needs = replace(needs, periods=cov is not None and cov.kind != INDEPENDENT)
-    applied = apply(record.layout, data, arrays, needs)
+    applied = apply(record, data, arrays, needs)
     if applied.rows.units is not None:
         require_constant_within_units(applied.rows)
     return applied
@@ -121,7 +121,7 @@ def unit_coefficients(record: Record, data: object, arrays: Mapping[str, object]
     layout, fitted = record.layout, record.distribution
     if layout.unit is None:
         raise SpecificationError("The fit had no unit. Use posterior, or fit again with unit.")
-    rows = _with_outcomes(record, data, arrays).rows
+    rows = with_outcomes(record, data, arrays).rows
     names = [INTERCEPT] * fitted.grid.intercept + list(layout.random)
     index = pd.Index(rows.unit_labels.tolist(), name=layout.unit or None)
     if not len(rows):
@@ -140,7 +140,7 @@ def unit_coefficients(record: Record, data: object, arrays: Mapping[str, object]
 
 def posterior(record: Record, data: object, arrays: Mapping[str, object]) -> pd.DataFrame:
     """Each row's probability of each cell by Bayes' rule, given its outcome or its unit's."""
-    applied = _with_outcomes(record, data, arrays)
+    applied = with_outcomes(record, data, arrays)
     rows = applied.rows
     probabilities = cell_posteriors(record, rows, rows.weights)  # only frequencies are read
     return applied.table(probabilities, record.distribution.grid.cell_labels)

@@ -113,7 +113,10 @@ class Quantities(HoldsRecord, Parameters):
 
     @property
     def share_effects(self) -> pd.DataFrame | None:
-        """The average derivative of each type's probability in each term of `shares`."""
+        """The average derivative of each type's probability in each term of `shares`.
+
+        For a 0/1 term, `share_changes` gives the change from 0 to 1.
+        """
         return self._share_effects(False)
 
     @property
@@ -291,6 +294,8 @@ class Quantities(HoldsRecord, Parameters):
             )
         if self._record.imposed is not None and self._record.imposed.independent:
             return unavailable(null, "it was imposed; lr_test tests it")
+        if d.grid.marginals_only:
+            return unavailable(null, "the regressors identify only the marginals")
         if any(d.collapsed):
             return unavailable(null, "a slope's distribution is degenerate")
         return wald(null, *d.delta(d.dependence))

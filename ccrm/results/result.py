@@ -12,12 +12,16 @@ from ccrm.options import INDEPENDENT
 from ccrm.records import Diagnostic, TestResult
 
 from .exported import Exported
+from .first_stages import exogeneity_test
+from .parameters import check_alpha
 from .quantities import Quantities
 from .storage import FORMAT, described, reading, restored, to_json
 from .summary import Summary, summary_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from .type_means import TypeMeans
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -137,6 +141,21 @@ class Result(Quantities, Exported):
         return None if self._record.gmm is None else Result(self._record.gmm)
 
     @property
+    def first_stages(self) -> dict[str, Result]:
+        """For each instrumented regressor, its least squares on the instruments and controls."""
+        return {own.layout.names[0]: Result(own) for own, _ in self._record.first_stages}
+
+    @property
+    def first_stage_f(self) -> dict[str, float]:
+        """The instruments' robust F for each. Among several, it is given the others."""
+        return {own.layout.names[0]: f for own, f in self._record.first_stages}
+
+    @property
+    def exogeneity_test(self) -> TestResult:
+        """That the first stages' residuals move neither the outcome nor the shares."""
+        return exogeneity_test(self._record)
+
+    @property
     def loglik(self) -> float | None:
         return None if self._record.mixture is None else self._record.mixture.loglik
 
@@ -229,6 +248,29 @@ class Result(Quantities, Exported):
         from .prediction import unit_coefficients
 
         return unit_coefficients(self._record, data, arrays)
+
+    def type_means(self, data: Any = None, columns: Any = None, **given: Any) -> TypeMeans:
+        """Each type's mean of variables outside the model, and a test that they are equal.
+
+        They are corrected for misclassification and for this fit's error, and the types stay as
+        they are. `data` are the rows that were fitted. `columns` names some, with "C(g)" for a
+        factor that is coded by numbers; or it is a table of its own. A variable may be missing in
+        some rows. Weights, clusters and units are the fit's, unless they are `given` again.
+        Likelihood fits only.
+        """
+        from .type_means import type_means
+
+        return type_means(self._record, data, columns, given)
+
+    def share_changes(self, data: Any = None, alpha: float = 0.05, **arrays: Any) -> pd.DataFrame:
+        """`share_effects` for 0/1 terms, as the average change from 0 to 1 in these rows.
+
+        It is `tidy` by term and type. A level of a factor is set against the first.
+        """
+        from .share_changes import share_changes
+
+        check_alpha(alpha)
+        return share_changes(self._record, data, arrays, alpha)
 
     def error_density(self, u: Any) -> np.ndarray:
         """The estimated density of the error, which has mean zero. Likelihood fits only."""

@@ -21,6 +21,7 @@ from ccrm.records import (
     Diagnostic,
     Distribution,
     Estimates,
+    FirstStage,
     FixedEffects,
     Imposed,
     Mixture,
@@ -37,6 +38,7 @@ from momentgen.runtime import (
     specify,
     specify_cells,
     specify_in_indices,
+    whole_number,
     write_atomically,
 )
 
@@ -54,6 +56,17 @@ from .vectors import parameters
 FORMAT = "ccrm.result"
 GROUPS_FORMAT = "ccrm.groups"
 SYSTEM_FORMAT = "ccrm.system"
+BOUNDS_FORMAT = "ccrm.bounds"
+COMPARISON_FORMAT = "ccrm.comparison"
+SELECTION_FORMAT = "ccrm.selection"
+_FORMATS = (
+    FORMAT,
+    GROUPS_FORMAT,
+    SYSTEM_FORMAT,
+    BOUNDS_FORMAT,
+    COMPARISON_FORMAT,
+    SELECTION_FORMAT,
+)
 VERSION = 4
 _SAVED_NAMES = {"has_type_scales": "scale_by_type"}
 _TERMS = ("names", "formula", "encoding")
@@ -112,6 +125,7 @@ def _document(record: Record) -> dict[str, Any]:
         "random_intercept": spec.intercept,
         "in_indices": spec.in_indices,
         "product": spec.independent,
+        "widest_table": spec.widest_table,
         "S": spec.S,
         "order": spec.order,
         "formula": layout.formula,
@@ -137,6 +151,8 @@ def _document(record: Record) -> dict[str, Any]:
         "unit_covariance": record.unit_covariance and record.unit_covariance._asdict(),
         "calendar": record.calendar._asdict(),
         "by_pair": record.by_pair,
+        "exogenous": layout.exogenous,
+        "first_stages": [{"fit": _document(own), "f": f} for own, f in record.first_stages],
         "joint": distribution.grid.joint,
         "collapsed": distribution.collapsed,
         "distribution": distribution.estimates._asdict(),
@@ -180,10 +196,11 @@ def _specification(saved: dict[str, Any]) -> Specification:
         spec = specify_in_indices(
             given_K, p, order, types or None, bool(intercept), saved["product"]
         )
+        spec = replace(spec, widest_table=whole_number("table", saved["widest_table"], 0, 2))
     elif types or (saved["mixture"] and saved["gmm"] is None):
-        spec = replace(
-            specify_cells(given_K, p, types or None, bool(intercept)), S=S, order=saved["order"]
-        )
+        is_continuous = saved["imposed"] is not None
+        spec = specify_cells(given_K, p, types or None, bool(intercept), is_continuous)
+        spec = replace(spec, S=S, order=saved["order"])
     else:
         return replace(specify(saved["K"], None, S, order, None, bool(intercept)), S=S)
     if list(spec.K) != K or not 0 < spec.order <= (11 if spec.p < 7 or spec.in_indices else 2):
@@ -221,6 +238,9 @@ def _layout(saved: dict[str, Any], p: int, trusted: bool) -> Layout:
         within_type=tuple(saved["within_type"]),
         whole_units=saved["whole_units"],
         fixed_trials=float(saved["fixed_trials"]),
+        endogenous=tuple(own["fit"]["names"][0] for own in saved["first_stages"]),
+        exogenous=tuple(saved["exogenous"]),
+        n_residuals=len(saved["first_stages"]),
     )
     for role in SAVED_ROLES:
         layout = layout.with_terms(role, _terms(saved[role], trusted))
@@ -242,7 +262,7 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
     spec, mixture = _specification(saved), saved["mixture"]
     layout, grid = (
         _layout(saved, spec.p, trusted),
-        Grid(spec.K, saved["joint"], spec.types, spec.intercept, spec.independent),
+        Grid.of(spec)._replace(joint=saved["joint"]),
     )
     if mixture:
         effects = _estimates(
@@ -289,6 +309,10 @@ def restored(saved: dict[str, Any], trusted: bool) -> Record:
         unit_covariance=saved["unit_covariance"] and _unit_covariance(saved["unit_covariance"]),
         calendar=Calendar(**saved["calendar"])._replace(keys=tuple(saved["calendar"]["keys"])),
         by_pair=saved["by_pair"],
+        first_stages=tuple(
+            FirstStage(restored(own["fit"], trusted), float(own["f"]))
+            for own in saved["first_stages"]
+        ),
     )
     return require_agreement(record).with_normal_places()
 
@@ -356,11 +380,7 @@ def reading(text: str | bytes, source: str) -> Iterator[dict[str, Any]]:
     """The saved document. Whatever goes wrong while it is used is put down to damage."""
     try:
         document = json.loads(text, object_hook=_restore)
-        if not isinstance(document, dict) or document.get("format") not in (
-            FORMAT,
-            GROUPS_FORMAT,
-            SYSTEM_FORMAT,
-        ):
+        if not isinstance(document, dict) or document.get("format") not in _FORMATS:
             raise DataError(f"{source} is not a saved ccrm result. Write one with result.save.")
         if document["version"] not in range(1, VERSION + 1):
             raise DataError(

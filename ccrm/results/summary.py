@@ -13,10 +13,11 @@ from ccrm.estimators.methods import METHODS
 from ccrm.grid import INTERCEPT
 from ccrm.options import AR1, INDEPENDENT
 from ccrm.profiles import SCALES, USUAL_ALPHA, Pieces, Profile
-from ccrm.records import Diagnostic, Record, record_of
+from ccrm.records import DEGENERATE, Diagnostic, Record, record_of
 
-from .display import CELL, WIDTH, Blocks, Facts, Heading, Notes, Row
+from .display import CELL, WIDTH, Blocks, Facts, Heading, Notes, Row, Text
 from .display import Summary as Summary  # where earlier pickles look for it
+from .first_stages import exogeneity_test
 from .imposed import constraints_test
 from .intervals import Quantity
 from .parameters import quantities_of
@@ -25,15 +26,16 @@ from .vectors import has_own_moments
 
 MOST_SLOPES_IN_TURN = 6  # with more, types stand in columns, and the pairs of slopes are not shown
 _MOST_CONTROLS = 20
+_SMALLEST = {1: 0.5, 2: 10.0}  # in the last decimal, of a value that shows so many digits
 _IMPOSED_WIDTH = WIDTH - len("Specification: ")
 _PROFILE_MARK = "p"  # not a star, which would read as significance
 
 
-def number(value: float, digits: int = 4) -> str:
-    """Fixed decimals where they keep the leading digits, and scientific notation elsewhere."""
+def number(value: float, digits: int = 4, leading: int = 2) -> str:
+    """Fixed decimals where they keep this many `leading` digits; else scientific notation."""
     if not math.isfinite(value):
         return "n/a"
-    if value == 0 or 10 ** (1 - digits) <= abs(value) < 1e6:
+    if value == 0 or _SMALLEST[leading] * 10**-digits <= abs(value) < 1e6:
         return f"{value:.{digits}f}"
     return f"{value:.{max(1, digits - 2)}e}"
 
@@ -42,12 +44,12 @@ def _end(value: float) -> str:
     return str(value) if math.isinf(value) else number(value)
 
 
-def set_text(pieces: Pieces, digits: int = 4) -> str:
+def set_text(pieces: Pieces, digits: int = 4, leading: int = 2) -> str:
     """As in "[0.1000, 0.2000] or [0.6000, inf)"."""
 
     def text(lower: float, upper: float) -> str:
-        left = "(-inf" if math.isinf(lower) else f"[{number(lower, digits)}"
-        right = "inf)" if math.isinf(upper) else f"{number(upper, digits)}]"
+        left = "(-inf" if math.isinf(lower) else f"[{number(lower, digits, leading)}"
+        right = "inf)" if math.isinf(upper) else f"{number(upper, digits, leading)}]"
         return f"{left}, {right}"
 
     return " or ".join(text(*piece) for piece in pieces)
@@ -113,7 +115,7 @@ def _grid_blocks(fit: Quantities) -> _Groups:
             rows |= {f"probability {label}": known[label] for label in grid.table_labels((j,))}
             rows["mean"], rows["standard deviation"], ratio = slope_summaries(fit, j)
             rows[f"ratio {grid.ratio_label(j)}"] = ratio
-    if 1 < sum(K > 1 for K in grid.K) <= MOST_SLOPES_IN_TURN and not grid.product:
+    if 1 < sum(K > 1 for K in grid.K) <= MOST_SLOPES_IN_TURN and grid.has_pairs:
         tables = [axes for axes in grid.stored if len(axes) > 1]
         cells = {label: known[label] for axes in tables for label in grid.table_labels(axes)}
         blocks["Joint probabilities" if grid.joint else "Pairwise probabilities"] = cells
@@ -317,6 +319,25 @@ def _moments(fit: Quantities) -> Iterator[tuple[str, list[Row]]]:
         yield "Moments of u", rows[:1] if record.layout.by_unit else rows
 
 
+def _first_stages(record: Record) -> Iterator[tuple[str, list[Row]]]:
+    names = record.layout.terms("instruments")[:_MOST_CONTROLS]
+    for stage, f in record.first_stages:
+        found = stage.least_squares.part(slice(1, 1 + len(names)))
+        rows = [*rows_of(names, found.values, found.errors), ("robust F", [f"{f:,.1f}"])]
+        yield f"First stage of {stage.layout.names[0]}", rows
+
+
+def _better_method(record: Record) -> Iterator[Text]:
+    """The default is the paper's estimator, whose own findings show when it does not serve."""
+    codes = {finding.code for finding in record.diagnostics}
+    if record.method != "gmm" or record.spec.most == 1 or "no_heterogeneity" in codes:
+        return
+    if not codes.isdisjoint(DEGENERATE | {"weak_identification", "invalid_moments"}):
+        yield Text(["", 'method="likelihood" would serve better: it tells close categories apart.'])
+    elif "small_sample" in codes and not record.spec.in_indices:
+        yield Text(["", 'method="optimal" would serve better: its intervals hold at this size.'])
+
+
 def _tests(fit: Quantities) -> Notes:
     record, own = record_of(fit), has_own_moments(record_of(fit))
     layout = record.layout
@@ -339,6 +360,8 @@ def _tests(fit: Quantities) -> Notes:
     if record.imposed is not None:
         title = "Tests, of the fit without constraints"
         tests.insert(0, ("The constraints", constraints_test(record.imposed)))
+    if record.first_stages:
+        tests.append((f"Exogeneity of {', '.join(layout.endogenous)}", exogeneity_test(record)))
     if record.layout.family is None:
         tests.append((f"J test of the moment conditions{source}", record.j_test))
     return Notes(title, [f"{name}: {test}" for name, test in tests])
@@ -346,7 +369,8 @@ def _tests(fit: Quantities) -> Notes:
 
 def summary_of(record: Record) -> Summary:
     fit = Quantities(record)
-    groups = [*_slopes(fit), ("Common coefficients", _controls(fit)), *_moments(fit)]
+    groups = [*_slopes(fit), ("Common coefficients", _controls(fit)), *_first_stages(record)]
+    groups += _moments(fit)
     groups.append(("Average effects on the outcome's mean", _marginal_effects(fit)))
     return Summary.of(
         [
@@ -357,5 +381,6 @@ def summary_of(record: Record) -> Summary:
             *kinds_of_interval(record.profiles),
             _tests(fit),
             findings(record.diagnostics),
+            *_better_method(record),
         ]
     )

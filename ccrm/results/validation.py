@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ccrm.data.sample import Reading
+from ccrm.data.sample import Reading, residual_name
 from ccrm.estimators.methods import METHODS
 from ccrm.options import AR1, FREE, INDEPENDENT
 from ccrm.profiles import SCALES, Profile
@@ -51,7 +51,7 @@ _ENCODING = (
     {"kinds": {str: str}, "levels": {str: [(str, bool, *_NUMBER)]}, "state": {str: dict}},
 )
 _TERMS = {"names": [str], "formula": (str, _NOTHING), "encoding": _ENCODING}
-SAVED_ROLES = ("shares", "scale", "offset", "trials")
+SAVED_ROLES = ("shares", "scale", "offset", "trials", "instruments")
 _FAMILY = {
     "name": str,
     "slopes": list,
@@ -86,11 +86,18 @@ SYSTEM_SCHEMA = _SHARED | {
     "profiles": _PROFILES,
     "nesting": (_NOTHING, _NESTING),
 }
+BOUNDS_SCHEMA = _SHARED | {
+    **dict.fromkeys(["centres", "units", "supports"], np.ndarray),
+    "names": [str],
+    "moments": [_ESTIMATES],
+    "level": float,
+    "formula": str,
+}
 # A tuple offers choices, a list gives the kind of its items, and {str: kind} that of its values.
 SCHEMA = {
     **_SHARED,
     **_TERMS,
-    **dict.fromkeys(["order", "types"], int),
+    **dict.fromkeys(["order", "types", "widest_table"], int),
     **dict.fromkeys(["weight_type", "weights_name", "cluster_name", "unit"], (str, _NOTHING)),
     **dict.fromkeys(["intercept", "joint", "random_intercept", "borrowed"], bool),
     **dict.fromkeys(["residual_sd", "misfit"], _NUMBER),
@@ -101,6 +108,8 @@ SCHEMA = {
     "indices": (_NOTHING, np.ndarray),
     "other_labels": [str],
     "within_type": [str],
+    "exogenous": [str],
+    "first_stages": [{"fit": dict, "f": _NUMBER}],
     "period": (str, _NOTHING),
     **dict.fromkeys(["whole_units", "by_pair", "in_indices", "product"], bool),
     "unit_covariance": (_NOTHING, _UNIT_COVARIANCE),
@@ -192,6 +201,18 @@ def _dependence_agrees(record: Record) -> bool:
     )
 
 
+def _first_stages_agree(record: Record) -> bool:
+    layout = record.layout
+    regressors = (*layout.terms("instruments"), *layout.exogenous)
+    return (
+        bool(record.first_stages) == (layout.instruments is not None)
+        and layout.names[len(layout.as_read.names) :]
+        == tuple(map(residual_name, layout.endogenous))
+        and {*layout.endogenous, *layout.exogenous} <= set(layout.as_read.names[1:])
+        and all(own.layout.names[1:] == regressors for own, _ in record.first_stages)
+    )
+
+
 def require_agreement(record: Record) -> Record:
     spec, layout, mixture = record.spec, record.layout, record.mixture
     size = record.distribution.places.size
@@ -225,6 +246,7 @@ def require_agreement(record: Record) -> Record:
         or {part.shape for part in mixture[:3]}
         == {(0 if layout.family else mixture.weights.size or 1,)},
         "family": _family_agrees(record),
+        "first_stages": _first_stages_agree(record),
         "unit_covariance": _dependence_agrees(record),
         "indices": record.indices is None
         or record.indices.fits(layout, NORMAL_INDICES, record.distribution.grid.n_cells),

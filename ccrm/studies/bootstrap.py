@@ -140,6 +140,7 @@ def bootstrap(
     family: Any = None,
     offset: Any = None,
     trials: Any = None,
+    instruments: Any = None,
     threads: int | None = None,
     system: Any = None,
 ) -> Bootstrap:

@@ -1,5 +1,6 @@
 """Whether the types are real: one regression's rival explanations, on one criterion."""
 
+import os
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from ccrm.api import job_for
+from ccrm.api import job_for, without_instruments
 from ccrm.data.files import as_table, opened
 from ccrm.data.frames import is_partitioned
 from ccrm.data.partitions import sample_of
-from ccrm.data.sample import Rows
-from ccrm.errors import DataError
+from ccrm.data.sample import Layout, Rows
+from ccrm.errors import CCRMError, DataError
 from ccrm.estimators.effects.absorbing import without_effects
 from ccrm.estimators.effects.units import Panel
 from ccrm.estimators.likelihood.model.frame import Frame, frame_of
@@ -20,13 +21,17 @@ from ccrm.estimators.likelihood.posing import posed
 from ccrm.estimators.likelihood.search.subsamples import some_rows
 from ccrm.estimators.panels import one_slope_of
 from ccrm.grid import INTERCEPT
+from ccrm.options import AUTO
 from ccrm.progress import progress_bar
 from ccrm.records import record_of
 from ccrm.reports.plots import plot_comparison
 from ccrm.results.display import WIDTH, Displayed, Figures, Part, Ranking, Summary, Text
 from ccrm.results.result import Result
+from ccrm.results.saved_tables import described_fits
+from ccrm.results.storage import COMPARISON_FORMAT, plain, to_json, write_file
 from momentgen.runtime import whole_number
 
+from .bounds import SlopeBounds, bounds_content, bounds_of, for_moments
 from .contest import Contest
 from .rival_terms import terms_of
 from .rivals import ONE_SLOPE, rivals_of
@@ -35,6 +40,7 @@ from .verdict import CLEAR, Standing, answer_in, best_in, verdict_of
 
 _MOST_SIDE_BY_SIDE = 200_000  # rows
 _SHOWN_OF_EACH_SIDE = 3
+_MOST_BOUNDED = 3  # slopes; with more, bounds would take longer than the rivals
 _UNSOUND = (
     "* does not count: degenerate, equal slopes, or only a curve, a changing skew or censoring"
 )
@@ -47,6 +53,9 @@ class Comparison(Displayed):
     A rival with types is not `sound` if it is degenerate, has a nearly empty type, shows no
     difference in slopes, has types that do not coexist, only mimics a changing shape of u, or has
     an outcome that looks censored. `failures` maps a rival that could not be fitted to the reason.
+
+    Unless types are supported, `bounds` has `slope_bounds` for the same formula. It is None where
+    those cannot be had: under a family or censoring, or with more than three slopes.
     """
 
     table: pd.DataFrame
@@ -54,6 +63,7 @@ class Comparison(Displayed):
     failures: dict[str, str]
     verdict: str
     _answer: tuple[bool | None] | None = None  # older pickles have none, and go by their table
+    bounds: SlopeBounds | None = None
 
     @property
     def best(self) -> Result:
@@ -65,14 +75,28 @@ class Comparison(Displayed):
         """None if the data cannot tell."""
         return answer_in(self.table) if self._answer is None else self._answer[0]
 
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        own = {"failures": self.failures, "verdict": self.verdict, "answer": self.supports_types}
+        content = described_fits(self.table, self.results) | plain(own)
+        return to_json(
+            COMPARISON_FORMAT, content | (bounds_content(self.bounds) if self.bounds else {})
+        )
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the verdict, the table and every fit as JSON. `ccrm.load` reads them."""
+        write_file(path, self.to_json() + "\n")
+
     def plot(self) -> Any:
         """A matplotlib figure of how far each rival is behind the best."""
         return plot_comparison(self.table, CLEAR)
 
     def summary(self, full: bool = False) -> Summary:
-        """The verdict, and the few best rivals in words; or if `full`, all of them by name."""
+        """The verdict, and the few best rivals; or if `full`, all of them. Names are as in
+        `results`.
+        """
         parts: list[Part] = [Text([textwrap.fill(self.verdict, WIDTH), ""])]
-        if full or "description" not in self.table:
+        if full:
             shown = self.table
             parts += [_all_rivals(shown), Text(["criterion: BIC, net of any design effect"])]
         else:
@@ -91,10 +115,10 @@ def _all_rivals(table: pd.DataFrame) -> Figures:
 
 
 def _best_rivals(table: pd.DataFrame) -> Ranking:
-    rows = zip(table["behind"], table["sound"], table["description"], strict=True)
+    rows = zip(table["behind"], table["sound"], table.index, strict=True)
     return Ranking(
         ("behind", "the best models, with types and without (BIC)"),
-        [(f"{behind:,.0f}", words if sound else f"{words} *") for behind, sound, words in rows],
+        [(f"{behind:,.0f}", name if sound else f"{name} *") for behind, sound, name in rows],
     )
 
 
@@ -132,7 +156,7 @@ def compare(
     whole_number("K", K, 2)
     if isinstance(random, list | tuple):
         arguments["random"] = [term for term in random if term != INTERCEPT]
-    base = job_for(arguments | {"K": 1}).request
+    base = without_instruments(job_for(arguments | {"K": 1}), "compare").request
     job_for(arguments | {"K": 2, "types": K})  # refuses too many before anything is fitted
     data = opened(data, base.label_columns())
     if not is_partitioned(data):
@@ -168,7 +192,20 @@ def compare(
         best = results[winner.name] = contest.refit(winner)
         table.loc[winner.name, ["loglik", "parameters"]] = best.loglik, best.n_parameters
     standing = _standing(contest, table, results[winner.name], rows)
-    return Comparison(table, results, contest.failures, verdict_of(standing), (standing.answer,))
+    if not standing.answer:
+        standing = replace(standing, bounds=_bounds(arguments, data, sample.layout))
+    verdict, answer = verdict_of(standing), (standing.answer,)
+    return Comparison(table, results, contest.failures, verdict, answer, standing.bounds)
+
+
+def _bounds(arguments: dict[str, Any], data: Any, layout: Layout) -> SlopeBounds | None:
+    if layout.family is not None or layout.limits or layout.p > _MOST_BOUNDED:
+        return None
+    try:
+        job = job_for(for_moments(arguments | {"dependence": AUTO}))
+        return bounds_of(job.sample(data), job.request.options)
+    except CCRMError:  # the regressors take too few values, or the clusters are too few
+        return None
 
 
 def _with_own_regressors(panel: Panel, frame: Frame) -> Rows:

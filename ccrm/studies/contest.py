@@ -21,6 +21,7 @@ from ccrm.results.laws import mixture_of
 from ccrm.results.result import Result
 from ccrm.sums.threads import in_parallel
 
+from .continuous import rule_for
 from .rival_terms import RivalTerms
 from .rivals import ONE_SLOPE, SHAPES, Kinds, Mean, Rival, Shares
 from .selection import criterion
@@ -55,10 +56,11 @@ class Contest:
         self.rivals: dict[str, Rival] = {}  # by name
         self.results: dict[Rival, Result] = {}
         self.failures: dict[str, str] = {}
+        self._rules: dict[Rival, int] = {}  # which of its quadratures a continuous slope needs
         self._separations: dict[Rival, Separation] = {}
 
     def _posed(self, rival: Rival, threads: int) -> tuple[Sample, Options]:
-        request = rival.request(self.base, self.terms, self.K)
+        request = rival.request(self.base, self.terms, self.K, self._rules.get(rival, 0))
         options = replace(request.options, threads=threads)
         if parents := [self.results[p] for p in rival.parents if p in self.results]:
             start = min(parents, key=lambda fit: fit.aic or 0)
@@ -69,11 +71,22 @@ class Contest:
         """Random effects take the place of some dependence, so they choose the rest anew."""
         return estimate(sample, options, self.one_slope if options.within_type is None else None)
 
+    def _finely_enough(self, rival: Rival, threads: int) -> Record:
+        """Its record. A continuous slope is fitted again until it has enough points."""
+        used = self._rules[rival] = max([0, *(self._rules.get(p, 0) for p in rival.parents)])
+        while True:
+            sample, options = self._posed(rival, threads)
+            record = self._estimate(sample, replace(options.in_bulk(), effort=FOR_RANKING))
+            if options.quadrature is None or record.layout.unit is not None:
+                return record
+            if (needed := rule_for(record, sample, rival.quadratures, used)) == used:
+                return record
+            used = self._rules[rival] = needed
+
     def _fit(self, rival: Rival, threads: int) -> Result | str:
         """The rival's fit, or the reason why there is none."""
         try:
-            sample, options = self._posed(rival, threads)
-            return Result(self._estimate(sample, replace(options.in_bulk(), effort=FOR_RANKING)))
+            return Result(self._finely_enough(rival, threads))
         except CCRMError as error:
             return str(error)
         finally:
@@ -111,10 +124,9 @@ class Contest:
         return math.log(fit.nobs / self._design_effect)
 
     def criterion(self, rival: Rival) -> float:
-        """The place of a kink was chosen from the data, so it is charged as a parameter."""
+        """The place of a kink or a jump is charged as a parameter."""
         fit = self.results[rival]
-        knots = len(self.terms.best_kinks) if rival.mean is Mean.KINKED else 0
-        return criterion(fit, self._design_effect) + knots * self._price(fit)
+        return criterion(fit, self._design_effect) + rival.n_places(self.terms) * self._price(fit)
 
     def _aic(self, rival: Rival) -> float:
         """BIC is harsh on a model whose parameters only approximate a shape, and AIC is not."""
@@ -208,10 +220,10 @@ class Contest:
         self.run(rivals)
 
     def try_bends(self) -> None:
-        """The best of each side gets a curve, and the best without types a kink too.
+        """The best of each side gets a curve, and the best without types a kink and a jump too.
 
-        While types stand, their twin and one slope get both. If a bend wins, a changing spread may
-        have been that bend, so the plainer rivals get it too; as do the types.
+        While types stand, their twin and one slope get them all. If a bend wins, a changing spread
+        may have been that bend, so the plainer rivals get it too; as do the types.
         """
         means = [mean for mean in Mean if Rival(mean=mean).mean_terms(self.terms)]
         typed = self._leader(True)

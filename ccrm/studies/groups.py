@@ -10,7 +10,7 @@ from ccrm.data.groups import samples_by
 from ccrm.errors import CCRMError, CCRMWarning, DataError
 from ccrm.estimators.diagnostics import warn
 from ccrm.options import DEFAULT_METHOD
-from ccrm.reports.tables import table
+from ccrm.reports.tabulate import table
 from ccrm.results.exported import content_of
 from ccrm.results.result import Result
 from ccrm.results.storage import GROUPS_FORMAT, plain, to_json, write_file
@@ -99,6 +99,7 @@ def fit_groups(
     family: Any = None,
     offset: Any = None,
     trials: Any = None,
+    instruments: Any = None,
     threads: int | None = None,
     system: Any = None,
 ) -> GroupResults:

@@ -179,6 +179,7 @@ def montecarlo(
     family: Any = None,
     offset: Any = None,
     trials: Any = None,
+    instruments: Any = None,
     system: Any = None,
     formula: str | None = None,
     random: str | Sequence[str] | None = None,

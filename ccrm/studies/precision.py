@@ -80,6 +80,7 @@ def precision(
     family: Any = None,
     offset: Any = None,
     trials: Any = None,
+    instruments: Any = None,
     system: Any = None,
     formula: str | None = None,
     random: str | Sequence[str] | None = None,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ccrm.api import job_for
+from ccrm.api import job_for, without_instruments
 from ccrm.data.request import term_list
 from ccrm.data.sample import Sample
 from ccrm.errors import SpecificationError
@@ -39,7 +39,7 @@ def rank_test(
     arguments["random"] = [term for term in term_list(random) if term != INTERCEPT]
     if not arguments["random"]:
         raise SpecificationError("The rank is that of the slopes. Name one or more in random.")
-    job = job_for(arguments)
+    job = without_instruments(job_for(arguments), "rank_test")
     sample = job.sample(data)
     return rank_test_of(sample, for_columns(job.request.options, sample), types)
 

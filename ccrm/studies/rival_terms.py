@@ -20,9 +20,12 @@ _KNOTS = np.array([0.25, 0.65, 0.93])  # quantiles; further out, a few rows woul
 _FEWEST_BEYOND_KNOT = 30  # rows on each side
 _POSSIBLE_KNOTS = np.linspace(0.05, 0.95, 37)  # quantiles, for a kink in the mean
 _LEAST_GAIN_OF_KINK = 6.0  # its squared t statistic, below which it cannot pay for itself
+_LEAST_GAIN_OF_JUMP = 15.0  # likewise, for its two terms and its place
+_FEWEST_BEYOND_JUMP = 10  # rows on each side
 _KNOT_DIGITS = 3  # after the first of the regressor's standard deviation
 _FAN = 3.0  # the variance of u over that of slope times x, at which the fan has its exact shape
 _FEW_SLOPES = 6
+_FEW_VALUES = 6  # of x, which a cubic with a jump would fit exactly
 _CURVE_POWERS = (2, 3)
 # Controls enter a spread or the shares up to these numbers of columns, for a term and in all.
 _WIDEST_TERM = 6
@@ -46,6 +49,7 @@ class RivalTerms:
     fans: list[Term] = field(default_factory=list)  # the log spread that a smooth slope gives
     curve: list[Term] = field(default_factory=list)  # powers of the random regressors
     best_kinks: list[Term] = field(default_factory=list)  # where least squares shows one
+    jumps: list[Term] = field(default_factory=list)  # likewise: a step, then a kink at its place
     controls: list[Term] = field(default_factory=list)
     fixed_controls: list[Term] = field(default_factory=list)  # those constant within units
     left_out: list[str] = field(default_factory=list)  # controls with too many columns
@@ -135,6 +139,8 @@ def _add_shapes(found: RivalTerms, term: Term, rows: Rows, residuals: np.ndarray
     found.kinks += [_kink(term, knot) for knot in knots]
     if n_values > 2 and (knot := _best_knot(x, counts, residuals, digits)) is not None:
         found.best_kinks.append(_kink(term, knot))
+    if n_values > _FEW_VALUES and (place := _best_jump(x, counts, residuals)) is not None:
+        found.jumps += [term.inside(f"I(1 * (X > {place!r}))"), _kink(term, place)]
     found.fans.append(term.inside(f"np.log1p(X**2 / {_FAN * (variance + mean**2):.3g})"))
     centred = _less(round(mean, digits))
     found.curve += [term.inside(f"I(({centred})**{r})") for r in _CURVE_POWERS if n_values > r]
@@ -156,6 +162,38 @@ def _best_knot(
     kinks -= line @ (line.T @ kinks)
     gains = (root * residuals @ kinks) ** 2 / (kinks**2).sum(axis=0)
     return float(knots[gains.argmax()]) if gains.max(initial=0) > _LEAST_GAIN_OF_KINK else None
+
+
+def _best_jump(x: np.ndarray, counts: np.ndarray, residuals: np.ndarray) -> float | None:
+    """Where a step and a kink explain most of what a cubic leaves; None if that is little.
+
+    One row on the wrong side would be an outlier, so every gap between two values is tried.
+    """
+    order = x.argsort()
+    x, counts, residuals = x[order], counts[order], residuals[order]
+    t, root = (x - x.mean()) / x.std(), np.sqrt(counts)
+    cubic = np.linalg.qr(root[:, None] * np.vander(t, 1 + max(_CURVE_POWERS)))[0]
+    left = root * residuals - cubic @ (root * residuals @ cubic)
+    line = np.column_stack([root, root * t])
+
+    def beyond(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """For each gap, the sum of their outer products over the rows after it."""
+        return np.einsum("ia,ib->iab", first, second)[::-1].cumsum(axis=0)[::-1][1:]
+
+    before = counts.cumsum()[:-1]
+    is_gap = (np.diff(x) > 0) & (np.minimum(before, counts.sum() - before) >= _FEWEST_BEYOND_JUMP)
+    if not is_gap.any():
+        return None
+    crossed, pulls = beyond(line, cubic)[is_gap], beyond(line, left[:, None])[is_gap]
+    products = beyond(line, line)[is_gap] - crossed @ crossed.swapaxes(1, 2)
+    products += 1e-9 * counts.sum() * np.eye(2)  # one value alone has no slope
+    gains = (pulls * np.linalg.solve(products, pulls)).sum(axis=(1, 2))
+    best = np.flatnonzero(is_gap)[gains.argmax()]
+    has_two_values_a_side = x[0] < x[best] and x[best + 1] < x[-1]
+    if gains.max() < _LEAST_GAIN_OF_JUMP or not has_two_values_a_side:
+        return None
+    middle, gap = (x[best] + x[best + 1]) / 2, x[best + 1] - x[best]
+    return round(float(middle), 1 - int(np.floor(np.log10(gap))))
 
 
 def _knots(x: np.ndarray, counts: np.ndarray, digits: int) -> list[float]:

@@ -66,6 +66,8 @@ class Mean(Enum):
     STRAIGHT = Words("", "")
     CURVED = Words("curved mean", "curved")
     KINKED = Words("kinked mean", "with a kink")
+    JUMP = Words("mean with a jump", "with a jump")  # and a new slope after it
+    CURVED_JUMP = Words("curved mean with a jump", "curved, with a jump")
 
 
 # Their levels, and the normals of each. The second can follow a sharp skew that changes its sign.
@@ -97,9 +99,9 @@ class Rival:
         return self.kinds in (Kinds.LEVELS, Kinds.UNIT_LEVELS)
 
     @property
-    def quadrature(self) -> Quadrature | None:
-        """That of its slope, if that is continuous."""
-        return _QUADRATURES.get(self.kinds)
+    def quadratures(self) -> tuple[Quadrature, ...]:
+        """Ever finer rules for its slope, if that is continuous."""
+        return _QUADRATURES.get(self.kinds, ())
 
     @property
     def spread_follows_x(self) -> bool:
@@ -180,20 +182,31 @@ class Rival:
         }.get(self.shares, [])
 
     def mean_terms(self, terms: RivalTerms) -> list[Term]:
-        return {Mean.CURVED: terms.curve, Mean.KINKED: terms.best_kinks}.get(self.mean, [])
+        if self.mean is Mean.CURVED_JUMP:
+            return terms.curve + terms.jumps if terms.curve and terms.jumps else []
+        by_mean = {Mean.CURVED: terms.curve, Mean.KINKED: terms.best_kinks, Mean.JUMP: terms.jumps}
+        return by_mean.get(self.mean, [])
 
-    def _options(self, options: Options, terms: RivalTerms, K: int) -> Options:
+    def n_places(self, terms: RivalTerms) -> int:
+        """Those of kinks and jumps, which were chosen from the data."""
+        if self.mean in (Mean.JUMP, Mean.CURVED_JUMP):
+            return len(terms.jumps) // 2
+        return len(terms.best_kinks) if self.mean is Mean.KINKED else 0
+
+    def _options(self, options: Options, terms: RivalTerms, K: int, rule: int) -> Options:
+        quadrature = self.quadratures[rule] if self.quadratures else None
         if self.kinds in (Kinds.MIXED_MODEL, Kinds.NORMAL_SLOPE) and terms.mixed:
             serial = AUTO if options.dependence == FREE else options.dependence
             return replace(options, within_type=terms.mixed, dependence=serial)
         if self.kinds is Kinds.CATEGORIES:
             options = replace(options, K=K)
-        elif self.kinds is Kinds.TYPES or self.quadrature:
-            count = len(self.quadrature.weights) if self.quadrature else K
+        elif self.kinds is Kinds.TYPES or quadrature:
+            count = len(quadrature.weights) if quadrature else K
             options = replace(
                 options,
                 K=2,
                 types=count,
+                quadrature=quadrature,
                 random_intercept=terms.has_intercept,
                 p=0 if self.kinds is Kinds.NORMAL_LEVEL else options.p,
             )
@@ -211,15 +224,17 @@ class Rival:
             options = replace(options, family=terms.wider_family)
         return replace(
             options,
-            quadrature=self.quadrature,
             shares=_as_option(self.share_terms(terms)),
             scale=_as_option(self.scale_terms(terms)),
             scale_by_type=self.spread is Spread.BY_TYPE or self.kinds in _SHAPES,
         )
 
-    def request(self, base: Request, terms: RivalTerms, K: int) -> Request:
-        """The fit that it stands for. `base` is that of one slope, with the user's options."""
-        options = self._options(base.options, terms, K)
+    def request(self, base: Request, terms: RivalTerms, K: int, rule: int = 0) -> Request:
+        """The fit that it stands for. `base` is that of one slope, with the user's options.
+
+        `rule` picks one of any `quadratures`.
+        """
+        options = self._options(base.options, terms, K, rule)
         return replace(
             base,
             formula=base.formulas[""].plus(self.mean_terms(terms)),

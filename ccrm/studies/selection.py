@@ -1,9 +1,10 @@
 """Choosing the number of categories, or of types."""
 
 import math
+import os
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -20,6 +21,8 @@ from ccrm.options import DEFAULT_METHOD, WALD, Options
 from ccrm.records import DEGENERATE, TestResult, record_of
 from ccrm.results.display import Displayed, Figures, Summary, Text
 from ccrm.results.result import Result
+from ccrm.results.saved_tables import described_fits
+from ccrm.results.storage import SELECTION_FORMAT, plain, to_json, write_file
 from momentgen.runtime import whole_number
 
 from .rank import rank_test_of
@@ -61,6 +64,16 @@ class Selection(Displayed):
         lines += [f"Bootstrap test of {K} against {K + 1}: {t}" for K, t in self.tests.items()]
         lines += [f"! {finding}" for finding in self.best.diagnostics]
         return Summary.of([Figures(self.table, "{:.3f}"), Text(lines)])
+
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        tests = [[K, asdict(test)] for K, test in self.tests.items()]
+        content = described_fits(self.table, self.results) | plain({"K": self.K, "tests": tests})
+        return to_json(SELECTION_FORMAT, content)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the table and every fit as JSON, atomically. `ccrm.load` reads them."""
+        write_file(path, self.to_json() + "\n")
 
 
 def criterion(result: Result, design_effect: float) -> float:
@@ -126,7 +139,12 @@ def _descend(judge: Callable[[Choice], float], K_max: int, slopes: int) -> Choic
 
 def _rank_tests(sample: Sample, largest: Options) -> dict[int, TestResult]:
     """For each number of types; none unless the slopes are several and the moments hold."""
-    if not largest.types or largest.p < 2 or largest.beyond_moments or largest.unit is not None:
+    if (
+        not largest.types
+        or largest.p < 2
+        or largest.beyond_moments
+        or largest.given(["unit", "instruments"])
+    ):
         return {}
     try:
         return {K: rank_test_of(sample, largest, K) for K in range(1, largest.spec.types + 1)}
@@ -172,6 +190,7 @@ def select_k(
     family: Any = None,
     offset: Any = None,
     trials: Any = None,
+    instruments: Any = None,
     threads: int | None = None,
     replications: int | None = None,
     seed: int = 0,
@@ -201,6 +220,8 @@ def select_k(
         )
     job = job_for(arguments)
     largest, K_max = job.request.options, job.request.options.spec.most
+    if largest.instruments is not None and largest.method != "likelihood":
+        raise SpecificationError('With instruments, select_k needs method="likelihood". Use that.')
     if replications is not None:
         whole_number("replications", replications, 19, MOST_REPLICATIONS)
         require_served(largest, RATIO_TEST)

@@ -43,6 +43,11 @@ class DesignTrial(NamedTuple):
                 "A Design's outcome is its index plus an error. For another family, give a "
                 "function that draws a table, with formula= and random=."
             )
+        if given["instruments"] is not None:
+            raise SpecificationError(
+                "A Design has no instruments. Give a function that draws a table, with formula= "
+                "and random=."
+            )
         count = design.probabilities.size
         if given["K"] is None and given["types"] is None:
             given |= {"types": count} if design.types else {"K": design.probabilities.shape}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from math import ceil, floor
 
 import pandas as pd
 
@@ -10,6 +11,7 @@ from ccrm.errors import quoted
 from ccrm.records import record_of
 from ccrm.results.result import Result
 
+from .bounds import SlopeBounds
 from .rivals import Kinds, Mean, Rival, Shares, Spread
 
 # Gaps in the criterion: 6 and 10 are odds of about 20 and 150 to 1 (Kass and Raftery, 1995).
@@ -68,6 +70,7 @@ class Standing:
     left_out: Sequence[str] = ()  # controls that entered only the mean
     classified: float | None = None  # the share of rows that the best types are expected to sort
     gaps: Mapping[str, float | None] = field(default_factory=dict)  # as `detectable_gap`
+    bounds: SlopeBounds | None = None
 
     @property
     def winner(self) -> Rival:
@@ -112,21 +115,22 @@ def _answer(standing: Standing) -> str:
         return f"{cannot_tell} {quoted(missed, 3)} could not be fitted, and might have won."
     candidates = table.index[table["types"] & (table["sound"] | (answer is not True))]
     without = table.index[table["sound"] & ~table["types"]][0]
-    plain = f'"{standing.rivals[without].description}"'
+    plain = f'"{without}"'
     if candidates.empty:
         return (
-            "The data do not support types. No model with them fits better than it does with equal "
-            f"slopes. The best is {plain}."
+            f"{_what_is_shown(standing.gaps)} No model with types fits better than it does with "
+            f"equal slopes. The best is {plain}."
         )
-    typed = f'"{standing.rivals[candidates[0]].description}"'
+    typed = f'"{candidates[0]}"'
     margin = table["criterion"][without] - table["criterion"][candidates[0]]
-    strength = "very strong" if abs(margin) > _VERY_CLEAR else "strong"
-    size = f"by {abs(margin):,.0f} points of BIC, which is {strength} evidence."
+    size = f"by {abs(margin):,.0f} points of BIC"
     if answer:
-        return f"The data support types. {typed} beats the best model without them, {plain}, {size}"
+        strength = "very strong" if margin > _VERY_CLEAR else "strong"
+        ahead = f"{typed} beats the best model without them, {plain}, {size}"
+        return f"The data support types. {ahead}, which is {strength} evidence."
     if answer is False:
-        ahead = f"{plain} beats the best model with them, {typed}, {size}"
-        return f"The data do not support types. {ahead}"
+        ahead = f"{plain} beats the best model with types, {typed}, {size}"
+        return f"{_what_is_shown(standing.gaps)} {ahead}."
     if abs(margin) <= CLEAR:
         apart = f"are {abs(margin):.1f} points of BIC apart, and it takes {CLEAR:.0f} to decide."
         return f"{cannot_tell} {typed} and {plain} {apart}"
@@ -158,7 +162,7 @@ def _without_types(winner: Rival) -> Iterator[str]:
         yield "Units may differ in slope and level, but smoothly."
     elif winner.kinds is Kinds.NORMAL_LEVEL or (winner.kinds, winner.spread) == _ONLY_SPREAD:
         yield "The outcome spreads more widely than its family allows, and types would mimic that."
-    elif winner.quadrature is not None:
+    elif winner.quadratures:
         yield "The slope may vary smoothly; a spread that changes with x can look the same."
     elif winner.kinds is Kinds.UNIT_LEVELS or winner.shares is not Shares.CONSTANT:
         yield "There may be groups that differ in level, but not in slope."
@@ -170,15 +174,43 @@ def _without_types(winner: Rival) -> Iterator[str]:
         yield "A slope that varies smoothly across people could look the same."
 
 
-def _what_could_be_seen(gaps: Mapping[str, float | None]) -> Iterator[str]:
-    for term, gap in gaps.items():
-        if gap is None:
-            yield f"But these data could not show types whose lines cross at the mean of {term}."
+def _what_is_shown(gaps: Mapping[str, float | None]) -> str:
+    """Where types lose: a limit on their gap, since closer ones would have lost too."""
+    seen = [f"on {term} are {gap:.2g}" for term, gap in gaps.items() if gap is not None]
+    unseen = [term for term, gap in gaps.items() if gap is None]
+    if seen:
+        words = (
+            f"The data do not support types whose slopes {', or '.join(seen)} or more apart. Two "
+            "equally common ones would probably have been found; closer or rarer ones might not."
+        )
+    else:
+        words = "The data do not support types, which does not rule out close or rare ones."
+    if unseen:
+        words += (
+            " These data could not show types whose lines cross at the mean of "
+            f"{' or '.join(unseen)}."
+        )
+    return words
+
+
+def _for_any_law(bounds: SlopeBounds) -> Iterator[str]:
+    if any(finding.code in ("invalid_moments", "not_converged") for finding in bounds.diagnostics):
+        return
+    parts = []
+    for term in bounds.random:
+        lower, upper = (100 * round(end, 3) for end in bounds.share_below(0.0, term))
+        if lower + upper <= 100:
+            share = f"at most {ceil(upper)}% of them are negative"
         else:
-            yield (
-                "Two equally common types would probably have been found if their slopes on "
-                f"{term} were {gap:.2g} or more apart."
-            )
+            share = f"at most {100 - floor(lower)}% of them are positive"
+        parts.append(
+            f"the slopes on {term} have a s.d. of at most {bounds.sd(term)[1]:.2g}, and {share}"
+        )
+    doubt = " They carry findings." if bounds.diagnostics else ""
+    yield (
+        f"Whatever their law, {'; '.join(parts)}. These 95% limits, from bounds, take u to be "
+        f"independent of x.{doubt}"
+    )
 
 
 def _effect_of_bends(standing: Standing) -> Iterator[str]:
@@ -208,7 +240,8 @@ def _sentences(standing: Standing) -> Iterator[str]:
         yield from _doubts(standing)
     elif standing.answer is False:
         yield from _without_types(standing.winner)
-        yield from _what_could_be_seen(standing.gaps)
+    if not standing.answer and standing.bounds is not None:
+        yield from _for_any_law(standing.bounds)
     yield from _effect_of_bends(standing)
     if standing.left_out:
         yield f"{quoted(standing.left_out, 4)} entered only the mean, having too many columns."

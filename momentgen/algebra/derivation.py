@@ -58,6 +58,8 @@ class Derivation(Printable):
     With random intercepts `a[k]`, `omega[i, q]` = E((a + u)^i prod beta_j^q_j).
     """
 
+    _has_free_moments = False  # whether its system is over the m, with no categories behind them
+
     def __init__(self, spec: Specification) -> None:
         self._spec = spec
         self.K, self.S, self.p, self.order = spec.K, spec.S, spec.p, spec.order
@@ -265,22 +267,43 @@ class Derivation(Printable):
             for b in row
         }  # fmt: skip
         values = {m: value.xreplace(shift) for m, value in self.moment_map().items()}
+        parameters = [s for s in self._distribution_parameters if s != self.sigma[1] or not self.a]
+        simplexes = [list(self.pi.values())]
+        if self._has_free_moments:
+            values = {m: self._around_least_squares(q) for q, m in self.m.items()}
+            parameters, simplexes = self._free_parameters, []
         values[self.y] = self._residual
         conditions = self._instrumented({r: g.xreplace(values) for r, g in self._residuals.items()})
         return MomentSystem(
             conditions,
             data=[self._residual, *self.x],
-            parameters=[
-                s for s in self._distribution_parameters if s != self.sigma[1] or not self.a
-            ],
-            simplexes=[list(self.pi.values())],
+            parameters=parameters,
+            simplexes=simplexes,
             _model=self,
             _history=History(self.conditions, conditions, (), tuple(conditions.values())),
         )
 
+    def _around_least_squares(self, q: Exponents) -> sp.Expr:
+        """E prod (beta_j - betahat_j)^q_j, in the moments of beta."""
+        gaps = [b - mean for b, mean in zip(self.beta, self._least_squares_slopes, strict=True)]
+        terms = sp.Poly(_power(gaps, q), *self.beta).terms()
+        return sp.Add(*(factor * self.m.get(powers, 1) for powers, factor in terms))
+
+    def _system_over_moments(self) -> MomentSystem:
+        """As `system`, with the m for parameters in place of the categories."""
+        if self.a:
+            raise SpecificationError(
+                "With random intercepts the moments of the slopes cannot be restricted alone. "
+                "Derive the model without intercept."
+            )
+        free = Derivation(self._spec)
+        free._has_free_moments = True
+        return free._system
+
     def _on_residual(self, expression: sp.Expr) -> sp.Expr:
         fitted = sum(x * b for x, b in zip(self.x, self._least_squares_slopes, strict=True))
-        return expression.xreplace({**self.moment_map(), self.y: self._residual + fitted})
+        moments = {} if self._has_free_moments else self.moment_map()
+        return expression.xreplace({**moments, self.y: self._residual + fitted})
 
     def symmetric_errors(self) -> dict[sp.Symbol, sp.Expr]:
         """Restrictions that set the odd central moments of u to zero."""

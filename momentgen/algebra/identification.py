@@ -2,23 +2,25 @@
 
 import random
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import product
 from math import prod
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from scipy.linalg import null_space
 from sympy.polys.matrices import DomainMatrix
 
 from momentgen.runtime import monomials
-from momentgen.runtime.specification import Specification
+from momentgen.runtime.errors import SpecificationError
+from momentgen.runtime.specification import Specification, specify, specify_in_indices
 
 from .derivation import Derivation
-from .functions import elementary, real_form
-from .split import is_polynomial, polynomials
+from .ranks import Point
 from .system import MomentSystem
+from .verdicts import IDENTIFIED, NOT_IDENTIFIED, UNDECIDED, Verdicts, with_data, without_data
 
 # Ranks are taken at a random point modulo this prime. Such a rank cannot exceed the generic one,
 # and falls short with a probability of the order of 1e-15.
@@ -30,6 +32,10 @@ class IdentificationReport:
     """Counts and exact ranks for regressors in general position. Made by `ccrm.identify`.
 
     For a custom system, `moment_parameters` counts its free parameters, and there are no cells.
+    `verdicts` then has "identified", "not identified" or "undecided" for each. `combinations` are
+    identified though their parameters are not; without data, they are all that could be.
+    `sufficient_conditions` labels a smallest set with the same rank, and giving values to those
+    `to_fix` identifies the rest. All of this is local: another solution may lie far away.
     """
 
     specification: str
@@ -41,6 +47,15 @@ class IdentificationReport:
     identified: tuple[str, ...]
     not_identified: tuple[str, ...]
     data_problems: tuple[str, ...] = ()
+    undecided: tuple[str, ...] = ()
+    verdicts: Mapping[str, str] = field(default_factory=dict, hash=False)
+    combinations: tuple[str, ...] = ()
+    sufficient_conditions: tuple = ()
+    to_fix: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"verdicts": {}} | state)  # older pickles have none
 
     def __str__(self) -> str:
         lines = [
@@ -52,22 +67,28 @@ class IdentificationReport:
             * bool(self.cells),
             *(f"  identified: {item}" for item in self.identified),
             *(f"  NOT identified: {item}" for item in self.not_identified),
-            *(f"  NOT identified in these data: {item}" for item in self.data_problems),
+            *(f"  undecided: {item}" for item in self.undecided),
+            *(f"  in these data: {item}" for item in self.data_problems),
         ]
-        return "\n".join(lines)
+        if self.combinations:
+            lines.append(f"  combinations that the rank covers: {'; '.join(self.combinations)}")
+        if self.sufficient_conditions:
+            labels = "; ".join(map(str, self.sufficient_conditions))
+            lines.append(f"  a smallest set of conditions with that rank: {labels}")
+        return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
 
 
 def identification_report(spec: Specification | MomentSystem) -> IdentificationReport:
     if isinstance(spec, MomentSystem):
-        return _system_report(spec)
+        return system_report(spec, {})
     model = Derivation(spec)
     rank, unknown = _moment_rank(model)
     known = {q for q, symbol in model.m.items() if symbol not in unknown}
     verdicts = {"the moments of beta and u": ""}
     if unknown:
         names = ", ".join(map(str, unknown))
-        verdicts = {f"the moments {names}": f"use S >= {spec.smallest_S}"}
-    remedy = f"use order >= {2 * max(spec.K) - 1} and leave S out"
+        verdicts = {f"the moments {names}": _remedy_for_few_instruments(spec)}
+    remedy = _remedy(spec, 2 * max(spec.K) - 1)
     marginals = all(
         monomials.unit(j, spec.p, r) in known
         for j, size in enumerate(spec.K)
@@ -83,7 +104,7 @@ def identification_report(spec: Specification | MomentSystem) -> IdentificationR
     if spec.p > 1 and not spec.types:
         whole = marginals and table_rank == spec.n_cells
         needed = max(spec.joint_order, 2 * max(spec.K) - 1)
-        verdicts["the joint table"] = "" if whole else f"use order >= {needed} and leave S out"
+        verdicts["the joint table"] = "" if whole else _remedy(spec, needed)
     return IdentificationReport(
         str(spec),
         spec.n_conditions,
@@ -96,71 +117,73 @@ def identification_report(spec: Specification | MomentSystem) -> IdentificationR
     )
 
 
-def _system_report(system: MomentSystem) -> IdentificationReport:
-    """The rank of the expected Jacobian at an arbitrary point, for data in general position.
+def _system_report(found: Verdicts, system: MomentSystem, where: str) -> IdentificationReport:
+    def those(verdict: str) -> str:
+        return ", ".join(name for name, own in found.by_parameter.items() if own == verdict)
 
-    The conditions may hold exp or log, so this is in floating point.
-    """
-    system._require_no_jumps()
-    generator, parameters = random.Random(0), list(system.parameters)
-    point = {symbol: generator.uniform(0.3, 1.3) for symbol in (*parameters, *system._constants)}
-    for group in system.simplexes:  # a sum of products of probabilities is then one too
-        if all(share in point for share in group):
-            point |= {share: point[share] / sum(map(point.__getitem__, group)) for share in group}
-    slopes = _mean_jacobian(system, point, generator)
-    # Probabilities move only in ways that keep their sum.
-    totals = [sp.expand(sp.Add(*group)) for group in system.simplexes]
-    held = [
-        [complex(total.diff(symbol).xreplace(point)) for symbol in parameters] for total in totals
-    ]
-    moves = null_space(np.array(held)) if held else np.eye(len(parameters))
-    jacobian = np.array(slopes) @ moves
-    null = moves @ null_space(
-        jacobian / (np.abs(jacobian).max(axis=1, keepdims=True) + 1e-300), 1e-10
-    )
-    lost = np.abs(null).max(axis=1, initial=0) > 1e-7
-    known, unknown = (
-        ", ".join(s.name for s, gone in zip(parameters, lost, strict=True) if gone == side)
-        for side in (False, True)
+    known, unknown, open_ = map(those, (IDENTIFIED, NOT_IDENTIFIED, UNDECIDED))
+    remedy = (
+        f"restrict {', '.join(found.to_fix)} to a value, or add conditions that tell them apart"
     )
     return IdentificationReport(
-        "a custom system",
+        f"a custom system, {where}",
         len(system.conditions),
-        moves.shape[1],
-        moves.shape[1] - null.shape[1],
+        found.free,
+        found.rank,
         0,
         0,
-        (known,) * bool(known),
-        (f"{unknown}; add conditions, or restrict them",) * bool(unknown),
+        identified=(known,) if known else (),
+        not_identified=(f"{unknown}; {remedy}",) if unknown else (),
+        undecided=(open_,) if open_ else (),
+        verdicts=found.by_parameter,
+        combinations=found.combinations,
+        sufficient_conditions=found.sufficient_conditions,
+        to_fix=found.to_fix,
+        notes=found.notes,
     )
 
 
-def _mean_jacobian(system: MomentSystem, point: dict, generator: random.Random) -> Any:
-    """Under arbitrary means of the data's monomials; or of arbitrary rows, if there are none."""
-    if is_polynomial(system.conditions, system.data):
-        mean_of: dict[tuple, float] = defaultdict(
-            lambda: generator.uniform(-1, 1), {(0,) * len(system.data): 1.0}
+def system_report(
+    system: MomentSystem, point: Point, columns: np.ndarray | None = None, doubt: str | None = None
+) -> IdentificationReport:
+    """In these rows, (data, rows), at a whole `point`; or for any data, at any part of one."""
+    system._require_no_jumps()
+    if columns is not None:
+        where = f"in {columns.shape[1]:,} rows"
+        return _system_report(with_data(system, point, columns, doubt), system, where)
+    found = without_data(system, point)
+    if UNDECIDED in found.by_parameter.values():
+        found = found._replace(
+            notes=("The rank is the most that data can give. Give data= to decide.",)
         )
-        return [
-            [
-                complex(sum(c.diff(symbol).xreplace(point) * mean_of[q] for q, c in terms.items()))
-                for symbol in system.parameters
-            ]
-            for terms in polynomials(system.conditions, system.data).values()
-        ]
-    real = {
-        symbol: sp.Symbol(f"s{j}", real=True) for j, symbol in enumerate([*point, *system.data])
-    }
-    conditions = sp.Matrix([real_form(g.xreplace(real)) for g in system.conditions.values()])
-    jacobian = conditions.jacobian([real[symbol] for symbol in system.parameters])
-    at = sp.lambdify(
-        list(real.values()), jacobian.applyfunc(elementary).tolist(), "mpmath", cse=True
-    )
-    total = np.zeros(jacobian.shape, complex)
-    for _ in range(sum(jacobian.shape)):
-        row = [generator.uniform(0.1, 2.5) for _ in system.data]
-        total += generator.uniform(-1, 1) * np.array(at(*point.values(), *row), complex)
-    return total
+    return _system_report(found, system, "without data")
+
+
+def _remedy(spec: Specification, order: int) -> str:
+    """Advice that is within the limits on a model's size."""
+    sizes = {"K": 2 if spec.types else spec.K, "p": spec.p, "order": order}
+    model: dict[str, Any] = sizes | {"types": spec.types or None, "intercept": spec.intercept}
+    with suppress(SpecificationError):
+        specify(**model)
+        return f"use order >= {order} and leave S out"
+    with suppress(SpecificationError):
+        if specify_in_indices(**model, independent=False).identifies_joint:
+            return f'fit with method="optimal" and order={order}'
+    return "that needs more moments than the limits allow, so fit types"
+
+
+def _remedy_for_few_instruments(spec: Specification) -> str:
+    with suppress(SpecificationError):
+        specify(
+            2 if spec.types else spec.K,
+            spec.p,
+            spec.smallest_S,
+            spec.order,
+            spec.types or None,
+            spec.intercept,
+        )
+        return f"use S >= {spec.smallest_S}"
+    return "leave S out"
 
 
 def _matrix(rows: list[list[int]]) -> DomainMatrix:

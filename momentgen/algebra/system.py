@@ -152,6 +152,22 @@ class MomentSystem(Printable):
     def _on_residual(self, expression: sp.Expr) -> sp.Expr:
         return expression if self._model is None else self._model._on_residual(expression)
 
+    def _names_moments(self, restrictions: Mapping[sp.Symbol, Any]) -> bool:
+        """Whether they restrict moments that this system has only through its categories."""
+        model = self._model
+        if (
+            model is None
+            or model._has_free_moments
+            or set(model.m.values()).isdisjoint(restrictions)
+        ):
+            return False
+        if self._restrictions or dict(self.conditions) != dict(model.system().conditions):
+            raise SpecificationError(
+                "The moments m replace the categories, so restrict them first, on the system as "
+                "derive gave it. Then add conditions and other restrictions."
+            )
+        return True
+
     def restrict(
         self,
         restrictions: Mapping[sp.Symbol, Any],
@@ -165,7 +181,13 @@ class MomentSystem(Printable):
 
         New symbols become parameters, unless they are listed in `data`: those read the columns of
         their names. `bounds`, `simplexes` and `ordered` add constraints.
+
+        A derived system also takes its moments `m`, in its first restriction. Those then stand in
+        place of the categories, and any that are not restricted are free.
         """
+        if self._names_moments(restrictions):
+            more: dict[str, Any] = {"bounds": bounds, "simplexes": simplexes, "ordered": ordered}
+            return self._model._system_over_moments().restrict(restrictions, data=data, **more)
         if unknown := set(restrictions) - set(self.parameters):
             raise SpecificationError(
                 f"{names_of(unknown)} is not a parameter. The parameters are "

@@ -23,10 +23,10 @@ def in_indices(model: Derivation | Specification) -> Iterator[Section]:
     pairs = list(zip(shares, indices, strict=True))
     of_t = [sp.S.One, *(sp.Add(*(pi * t**q for pi, t in pairs)) for q in orders)]
     note = (
-        "With many slopes, optimal GMM works in one index for each type or cell k: t is x times "
-        "the gap between its coefficients and those of least squares. Given x, the residual e has "
-        "the moments mu, whatever the number of slopes. M are the moments of t, and sigma "
-        "those of u."
+        "With many slopes, optimal GMM works in one index for each type or cell `k`: `t` is `x` "
+        "times the gap between its coefficients and those of least squares. Given `x`, the "
+        "residual `e` has the moments `mu`, whatever the number of slopes. `M` are the moments "
+        "of `t`, and `sigma` those of `u`."
     )
     if count < spec.n_cells:
         note += f" The sums are shown for {count} of the cells."
@@ -44,8 +44,8 @@ def in_indices(model: Derivation | Specification) -> Iterator[Section]:
     yield Section("Indices: the Jacobian", note, jacobian)
 
     note = (
-        "V is the covariance of the powers of e given x. There is one condition for each "
-        "parameter: its column of the Jacobian, times the inverse of V, times the powers less "
+        "`V` is the covariance of the powers of `e` given `x`. There is one condition for each "
+        "parameter: its column of the Jacobian, times the inverse of `V`, times the powers less "
         "their means."
     )
     pairs_of_orders = combinations_with_replacement(orders, 2)
@@ -60,12 +60,13 @@ def in_indices(model: Derivation | Specification) -> Iterator[Section]:
 
 def _why_three_are_enough() -> Section:
     note = (
-        "The squares of x in the second moment give the covariance of the slopes. If K types are "
-        "affinely independent, its rank is K - 1. In coordinates that make it the identity, put a "
-        "one before each type's slopes and call that c. The vectors root pi times c are then K "
-        "orthonormal ones. The cubes of x in the third moment give the tensor T. Against any "
-        "vector g it is a symmetric matrix whose eigenvectors are those. So three moments give "
-        "every type and its share (Anandkumar, Ge, Hsu, Kakade and Telgarsky, 2014)."
+        "The squares of `x` in the second moment give the covariance of the slopes. If `K` types "
+        "are affinely independent, its rank is `K` - 1. In coordinates that make it the "
+        "identity, put a one before each type's slopes and call that `c`. The vectors root `pi` "
+        "times `c` are then `K` orthonormal ones. The cubes of `x` in the third moment give the "
+        "tensor `T`. Against any vector `g` it is a symmetric matrix whose eigenvectors are "
+        "those. So three moments give every type and its share (Anandkumar, Ge, Hsu, Kakade and "
+        "Telgarsky, 2014)."
     )
     second = "sum_k pi_k c_k c_k'", r"\sum_k \pi_k c_k c_k'"
     third = "sum_k (g'c_k) pi_k c_k c_k'", r"\sum_k (g'c_k)\, \pi_k c_k c_k'"

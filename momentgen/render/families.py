@@ -15,7 +15,7 @@ from .notation import latex, text
 
 def _density(family: Family) -> Iterator[Section]:
     note = (
-        "A row's density is a sum over the types, of each one's share times f at its index. That "
+        "A row's density is a sum over the types, of each one's share times `f` at its index. That "
         "is linear in the regressors, and includes any offset."
     )
     formulas = [Formula("log_f", "log f", r"\log f", family.log_density)]

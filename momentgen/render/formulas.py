@@ -21,7 +21,7 @@ class Formula(NamedTuple):
 
 class Section(NamedTuple):
     title: str
-    note: str  # plain words, so that they need no escaping in any format
+    note: str  # plain words that need no escaping in any format, and symbols in backticks
     formulas: Sequence[Formula]
 
 

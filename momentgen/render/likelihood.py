@@ -47,10 +47,11 @@ def _score(index: sp.Symbol) -> Formula:
 
 def likelihood(model: Derivation) -> Iterator[Section]:
     note = (
-        "A row's density L is a sum of components f, one for each cell k and each normal l in the "
-        "density of u. A cell has a log weight w, a mean nu and a log scale kappa, which is zero "
-        "unless the spread of u is modelled. A normal has a log weight omega, a mean mu and a log "
-        "scale tau. The weights of each kind add up to one, and y is net of the controls."
+        "This part has symbols of its own. A row's density `L` is a sum of components `f`, one "
+        "for each cell `k` and each normal `l` in the density of `u`. A cell has a log weight "
+        "`w`, a mean `nu` and a log scale `kappa`, which is zero unless the spread of `u` is "
+        "modelled. A normal has a log weight `omega`, a mean `mu` and a log scale `tau`. The "
+        "weights of each kind add up to one, and `y` is net of the controls."
     )
     yield Section(
         "Likelihood: the density",
@@ -64,8 +65,9 @@ def likelihood(model: Derivation) -> Iterator[Section]:
     )
 
     note = (
-        "The posterior of a component is p, and that of cell k is its sum over l. The indices w, "
-        "nu, kappa, omega, mu and tau carry the parameters theta, so the chain rule gives the rest."
+        "The posterior of a component is `p`, and that of cell `k` is its sum over `l`. The "
+        "indices `w`, `nu`, `kappa`, `omega`, `mu` and `tau` carry the parameters `theta`, so "
+        "the chain rule gives the rest."
     )
     score = (
         "sum_{k,l} p_{k,l} d log f_{k,l} / d theta",
@@ -82,9 +84,9 @@ def likelihood(model: Derivation) -> Iterator[Section]:
     )
 
     note = (
-        "A row that is censored at y has the first component, where c is 1 at a lower limit and -1 "
-        "at an upper one. A unit with a fixed effect has the second, where d is its rows less one, "
-        "and t its sum of squared demeaned residuals over their variance."
+        "A row that is censored at `y` has the first component, where `c` is 1 at a lower limit "
+        "and -1 at an upper one. A unit with a fixed effect has the second, where `d` is its "
+        "rows less one, and `t` its sum of squared demeaned residuals over their variance."
     )
     Phi = sp.Function("Phi")
     tail = _in_letters(mixture.TAIL.log_value).replace(log_cdf, lambda z: sp.log(Phi(z)))

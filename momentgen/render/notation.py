@@ -99,3 +99,10 @@ class _Latex(LatexPrinter):
 
 def latex(value: sp.Expr) -> str:
     return _Latex({"order": "none"}).doprint(ordered(value))
+
+
+def in_prose(name: str) -> str:
+    """The LaTeX of one of our own symbols, such as pi_k or gbar."""
+    stem, _, index = name.partition("_")
+    typeset = sp.latex(sp.Symbol(stem))
+    return f"{typeset}_{{{index}}}" if index else typeset

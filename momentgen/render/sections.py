@@ -35,25 +35,27 @@ def _notation(model: Derivation) -> Iterator[Section]:
             )._replace(name=f"E_tau_{r}"),
         ]
     errors = (
-        "Each omega is a moment of the intercept plus u, to the power of its first index, times "
-        "beta to the others."
+        "Each `omega` is a moment of the intercept plus `u`, to the power of its first index, "
+        "times `beta` to the others."
         if model.a
-        else "The sigma are moments of u, and the first is zero in a model with no intercept."
+        else "The `sigma` are moments of `u`, and the first is zero in a model with no intercept."
     )
     note = (
-        "The outcome is net of the controls. The m are moments of beta, indexed by their powers. "
-        f"{errors}"
+        "The outcome is net of the controls. The `m` are moments of `beta`, indexed by their "
+        f"powers. {errors}"
     )
     yield Section("Notation", note, formulas)
 
 
 def _conditions(model: Derivation) -> Iterator[Section]:
-    note = "Residual r is the expected r-th power of the outcome given x, less the power itself."
+    note = (
+        "Residual `r` is the expected `r`-th power of the outcome given `x`, less the power itself."
+    )
     yield Section(
         "Residuals", note + _cite(model, "equation (3.5)", "equation (4.5)"), _residuals(model)
     )
     conditions = model._instrumented({r: sp.Symbol(f"R_{r}") for r in model.sigma})
-    note = "Each has mean zero. The label (r, s) gives the residual and the powers of x."
+    note = "Each has mean zero. The label (`r`, `s`) gives the residual and the powers of `x`."
     formulas = [condition(label, g, 0) for label, g in conditions.items()]
     yield Section(
         "Conditions", note + _cite(model, "equation (3.8)", "equations (4.5) and (4.6)"), formulas
@@ -61,7 +63,7 @@ def _conditions(model: Derivation) -> Iterator[Section]:
 
 
 def _jacobian(model: Derivation) -> Iterator[Section]:
-    note = "The row of condition (r, s) is its instrument times these. Zeros are left out."
+    note = "The row of condition (`r`, `s`) is its instrument times these. Zeros are left out."
     formulas = [f for own in _residuals(model) for f in derivatives(own, model._free_parameters)]
     yield Section("Jacobian over free moments", note, formulas)
 
@@ -76,8 +78,9 @@ def _recursion(model: Derivation) -> Iterator[Section]:
             named(f"c_{r}", right),
         ]
     note = (
-        "For each r in turn, M times the unknowns eta equals c. Each rho is the mean of a "
-        "monomial: its first index is the power of the outcome, and the others are the powers of x."
+        "For each `r` in turn, `M` times the unknowns `eta` equals `c`. Each `rho` is the mean "
+        "of a monomial: its first index is the power of the outcome, and the others are the "
+        "powers of `x`."
     )
     yield Section(
         "Recursive solution",
@@ -94,7 +97,7 @@ def _inversion(model: Derivation) -> Iterator[Section]:
             name=f"H_shifted{suffix}"
         )
         note = (
-            "The support points are the generalised eigenvalues of the shifted matrix against H. "
+            "The support points are the generalised eigenvalues of the shifted matrix against `H`. "
             "The probabilities then solve a Vandermonde system. See Theorem 2 in the paper."
         )
         yield Section(f"Hankel system{which}", note, [named(f"H{suffix}", hankel), moved])
@@ -110,7 +113,8 @@ def _inversion(model: Derivation) -> Iterator[Section]:
             )
     if model.types and (model.a or model.p > 1):
         note = (
-            "Given the first slope and the probabilities, the other coefficients X solve A X = C."
+            "Given the first slope and the probabilities, the other coefficients `X` solve `A` "
+            "`X` = `C`."
         )
         yield Section(
             "The other coefficients of the types",
@@ -121,8 +125,8 @@ def _inversion(model: Derivation) -> Iterator[Section]:
         matrix, cells, right = model.joint_system()
         verdict = "determines" if matrix.is_square else "has too few rows to determine"
         note = (
-            f"B times pi equals lambda, which {verdict} the table. See equations (4.10) and (4.12) "
-            "in the paper."
+            f"`B` times `pi` equals `lambda`, which {verdict} the table. See equations (4.10) and "
+            "(4.12) in the paper."
         )
         yield Section(
             "Joint table",
@@ -142,12 +146,11 @@ def _distribution(model: Derivation) -> Iterator[Section]:
 
 def _first_step(model: Derivation) -> Iterator[Section]:
     note = (
-        "The outcome is net of the estimated z'gamma, so each residual moves with gamma: a "
-        "residual's derivative in gamma is minus z' times its derivative in the outcome. D is the "
-        "mean of those rows, times their instruments. With w the regressors of least squares, xi "
-        "its residual, and Q the mean of w w', the corrected score is psi; J picks the rows of "
-        "gamma. "
-        "See Theorem 5 in the paper."
+        "The outcome is net of the estimated `z`'`gamma`, so each residual moves with `gamma`: a "
+        "residual's derivative in `gamma` is minus `z`' times its derivative in the outcome. `D` "
+        "is the mean of those rows, times their instruments. With `w` the regressors of least "
+        "squares, `xi` its residual, and `Q` the mean of `w` `w`', the corrected score is `psi`; "
+        "`J` picks the rows of `gamma`. See Theorem 5 in the paper."
     )
     slopes = [f for own in _residuals(model) for f in derivatives(own, [model.y])]
     psi = written("psi", "g + D J Q^-1 w xi", r"g + D\,J\,Q^{-1} w\,\xi")
@@ -157,11 +160,11 @@ def _first_step(model: Derivation) -> Iterator[Section]:
 def variance(subject: Derivation | MomentSystem) -> Iterator[Section]:
     score = "g" if isinstance(subject, MomentSystem) and subject._model is None else "psi"
     note = (
-        "G is the mean Jacobian, and n the number of rows. Both covariances are centred, and allow "
-        "for weights and clusters. See equations (3.10) and (3.11) in the paper."
+        "`G` is the mean Jacobian, and `n` the number of rows. Both covariances are centred, and "
+        "allow for weights and clusters. See equations (3.10) and (3.11) in the paper."
     )
     if isinstance(subject, MomentSystem) and subject._model is not None:
-        note += " The score psi is g, corrected for the estimated controls."
+        note += " The score `psi` is `g`, corrected for the estimated controls."
     sandwich = "(G' W G)^-1 G' W Omega W G (G' W G)^-1 / n"
     formulas = [
         written("W", "Cov(g)^-1", r"\mathrm{Cov}(g)^{-1}"),
@@ -179,9 +182,10 @@ def variance(subject: Derivation | MomentSystem) -> Iterator[Section]:
 def _optimal(model: Derivation) -> Iterator[Section]:
     own = Instruments(model.p, model.order)
     note = (
-        "Under a working law, the least-squares residual is the sum of u, with the moments s, and "
-        "of a part whose moments d given x follow from the pilot's categories. Then the mu are its "
-        "moments, and V is the covariance of the vector R. The conditions h have mean zero."
+        "Under a working law, the least-squares residual is the sum of `u`, with the moments "
+        "`s`, and of a part whose moments `d` given `x` follow from the pilot's categories. Then "
+        "the `mu` are its moments, and `V` is the covariance of the vector `R`. The conditions "
+        "`h` have mean zero."
     )
     formulas = [named(*pair) for pair in own.working_moments().items()]
     formulas += [named(f"V_{r}_{s}", value) for (r, s), value in own.covariance().items()]

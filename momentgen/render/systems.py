@@ -14,7 +14,9 @@ from .sections import variance
 
 Conditions = Mapping[Hashable, sp.Expr]
 _WORTH_A_NAME = 3  # operations
-_ON_THE_RESIDUAL = " Here e is the least-squares residual, and betahat the least-squares slopes."
+_ON_THE_RESIDUAL = (
+    " Here `e` is the least-squares residual, and `betahat` the least-squares slopes."
+)
 
 
 def _formulas(conditions: Conditions) -> list[Formula]:
@@ -48,10 +50,10 @@ def _with_named_sums(
 
 
 def _notation(system: MomentSystem) -> Iterator[Section]:
-    note, data = "The parameters are theta.", list(system.data)
+    note, data = "The parameters are `theta`.", list(system.data)
     if system._model is not None:
         data[0] = system._model.y
-        note += " The outcome is net of the controls, and the sigma are moments of u."
+        note += " The outcome is net of the controls, and the `sigma` are moments of `u`."
     columns = Formula("w", "data", r"\text{data}", sp.Matrix([data]))
     formulas = [columns, row_vector("theta", sp.Matrix(system.parameters))]
     yield Section("Notation", note, [*formulas, *_limits(system)])
@@ -102,11 +104,12 @@ def _models_own(system: MomentSystem) -> Iterator[Section]:
     model = system._model
     if not any(g.has(model.y) for g in system._as_written.written.values()):
         return
-    formulas = [named(*pair) for pair in model.moment_map().items()]
+    moments = {} if model._has_free_moments else model.moment_map()
+    formulas = [named(*pair) for pair in moments.items()]
     formulas += [named(f"R_{r}", value) for r, value in model._residuals.items()]
     note = (
-        "The m are moments of beta. Residual r is the expected r-th power of the outcome given x, "
-        "less the power itself."
+        "The `m` are moments of `beta`. Residual `r` is the expected `r`-th power of the outcome "
+        "given `x`, less the power itself."
     )
     yield Section("Moments and residuals", note, formulas)
 

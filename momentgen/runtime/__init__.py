@@ -29,9 +29,11 @@ from .mixture_layout import (
 from .monomials import divisors, monomial_text, multinomial, of_degree, up_to_degree
 from .specification import (
     MAX_CELLS,
+    MAX_FREE_MOMENTS,
     MAX_INDEX_CELLS,
     MAX_INDEX_ORDER,
     Specification,
+    limit,
     specify,
     specify_cells,
     specify_in_indices,

@@ -39,6 +39,7 @@ class Specification:
     intercept: bool = False
     in_indices: bool = False  # whether it is fitted by conditional moments, with no list of them
     independent: bool = False  # and if so, whether only the marginals of independent slopes are
+    widest_table: int = 0  # if the regressors do not identify the joint table: 1 or 2 slopes
 
     @property
     def most(self) -> int:
@@ -76,9 +77,10 @@ class Specification:
     def moment_exponents(self) -> tuple[Exponents, ...]:
         """The q of every E(prod beta_j^q_j) in the moment stage, by degree.
 
-        Where they would be very many, those of each slope alone.
+        Where they would be very many, or some are not identified, those of each slope alone.
         """
-        if comb(self.order + self.p, self.p) > _MOST_REPORTED and (self.in_indices or self.types):
+        are_many = comb(self.order + self.p, self.p) > _MOST_REPORTED
+        if self.widest_table or (are_many and (self.in_indices or self.types)):
             orders = range(1, self.order + 1)
             return tuple(monomials.unit(j, self.p, r) for r in orders for j in range(self.p))
         return tuple(monomials.up_to_degree(self.order, self.p)[1:])
@@ -123,7 +125,7 @@ class Specification:
         is_listed = not self.in_indices or (
             self.n_cells <= MAX_INDEX_CELLS and not self.independent
         )
-        return is_listed and self.order >= self.joint_order
+        return is_listed and not self.widest_table and self.order >= self.joint_order
 
     @cached_property
     def smallest_S(self) -> int:
@@ -157,7 +159,7 @@ def whole_number(name: str, value: object, lowest: int = 1, most: int | None = N
     return int(value)
 
 
-def _checked_types(K: object, types: object, intercept: object) -> int:
+def _checked_types(K: object, types: object, intercept: object, most: int = MAX_TYPES) -> int:
     if not isinstance(intercept, bool):
         raise SpecificationError(f"intercept must be True or False, not {intercept!r}.")
     if types is None and intercept:
@@ -166,7 +168,7 @@ def _checked_types(K: object, types: object, intercept: object) -> int:
         )
     if types is not None and not (isinstance(K, Integral) and K == 2):
         raise SpecificationError("types stands in place of K. Give one of the two.")
-    return 0 if types is None else whole_number("types", types, most=MAX_TYPES)
+    return 0 if types is None else whole_number("types", types, most=most)
 
 
 def _categories(K: object, p: int | None) -> tuple[int, ...]:
@@ -182,13 +184,19 @@ def _categories(K: object, p: int | None) -> tuple[int, ...]:
     return categories
 
 
-def specify_cells(K: object, p: int, types: int | None, intercept: bool) -> Specification:
-    """A model with no moment system behind it. Its order is that of what is reported."""
-    types = _checked_types(K, types, intercept)
+def specify_cells(
+    K: object, p: int, types: int | None, intercept: bool, is_continuous: bool = False
+) -> Specification:
+    """A model with no moment system behind it. Its order is that of what is reported.
+
+    Where the types are the fixed points of a continuous law, there may be more of them.
+    """
+    most = MAX_INDEX_CELLS if is_continuous else MAX_TYPES
+    types = _checked_types(K, types, intercept, most)
     whole_number("The number of random terms", p + intercept, most=MAX_RANDOM_TERMS)
     categories = (types,) * p if types else _categories(K, p)
     spec = Specification(categories, None, 3 if p < 5 else 2, types, intercept)
-    if spec.n_cells > MAX_INDEX_CELLS or spec.most > MAX_TYPES:
+    if spec.n_cells > MAX_INDEX_CELLS or spec.most > most:
         raise SpecificationError(
             f"The model is too large: the likelihood's limit is {MAX_INDEX_CELLS} cells, and "
             f'{MAX_TYPES} values of a slope. Fit types, or use method="optimal" for the marginals.'

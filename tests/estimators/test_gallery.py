@@ -82,7 +82,7 @@ def test_identification_names_the_parameters():
             [x**s * (y - a - b * sp.exp(c) * x) for s in range(4)], [y, x], [a, b, c]
         )
     )
-    assert (report.moment_parameters, report.moment_rank, report.identified) == (3, 2, ("a",))
+    assert (report.moment_parameters, report.moment_rank, report.undecided) == (3, 2, ("a",))
     assert report.not_identified[0].startswith("b, c;") and "cells" not in str(report)
     pair = momentgen.derive(2, p=2)
     independent = ccrm.identify(

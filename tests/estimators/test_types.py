@@ -289,7 +289,7 @@ def test_refusals(rich, options, message):
 
 def test_identification_and_formulas():
     report = ccrm.identify(types=2, intercept=True, x=np.arange(30) % 3)
-    assert (report.moment_parameters, report.moment_rank, report.not_identified) == (9, 9, ())
+    assert (report.moment_parameters, report.moment_rank, report.identified) == (9, 9, ())
     assert "order 3" in report.data_problems[0]
     assert "S >= 6" in ccrm.identify(types=2, intercept=True, S=4).not_identified[0]
     model = momentgen.derive(types=3, p=2, intercept=True)

@@ -53,6 +53,7 @@ CHOICES = {
     "censored": {"censored": (-2.5, None)},
     "offset": {"offset": "exposure"},
     "trials": {"trials": "tries"},
+    "instruments": {"instruments": "x ~ push"},
     "threads": {"threads": 1},
     "streamed": {"streamed": True},
 }
@@ -74,6 +75,7 @@ def sample_for(options):
     data = data.assign(**{name: values[unit] for name, values in of_units.items()})
     data["count"], data["region"] = rng.integers(1, 3, n), rng.integers(4, size=n)
     data["exposure"], data["tries"] = rng.normal(0, 0.3, n), rng.integers(8, 16, n)
+    data["push"] = x + np.random.default_rng(4).normal(size=n)
     index = np.where(rng.random(UNITS) < 0.4, 0.3, 2.3)[unit] * x + 0.5 * z
     index += np.where(rng.random(UNITS) < 0.5, -1, 1)[unit] * v * ("v" in options["random"])
     index += rng.normal(0, 0.3, UNITS)[unit] * z * ("within_type" in options)
@@ -103,6 +105,8 @@ def merged(estimator, names):
 def refusal_of(options, is_streamed):
     random = [term for term in options["random"] if term != "Intercept"]
     keywords = {name: value for name, value in options.items() if name in KEYWORDS}
+    if "instruments" in keywords:
+        keywords["instruments"] = "push"
     checked = Options(len(random), "Intercept" in options["random"], **keywords)
     return capabilities.refusal(checked, [capabilities.STREAMED] * is_streamed)
 
@@ -156,7 +160,7 @@ def check_pair(estimator, names, folder):
 
 
 def assert_indices_are_those_of_the_estimates(record, data):
-    rows = apply(record.layout, data, {}, Needs(shares=True, scale=True)).rows
+    rows = apply(record, data, {}, Needs(shares=True, scale=True)).rows
     implied = cells_of(record._replace(indices=implied_indices(record)), rows)
     for fitted, from_estimates in zip(cells_of(record, rows), implied, strict=True):
         assert_allclose(*np.broadcast_arrays(fitted, from_estimates), rtol=1e-7, atol=1e-7)

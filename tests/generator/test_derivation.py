@@ -133,8 +133,5 @@ def test_regressors_that_break_the_rank_condition():
     data["a"], data["b"] = rng.integers(2, size=(2, 3000))
     assert not ccrm.identify(x=data[["x", "a"]]).data_problems
     assert "values of 'a', 'b' cannot" in ccrm.identify(x=data[["a", "w", "b"]]).data_problems[0]
-    with pytest.raises(ccrm.IdentificationError, match="'a', 'b'"):
-        ccrm.fit("y ~ a + b", data, ["a", "b"])
-    powers = data.assign(x2=data.x**2, x3=data.x**3)
-    with pytest.raises(ccrm.IdentificationError, match="'x', 'x2', 'x3'"):
-        ccrm.fit("y ~ x + x2 + x3", powers, ["x", "x2", "x3"])
+    with pytest.raises(ccrm.IdentificationError, match="rank condition"):
+        ccrm.fit("y ~ a + b", data.assign(a=2 * data.a - 1), ["a", "b"])

@@ -30,7 +30,9 @@ def test_terms_and_indices_come_in_the_papers_order():
     one, two = momentgen.derive(2).render(), momentgen.derive(2, p=2).render()
     assert "beta_sum = (m_3 - m_1 m_2)/(m_2 - m_1^2)" in one and "tau_1(x)' = (x)" in one
     assert "R_1 = m_{1,0} x_1 + m_{0,1} x_2 + sigma_1 - ytilde" in two
-    assert r"\frac{m_{3} - m_{1} m_{2}}{m_{2} - m_{1}^{2}}" in momentgen.derive(2).render("latex")
+    assert r"\frac{m_{3} - m_{1} m_{2}}{m_{2} - m_{1}^{2}}" in momentgen.derive(2).render(
+        "latex", "all"
+    )
     numbers = re.findall(r" \((\d+)\)$", two, re.MULTILINE)
     assert numbers == [str(k + 1) for k in range(len(numbers))] and "equation (4.5)" in two.replace(
         "\n", " "
@@ -43,6 +45,26 @@ def test_no_name_is_defined_twice(options):
         re.findall(r"^  (\S.*?) = ", momentgen.derive(**options).render(), re.MULTILINE)
     )
     assert names.most_common(1)[0][1] == 1 and len(names) > 100
+
+
+def test_the_latex_for_an_appendix():
+    latex = momentgen.derive(2, p=3).render("latex")
+    labels = re.findall(r"\\label\{(.*?)\}", latex)
+    assert len(set(labels)) == len(labels) == latex.count("&=") < 20 and "eq:residual" in labels
+    assert r"probability $\pi_{k}$" in latex.replace("\n", " ") and "`" not in latex
+
+
+def test_the_general_form_is_that_of_the_listed_conditions():
+    """R_r is the sum over i + |q| = r of r! / (i! q!) sigma_i m_q x^q, less ytilde^r."""
+    model, f = momentgen.derive(2, p=2), sp.factorial
+    for (r, s), listed in model.conditions.items():
+        terms = (
+            f(r) / (f(r - sum(q)) * f(q[0]) * f(q[1])) * model.sigma.get(r - sum(q), 1)
+            * model.m.get(q, 1) * model.x[0] ** q[0] * model.x[1] ** q[1]
+            for q in np.ndindex(r + 1, r + 1) if sum(q) <= r
+        )  # fmt: skip
+        general = model.x[0] ** s[0] * model.x[1] ** s[1] * (sum(terms) - model.y**r)
+        assert sp.expand(general - listed) == 0
 
 
 def test_sections(capsys):
@@ -72,12 +94,13 @@ def test_names_stay_text():
 @pytest.mark.parametrize(
     "subject", [AWKWARD, momentgen.derive(types=2, intercept=True)], ids=["own", "types"]
 )
-def test_the_latex_compiles(subject, tmp_path):
-    (tmp_path / "a.tex").write_text(subject.render("latex"))
+@pytest.mark.parametrize("section", [None, "all"])
+def test_the_latex_compiles(subject, section, tmp_path):
+    (tmp_path / "a.tex").write_text(subject.render("latex", section))
     done = subprocess.run(
         ["pdflatex", "-interaction=nonstopmode", "a.tex"], cwd=tmp_path, capture_output=True
     )
-    assert done.returncode == 0, done.stdout
+    assert done.returncode == 0 and b"multiply" not in done.stdout, done.stdout
 
 
 def from_kernel(kernel, entry, theta, data):

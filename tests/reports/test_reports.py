@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import ccrm
 import momentgen
+from ccrm.reports.markup import latex_cell
 
 NASTY = ["a_b & <c>", "=1+1", r"50% $x^2$ \input{x} #~", "[a]|*b*"]
 
@@ -137,3 +138,49 @@ def test_a_systems_rows_line_up_with_a_fits(sample):
     assert len({row[0] for row in rows}) == len(rows)
     assert ["b_2", *(f"{own.params['b_2']:.4f}" for own in (system, built_in))] in rows
     assert ["sigma_2", f"{system.params['sigma_2']:.4f}", ""] in rows
+
+
+def test_types_in_columns_with_chosen_rows_and_stars(sample):
+    data = sample.assign(g=sample.index % 9)
+    options = {"random": ["Intercept", "x"], "types": 2, "method": "likelihood", "shares": "z2"}
+    fits = {"with": fit(data, "y ~ x + I(z1**2) + z1 | g", **options), "without": fit(data, K=1)}
+    names = {"x": "50% x", "share": "Share"}
+    shown = ccrm.table(
+        fits,
+        by_type=True,
+        controls=True,
+        keep=["x", "z2", "share", "I(z1 ** 2)"],
+        rename=names,
+        stars=True,
+    )
+    head, *rows = cells_of(shown)
+    assert head[1:] == ["with, Type 1", "with, Type 2", "without, All"]
+    rows = {row[0]: row[1:] for row in rows if row[0]}
+    assert list(rows)[:4] == ["50% x", "z2", "Share", "I(z1 ** 2)"]
+    assert (
+        rows["50% x"][1] == f"{fits['with'].params['b_2']:.4f}***" and "*" not in rows["Share"][0]
+    )
+    assert rows["fixed effects, g"] == ["yes", "", "no"]
+    latex = shown.to_latex(booktabs=True)
+    assert all(part in latex for part in (r"\cmidrule(lr){2-3}", r"50\% x", "z1$^2$", r"\toprule"))
+    assert "Log odds of type 2, W" in ccrm.table(fits, rename={"z2": "W"}).to_latex()
+    for wrong in ({"keep": ["w"]}, {"rename": {"w": "a"}}, {"rename": {"pi_1": "a", "pi_2": "a"}}):
+        with pytest.raises(ccrm.SpecificationError, match=r"keep|rename"):
+            ccrm.table(fits, **wrong)
+
+
+def test_latex_sets_numbers_as_mathematics():
+    assert latex_cell("-6.1e-03**") == r"$-6.1 \times 10^{-3}$\rlap{$^{**}$}"
+    assert latex_cell("[-0.50, inf)") == r"[$-0.50$, $\infty$)" and latex_cell("3,010") == "3,010"
+
+
+def test_a_comparison_and_a_selection_can_be_saved(sample, tmp_path):
+    one_slope = sample.assign(y=sample.x + np.random.default_rng(0).normal(size=len(sample)))[:800]
+    comparison = ccrm.compare("y ~ x", one_slope, "x")
+    selection = ccrm.select_k("y ~ x + z1 + z2", sample, "x", K_max=2)
+    for found in (comparison, selection):
+        found.save(tmp_path / "a.json")
+        loaded = ccrm.load(tmp_path / "a.json")
+        assert str(loaded) == str(found) and loaded.table.equals(found.table)
+        assert loaded.to_json() == found.to_json()
+    assert all(row[1].removesuffix(" *") in comparison.results for row in cells_of(comparison)[1:])

@@ -10,6 +10,8 @@ import pytest
 import statsmodels.formula.api as smf
 from cases import FORMULA
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.stats import norm
 
 import ccrm
 from ccrm.studies.rivals import Kinds, Rival, Spread
@@ -87,13 +89,35 @@ def test_only_types_with_equal_slopes_need_not_lose(fits, flaw, answer):
     )
 
 
-def test_two_pieces_of_one_curve_are_not_types():
-    rng = np.random.default_rng(22)
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "curve",
+    [lambda x: (x > 0.3) * (4 + 2 * x), lambda x: x + 2 * (x > -0.5), lambda x: x**2 - 3 * (x > 0)],
+    ids=["two lines", "a step", "a parabola"],
+)
+def test_one_curve_with_a_jump_is_not_types(curve, seed):
+    rng = np.random.default_rng(seed)
     x = rng.normal(size=600)
-    data = pd.DataFrame({"x": x, "y": (x > 0.3) * (4 + 2 * x) + rng.normal(0, 0.5, 600)})
+    data = pd.DataFrame({"x": x, "y": curve(x) + rng.normal(0, 0.5, 600)})
+    found = ccrm.compare("y ~ x", data, "x", intervals="wald")
+    assert not found.supports_types and "jump" in found.table.index[0]
+
+
+def test_a_normal_slope_is_fitted_as_well_as_by_its_closed_form(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-2, 2, 4000)
+    data = pd.DataFrame({"x": x, "y": rng.normal(1, 1, 4000) * x + rng.normal(0, 0.5, 4000)})
     found = ccrm.compare("y ~ x", data, "x")
-    assert found.supports_types is None
-    assert "two pieces of one curve" in found.verdict
+
+    def loss(theta):
+        a, b, level, slope, sd = theta
+        return -norm.logpdf(data.y, a + b * x, np.hypot(level + slope * x, sd)).sum()
+
+    assert found.table.index[0] == "a normal slope" and found.supports_types is False
+    assert found.best.loglik == pytest.approx(-minimize(loss, [0, 1, 0, 1, 0.5]).fun, abs=3)
+    found.save(tmp_path / "a.json")
+    assert ccrm.load(tmp_path / "a.json").bounds.sd() == found.bounds.sd()
+    assert "Whatever their law" in found.verdict and "strong evidence" not in found.verdict
 
 
 def test_parallel_groups_that_differ_in_x_are_not_types():
@@ -104,7 +128,7 @@ def test_parallel_groups_that_differ_in_x_are_not_types():
     found = ccrm.compare("y ~ x", data, "x")
     assert found.supports_types is False
     assert found.best is found.results["one slope, levels by type, shares by x, own spreads"]
-    assert "would probably have been found if their slopes on x were" in found.verdict
+    assert found.verdict.startswith("The data do not support types whose slopes on x are")
     assert len(str(found).splitlines()) < len(found.summary(full=True).splitlines())
     assert all(name in found.summary(full=True) for name in found.results)
 

@@ -15,6 +15,7 @@ from ccrm.estimators.assessment import assess
 from ccrm.estimators.constraints import Equations, equations_for, imposed_on, unmet
 from ccrm.estimators.hypotheses import bonferroni, unavailable, upper_tail, wald
 from ccrm.estimators.intervals.choice import with_intervals, without_tracing
+from ccrm.estimators.next_moment import with_next_moment
 from ccrm.gmm.problem import TOLERANCE
 from ccrm.grid import Grid
 from ccrm.options import Options
@@ -23,6 +24,7 @@ from momentgen.runtime import Specification
 
 from .criterion import ConditionalCriterion
 from .forms import Cells, Cumulants, Form, FreeMoments
+from .identification import Identified, identified_in, moments_identified
 from .inference import Inference, infer, of_theta_and_coefficients
 from .marginals import distribution_from, own_moments
 from .search import Found, find_minimum, reach_of
@@ -33,6 +35,17 @@ def form_for(spec: Specification) -> Form:
     if spec.identifies_joint:
         return Cells(Grid.of(spec))
     return (Cumulants if spec.independent else FreeMoments)(spec.p, spec.order)
+
+
+def as_identified(spec: Specification, known: Identified, options: Options) -> Specification | None:
+    """The specification, with no table that the regressors leave open; None if it cannot be had."""
+    if spec.types:
+        return spec if known.table else None
+    if not known.marginals:
+        return None
+    if known.table and spec.identifies_joint:
+        return spec
+    return spec if options.independent else replace(spec, widest_table=2 if known.pairs else 1)
 
 
 def fit_conditional(
@@ -48,8 +61,20 @@ def fit_conditional(
         )
     working = Working.of(sample, spec.intercept, form.size + spec.order, options.n_threads)
     found = find_minimum(sample, working, form, spec.order, n_strata)
-    fit = _Fit(options.method, spec, found, infer(found.problem, found.theta), one_slope)
+    inference = infer(found.problem, found.theta)
+    if inference.is_singular and isinstance(form, FreeMoments):
+        marginals, pairs = moments_identified(found.problem, spec)
+        if marginals:
+            spec = replace(spec, widest_table=2 if pairs else 1)
+            inference = inference._replace(is_singular=False)
+    elif inference.is_singular and isinstance(form, Cells) and spec.p > 1 and not spec.types:
+        narrower = as_identified(spec, identified_in(sample, spec, options.n_threads), options)
+        if narrower is not None and narrower != spec:
+            return fit_conditional(sample, narrower, options, one_slope, n_strata)
+    fit = _Fit(options.method, spec, found, inference, one_slope)
     record = fit.record()
+    if isinstance(form, Cells):
+        record = with_next_moment(record, sample, working.first, options)
     if not isinstance(form, Cells):
         return without_tracing(record, options.intervals) or record
     criterion = fit.criterion(Equations.none(record))
@@ -225,7 +250,9 @@ class _Fit(NamedTuple):
         if square < mean**2:
             yield diagnostics.NEGATIVE_ERROR_VARIANCE
         yield from diagnostics.outcome(self.working.spread.glimpse.shape(), spec.most > 1)
-        if not (spec.identifies_joint or spec.independent):
+        if spec.widest_table:
+            yield diagnostics.table_not_in_data(has_pairs=spec.widest_table == 2)
+        elif not (spec.identifies_joint or spec.independent):
             yield diagnostics.joint_not_identified(spec.order, spec.joint_order, spec.n_cells)
         yield from diagnostics.cluster_count(record.clusters)
         yield from diagnostics.rows_for_parameters(

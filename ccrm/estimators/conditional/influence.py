@@ -1,6 +1,6 @@
 """The covariance of any scores with least squares, after allowing for that first step.
 
-It serves weights, clusters in one or two ways, many dummies, and absorbed effects.
+It serves weights, clusters in one or two ways, many dummies, absorbed effects and instruments.
 """
 
 from collections.abc import Callable
@@ -77,6 +77,7 @@ def _products(dense: np.ndarray, dummies: Any, weights: np.ndarray | float) -> n
 def _over_piece(rows: Rows, working: Working, scorer: Scorer) -> _Sums:
     has_first_step = bool(working.layout.controls) or isinstance(rows, NetRows)
     of_levels = _of_levels(rows, working, scorer) if isinstance(rows, NetRows) else None
+    pulls = _pulls(rows, working, scorer) if working.layout.n_residuals else None
     sums, by_cluster, dummies_by_cluster, width = None, None, None, {len(rows.columns)}
     for run in working.runs(rows):
         scores, in_e = scorer(run, has_first_step)
@@ -96,6 +97,10 @@ def _over_piece(rows: Rows, working: Working, scorer: Scorer) -> _Sums:
             if dummies is not None:
                 in_controls[len(moved) :] = dummies.T @ (in_e * weights).T
         terms = np.vstack([scores, regressors * run.e])
+        if pulls is not None:  # a row's part in the first stages' errors moves every other's e
+            residuals = slice(-working.layout.n_residuals, None)
+            slopes = working.first.coefficients[residuals] / working.first.scale[0]
+            terms += pulls @ np.array(run.rows.instruments) * (slopes @ run.rows.columns[residuals])
         dummies = None if dummies is None else dummies.multiply(run.e[:, None]).tocsr()
         if run.rows.clusters is None:
             counts = weights**2 if working.layout.weight_type == "survey" else weights
@@ -117,6 +122,18 @@ def _over_piece(rows: Rows, working: Working, scorer: Scorer) -> _Sums:
     return replace(
         sums, clusters=ClusterTotals(rows.cluster_labels, by_cluster, dummies_by_cluster)
     )
+
+
+def _pulls(rows: Rows, working: Working, scorer: Scorer) -> np.ndarray:
+    """(terms, basis): their mean derivatives as e moves along the basis of the first stages."""
+    pulls = np.zeros(1)
+    for run in working.runs(rows):
+        span, in_e = slice(run.start, run.start + len(run.e)), scorer(run, True)[1]
+        assert in_e is not None
+        levels = rows.projection.levels[span] if isinstance(rows, NetRows) else None
+        rates = np.vstack([in_e, _regressors(run, working, levels)])
+        pulls = pulls + rates * run.weights @ np.transpose(run.rows.instruments) / working.n
+    return pulls
 
 
 def _of_levels(rows: NetRows, working: Working, scorer: Scorer) -> np.ndarray:

@@ -25,6 +25,7 @@ from .working import Run, Working
 
 _STALE = 0.1  # a move in theta after which the curvature is computed again
 _NO_CURVATURE = 1e-13  # of the largest
+_UNSEEN = 1e-6  # of the square of a combination, which may lie where there is no curvature
 
 
 class Local(NamedTuple):
@@ -187,6 +188,12 @@ class Problem:
         jacobian = np.zeros((len(theta) + 1, len(theta)))
         jacobian[: len(roots)] = -(axes * roots).T
         return Linearised(np.insert(conditions, -1, np.zeros(len(theta) - len(roots))), jacobian)
+
+    def determines(self, combinations: np.ndarray) -> np.ndarray:
+        """For each row, whether that combination of theta is identified, where it last stood."""
+        assert self.curvature is not None
+        seen = ((combinations @ self.curvature.axes) ** 2).sum(axis=1)
+        return seen > (1 - _UNSEEN) * (combinations**2).sum(axis=1)
 
     def _decomposed(self, theta: np.ndarray, own: np.ndarray, crossed: np.ndarray) -> Curvature:
         solved = self.inverses @ crossed

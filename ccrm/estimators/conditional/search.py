@@ -26,7 +26,8 @@ _START_ROWS, _ROWS_A_PARAMETER = 20_000, 200
 _ROUGH, _ROUGH_STEPS = 1.0, 25  # standard errors by which a first descent may stop short
 _SCREENED = 0.1  # the same, where starts are compared
 _MOST_STEPS = 100
-_LINEAR_STEPS = 12
+_LINEAR_STEPS = 30
+_CONTRACTION = 0.3  # the most of a step's length that the next may have, under an old curvature
 _SPREAD_STARTS = 6
 _THIN = 0.03  # a share
 _FIRST_EXPLAINED = 0.5  # the share of the residual's variance that the slopes take, in a start
@@ -74,20 +75,30 @@ def minimise(
         start = start.clip(limits[LOWER], limits[UPPER])
         found = descend(problem.linearised, start, limits, problem.n, aim, steps)
         return found.theta, problem.n * found.objective, found.distance
-    theta, distance = start, math.inf  # it is nearly linear, and has no limits
+    return _nearly_linear(problem, start, aim)
+
+
+def _nearly_linear(
+    problem: Problem, start: np.ndarray, aim: float
+) -> tuple[np.ndarray, float, float]:
+    """Gauss-Newton steps with no limits. The curvature is costly, so it is kept while it serves."""
+    theta, distance = start, math.inf
     for _ in range(_LINEAR_STEPS):
-        conditions = problem.linearised(theta).conditions
+        conditions, before = problem.linearised(theta).conditions, distance
+        if np.linalg.norm(conditions[:-1]) * math.sqrt(problem.n) > _CONTRACTION * before:
+            problem.curvature = None
+            conditions = problem.linearised(theta).conditions
         if problem.curvature is None or not np.isfinite(conditions).all():
-            break
+            return theta, 0.0, math.inf
         roots, axes = problem.curvature[-2:]
         theta = theta + axes @ (conditions[: len(roots)] / roots)
-        problem.curvature = problem.curvature._replace(theta=theta)  # it hardly moves
+        problem.curvature = problem.curvature._replace(theta=theta)
         if (distance := math.sqrt(problem.n) * np.linalg.norm(conditions[:-1])) < aim:
             break
     return theta, 0.0, float(distance)
 
 
-def _first_problem(
+def first_problem(
     rows: Sample, working: Working, form: Form, theta: np.ndarray, order: int, n_strata: int
 ) -> Problem:
     """Weighted as if u had heavy tails, and the variance that the slopes leave."""
@@ -147,6 +158,11 @@ def _spread_starts(grid: Grid, count: int) -> Iterator[np.ndarray]:
         yield theta
 
 
+def arbitrary_cells(grid: Grid) -> np.ndarray:
+    """A theta in general position."""
+    return list(_spread_starts(grid, 2))[1]
+
+
 def _spectral_start(grid: Grid, working: Working, some: Rows) -> np.ndarray:
     runs = list(working.runs(some))
     e, x, weights = (
@@ -160,16 +176,16 @@ def _spectral_start(grid: Grid, working: Working, some: Rows) -> np.ndarray:
 def _from_marginals(grid: Grid, working: Working, some: Rows, n_strata: int) -> np.ndarray:
     """The product of the marginals that the free moments give."""
     form = FreeMoments(len(grid.K), 2 * max(grid.K) - 1)
-    theta = _normal_start(form)
+    theta = normal_start(form)
     theta = minimise(
-        _first_problem(some, working, form, theta, form.order, n_strata), theta, _ROUGH, 1
+        first_problem(some, working, form, theta, form.order, n_strata), theta, _ROUGH, 1
     )[0]
     marginals = marginals_of(form, theta, grid.K)
     table = reduce(np.multiply.outer, [own.shares.clip(_THIN) for own in marginals]).ravel()
     return np.concatenate([table / table.sum(), *(own.points for own in marginals)])
 
 
-def _normal_start(form: FreeMoments | Cumulants) -> np.ndarray:
+def normal_start(form: FreeMoments | Cumulants) -> np.ndarray:
     """Uncorrelated slopes that share the first variance. It is for the first weights."""
     theta = np.zeros(form.size)
     theta[form.own_places[:, 1]] = _FIRST_EXPLAINED / form.p
@@ -196,7 +212,7 @@ def _screened(
     """The rough minima on some rows, the best first, with a problem that is at that one."""
     starts, may_stand_alone = _starts(form.grid, working, some, n_strata)
     pilot = starts[0] if may_stand_alone else starts[min(1, len(starts) - 1)]
-    problem = _first_problem(some, working, form, pilot, order, n_strata)
+    problem = first_problem(some, working, form, pilot, order, n_strata)
     first_sigma = problem.sigma
     found: list[tuple[float, np.ndarray, np.ndarray]] = []
     for start in starts:
@@ -229,8 +245,8 @@ def find_minimum(
     else:
         if start is None:
             assert isinstance(form, FreeMoments | Cumulants)
-            start = _normal_start(form)
-        problem, others = _first_problem(some, working, form, start, order, n_strata), []
+            start = normal_start(form)
+        problem, others = first_problem(some, working, form, start, order, n_strata), []
         theta = minimise(problem, start, _ROUGH, _ROUGH_STEPS)[0]
     problem = reweighted(problem, theta, sample)
     theta, _, distance = minimise(problem, _ascending(form, theta), TOLERANCE, _MOST_STEPS)

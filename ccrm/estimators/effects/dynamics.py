@@ -22,20 +22,9 @@ _LEVEL = 0.001
 
 def findings_of_dynamics(rows: Rows, record: Record) -> Iterator[Diagnostic]:
     """The rows are in the order of their periods; or if those are unknown, as they were given."""
-    assert rows.units is not None
-    periods = np.zeros(len(rows), int) if rows.periods is None else calendar_of(rows)[1]
-    order = np.arange(len(rows))[order_of(rows.units, periods)]
-    if rows.weights is not None:
-        order = order[rows.weights[order] > 0]
-    rows = rows.take(order[:_MOST_ROWS])
-    layout = record.layout
-    if (layout.within or layout.whole_units) and (names := _lagged_outcomes(rows)):
-        yield Diagnostic(
-            "lagged_outcome",
-            f"{quoted(names)} is the outcome of another period. Beside a unit's own effect or "
-            "dependent errors it is biased, by about 1 / T of a coefficient for units of T rows "
-            "(Nickell, 1981), and so are the other estimates. More units do not help. Drop it.",
-        )
+    rows, layout = _in_order(rows), record.layout
+    if layout.within or layout.whole_units:
+        yield from _of_lags(rows)
     can_be_given = layout.family is None and not layout.limits and rows.frequencies is None
     if layout.scale is not None and not layout.by_unit:
         return  # rows of unequal variance are not exchangeable in any case
@@ -44,6 +33,30 @@ def findings_of_dynamics(rows: Rows, record: Record) -> Iterator[Diagnostic]:
             "dependent_errors",
             "In the order given, a unit's residuals depend on those before them. This fit takes "
             "them to be independent, and then finds types where there are none. Give period.",
+        )
+
+
+def findings_of_lags(rows: Rows) -> Iterator[Diagnostic]:
+    """The one of those findings that needs no fit."""
+    return _of_lags(_in_order(rows))
+
+
+def _in_order(rows: Rows) -> Rows:
+    assert rows.units is not None
+    periods = np.zeros(len(rows), int) if rows.periods is None else calendar_of(rows)[1]
+    order = np.arange(len(rows))[order_of(rows.units, periods)]
+    if rows.weights is not None:
+        order = order[rows.weights[order] > 0]
+    return rows.take(order[:_MOST_ROWS])
+
+
+def _of_lags(rows: Rows) -> Iterator[Diagnostic]:
+    if names := _lagged_outcomes(rows):
+        yield Diagnostic(
+            "lagged_outcome",
+            f"{quoted(names)} is the outcome of another period. Beside a unit's own effect or "
+            "dependent errors it is biased, by about 1 / T of a coefficient for units of T rows "
+            "(Nickell, 1981), and so are the other estimates. More units do not help. Drop it.",
         )
 
 

@@ -8,16 +8,19 @@ from functools import partial
 import numpy as np
 
 from ccrm.data.sample import Rows, Sample
-from ccrm.errors import DataError, IdentificationError
+from ccrm.errors import CCRMError, DataError, IdentificationError
+from ccrm.estimators.conditional.identification import identified_in
 from ccrm.estimators.constraints import Equations, equations_for, equations_on, imposed_on
 from ccrm.estimators.diagnostics import wild_rows
 from ccrm.estimators.hypotheses import ratio_statistic, unavailable
 from ccrm.estimators.intervals.choice import is_well_separated, with_intervals
 from ccrm.estimators.moments.optimal import fit_optimal
 from ccrm.estimators.moments.paper import fit_gmm
+from ccrm.estimators.next_moment import with_next_moment
 from ccrm.options import Options, Quadrature
 from ccrm.records import Imposed, OneSlope, Record
 from ccrm.sums.first_step import require_rows
+from momentgen.runtime import MAX_INDEX_ORDER
 
 from .evaluation.objective import Likelihood
 from .model.block import Block
@@ -68,7 +71,10 @@ def fit_likelihood(
         record = _tested(LikelihoodCriterion(ascent, record, equations), free, options)
     means = frame.spread.mean[1 : 1 + options.p]
     criterion = partial(LikelihoodCriterion, ascent, record, equations)
-    return with_intervals(record, options.intervals, equations, means, criterion)
+    record = with_intervals(record, options.intervals, equations, means, criterion)
+    if frame.layout.by_unit or pilots.findings:  # wild rows would swamp the next moment
+        return record
+    return with_next_moment(record, given, frame.least_squares, options)
 
 
 def model_for(frame: Frame, options: Options, more_blocks: Sequence[Block] = ()) -> Model:
@@ -87,6 +93,8 @@ def fit_pilots(sample: Sample, frame: Frame, options: Options) -> Pilots:
     """The moment fits, where they describe the same model: for a start, the J test and a check."""
     if beyond := options.beyond_moments:
         return Pilots(reason=f"the moment conditions do not allow for {beyond[0]}")
+    if options.instruments is not None:
+        return Pilots(reason='with instruments it is left to method="optimal"')
     if options.is_within:
         return Pilots(reason='the moments of differences are left to method="optimal"')
     if frame.layout.whole_units:
@@ -100,10 +108,27 @@ def fit_pilots(sample: Sample, frame: Frame, options: Options) -> Pilots:
         return Pilots(paper.record(), fit_optimal(sample, paper, options.n_threads).record())
     except (IdentificationError, DataError) as error:
         if not options.given(["types", "unit", "normals"]):
-            raise  # without these, the likelihood would rest on nothing more than the moments do
+            # Without these, the likelihood would rest on nothing more than the moments do.
+            _require_a_table(sample, options, error)
         if isinstance(error, IdentificationError):
             return Pilots(reason="the regressors take too few values for the moment conditions")
         return Pilots(reason="the rows or clusters are too few for the moment conditions")
+
+
+def _require_a_table(sample: Sample, options: Options, refusal: CCRMError) -> None:
+    """Raise the paper's `refusal`, unless the regressors identify the joint table after all."""
+    spec = options.spec
+    if spec.p < 2 or spec.order > MAX_INDEX_ORDER or not isinstance(refusal, IdentificationError):
+        raise refusal
+    order = min(max(spec.order, spec.joint_order), MAX_INDEX_ORDER)
+    known = identified_in(sample, replace(spec, order=order), options.n_threads)
+    if not known.marginals:
+        raise refusal
+    if not known.table:
+        raise IdentificationError(
+            "The regressors' values identify each slope's law, but not the joint table that the "
+            'likelihood needs, as when dummies are never one together. Use method="optimal".'
+        ) from None
 
 
 def find_maximum(

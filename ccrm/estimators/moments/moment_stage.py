@@ -161,10 +161,9 @@ def describe_collinear(
     if len(kept) == len(gram):
         return None
     redundant = int(np.setdiff1d(np.arange(len(gram)), kept)[0])
-    weights = np.abs(whitener.T @ whitener @ gram[:, redundant]) * np.sqrt(gram.diagonal())
-    used = [
-        exponents[k] for k in np.flatnonzero(weights > 1e-6 * np.sqrt(gram[redundant, redundant]))
-    ]
+    sizes = np.sqrt(np.abs(gram.diagonal()))
+    weights = np.abs(whitener.T @ whitener @ gram[:, redundant]) * sizes
+    used = [exponents[k] for k in np.flatnonzero(weights > 1e-6 * sizes[redundant])]
     guilty = [n for j, n in enumerate(names) if any(q[j] for q in [exponents[redundant], *used])]
     others = ", ".join(monomial_text(q, names) for q in used)
     relation = f"a linear combination of {others}" if used else "zero"

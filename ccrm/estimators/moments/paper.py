@@ -129,9 +129,13 @@ class Fit(NamedTuple):
 
     def j_test(self, distribution: Distribution) -> TestResult:
         """On a boundary J is not chi-square, so there the moments are left free."""
-        tested = self.stage.inference
         if any(distribution.collapsed):
-            tested = infer(self.moments.problem, self.moments.solution)
+            return self.j_test_of_free_moments()
+        tested = self.stage.inference
+        return j_test(tested.j_stat, tested.j_df - self._met_by_symmetry())
+
+    def j_test_of_free_moments(self) -> TestResult:
+        tested = infer(self.moments.problem, self.moments.solution)
         return j_test(tested.j_stat, tested.j_df - self._met_by_symmetry())
 
     def _met_by_symmetry(self) -> int:

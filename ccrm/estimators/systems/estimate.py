@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 _GAPS = (1.0, 0.3, 3.0, 0.1, 10.0)  # between ordered parameters that start out equal
 _MOST_SORTINGS = 3
+_REACHES = (1.0, 0.5, 1.0, 2.0, 2.0, 5.0)  # of further starts, in the sizes of the first
+_AMISS = DEGENERATE | {"parameter_at_bound"}
 
 
 class _Solved(NamedTuple):
@@ -43,12 +45,7 @@ def estimate_system(
 ) -> SystemRecord:
     labels, sums = tuple(symbol.name for symbol in system.parameters), sums_of_gaps(system)
     found = posed(system, sample, options)
-    limits, simplexes = found.problem.limits, simplexes_of(system)
-    start = np.linalg.solve(sums, _given(labels, found.defaults, options.start))
-    starts = [
-        np.r_[feasible(own, limits, simplexes), found.constants] for own in _spread(start, sums)
-    ]
-    best = _best_in_order(found, starts, chains_in_boxes(system), labels, steps)
+    limits, best = found.problem.limits, _searched(system, found, options.start, steps)
     estimates = _from_gaps(best, sums)
 
     criterion = SCriterion(
@@ -79,6 +76,66 @@ def estimate_system(
         profiles,
         _nesting(system, sample, found, criterion),
     )
+
+
+def solution_of(system: MomentSystem, sample: Sample, options: Options) -> tuple[np.ndarray, bool]:
+    """Parameters that fit best, though the conditions be too few; and whether nothing is amiss."""
+    found = posed(system, sample, options)._replace(may_be_short=True)
+    best = _searched(system, found, None, None)
+    is_sound = not any(d.code in _AMISS | {"nearly_empty_category"} for d in best.findings)
+    return _from_gaps(best, sums_of_gaps(system)).values, is_sound
+
+
+def _searched(system: MomentSystem, found: Posed, given: Any, steps: int | None) -> _Solved:
+    """From the start. It may be a stationary point, so if that fails, from others around it."""
+    labels, sums = [symbol.name for symbol in system.parameters], sums_of_gaps(system)
+    limits, simplexes = found.problem.limits, simplexes_of(system)
+    first = np.linalg.solve(sums, given_values(labels, found.defaults, given))
+
+    def solved(start: np.ndarray) -> _Solved:
+        starts = [
+            np.r_[feasible(s, limits, simplexes), found.constants] for s in _spread(start, sums)
+        ]
+        return _best_in_order(found, starts, chains_in_boxes(system), labels, steps)
+
+    solutions, refusals = [], []
+    for start in _starts_around(first, limits):
+        try:
+            solutions.append(solved(start))
+        except (IdentificationError, SpecificationError) as error:
+            refusals.append(error)
+            continue
+        if start is first and not _has_failed(solutions[0]):
+            break
+    if not solutions:
+        raise refusals[-1]
+    return min(solutions, key=_misfit)
+
+
+def _starts_around(start: np.ndarray, limits: np.ndarray) -> Iterator[np.ndarray]:
+    """The start itself; then ever further ones, from a fixed seed. None lies on a bound."""
+    yield start
+    rng, (lower, upper) = np.random.default_rng(0), limits[[LOWER, UPPER]]
+    inside = start.clip(lower, upper)
+    for number, reach in enumerate(_REACHES):
+        draws = rng.uniform(0.3, 1.0, len(start))
+        signs = rng.choice([-1, 1], len(start)) if number else 1
+        step = reach * draws * signs * np.where(inside == 0, 1.0, np.abs(inside))
+        moved = inside + step
+        moved = np.where((lower < moved) & (moved < upper), moved, inside - step)
+        is_boxed = ((moved <= lower) | (moved >= upper)) & np.isfinite(upper - lower)
+        moved[is_boxed] = lower[is_boxed] + (draws[is_boxed] - 0.15) * (upper - lower)[is_boxed]
+        yield moved
+
+
+def _has_failed(solved: _Solved) -> bool:
+    return any(finding.code in _AMISS for finding in solved.findings)
+
+
+def _misfit(solved: _Solved) -> tuple[bool, float]:
+    """By J. Where that is about equal, a solution that has standard errors is the better."""
+    statistic = float(np.nan_to_num(solved.j_test.stat))
+    return diagnostics.NOT_CONVERGED in solved.findings, round(statistic + _has_failed(solved), 2)
 
 
 def _best_in_order(
@@ -125,8 +182,7 @@ def _from_gaps(solved: _Solved, sums: np.ndarray) -> Estimates:
 
 
 def _badness(solved: _Solved) -> tuple[bool, float]:
-    failed = any(d.code in DEGENERATE or d.code == "parameter_at_bound" for d in solved.findings)
-    return failed, round(np.nan_to_num(solved.j_test.stat), 3)
+    return _has_failed(solved), round(np.nan_to_num(solved.j_test.stat), 3)
 
 
 def _n_free(limits: np.ndarray) -> int:
@@ -167,12 +223,15 @@ def _solve(found: Posed, start: np.ndarray, labels: Sequence[str], steps: int | 
     limits = problem.limits
     matrix, whitener = problem.weigh(start)
     if not np.isfinite(matrix).all():
-        raise SpecificationError("The conditions are undefined at the start. Give start= values.")
+        raise SpecificationError(
+            "The conditions are undefined at every start that was tried. Give start= values."
+        )
     free = _n_free(limits)
-    if len(whitener) < free:
+    if len(whitener) < (1 if found.may_be_short else free):
         raise IdentificationError(
-            f"There are {free} free parameters but only {len(whitener)} distinct conditions at the "
-            "start. Add conditions, restrict parameters, or give other start= values."
+            f"There are {free} free parameters but only {len(whitener)} distinct conditions at "
+            "any start that was tried. Add conditions or restrict parameters; ccrm.identify says "
+            "which."
         )
     solution = estimate(problem, start, whitener, steps)
     inference, theta = infer(problem, solution), solution.theta[: len(labels)]
@@ -207,14 +266,19 @@ def _solve(found: Posed, start: np.ndarray, labels: Sequence[str], steps: int | 
     return _Solved(solution.theta, cov, test, [*findings, *diagnostics.misspecification(test)])
 
 
-def _given(names: Sequence[str], defaults: Mapping[str, float], start: Any) -> np.ndarray:
+def given_values(
+    names: Sequence[str], defaults: Mapping[str, float], start: Any, what: str = "start"
+) -> np.ndarray:
+    """One for each name, from a result or a mapping; else its default, or zero."""
     try:
         given = {} if start is None else dict(getattr(start, "params", start))
         chosen = {str(key): float(value) for key, value in given.items()}
     except (TypeError, ValueError):
-        raise SpecificationError("start must be a result, or numbers by symbol or name.") from None
+        raise SpecificationError(
+            f"{what} must be a result, or numbers by symbol or name."
+        ) from None
     if unknown := [name for name in chosen if name not in names]:
         raise SpecificationError(
-            f"start names {unknown[0]!r}, which is no parameter. {suggestion(unknown[0], names)}"
+            f"{what} names {unknown[0]!r}, which is no parameter. {suggestion(unknown[0], names)}"
         )
     return np.array([chosen.get(name, defaults.get(name, 0.0)) for name in names])

@@ -31,6 +31,8 @@ def require_restricted_model(system: MomentSystem) -> None:
     model = system._model
     if model is None or system._as_written.written != model.conditions:
         reason = "has conditions of its own"
+    elif model._has_free_moments:
+        reason = "restricts the moments of the slopes"
     elif len(system.data) > 1 + model.p or any(
         value.has(*system.data) for value in _distribution(system)
     ):

@@ -44,6 +44,7 @@ class Posed(NamedTuple):
     # After least squares the mean residual is zero, so the corrected conditions have next to no
     # variance in one direction, and S would be erratic. If set, this problem has some there.
     for_tests: AnyProblem | None = None
+    may_be_short: bool = False  # whether it is solved even with fewer conditions than parameters
 
 
 @lru_cache(maxsize=32)
@@ -165,6 +166,8 @@ def _values_in(record: Record, model: Any) -> dict[str, float]:
         values |= zip(model.marginals[j], d.table((j,)), strict=True)
     if d.grid.joint:
         values |= zip(model.pi.values(), d.table(d.grid.whole).ravel(), strict=True)
+    if model._has_free_moments and d.grid.joint:
+        values |= zip(model.m.values(), d.moments(list(model.m), d.estimates.values), strict=True)
     intercepts = d.estimates.values[d.places.intercepts] - record.least_squares.values[0]
     values |= zip(model.a, intercepts, strict=True)
     return {symbol.name: float(value) for symbol, value in values.items()}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccrm.data.sample import Rows
+from ccrm.data.sample import Rows, Sample
 from ccrm.errors import DataError
 from ccrm.estimators.likelihood.model.block import softmax
 from ccrm.estimators.likelihood.model.model import Model
@@ -16,7 +16,7 @@ from ccrm.sums.clusters import ClusterTotals
 from ccrm.sums.pieces import combined, total
 from ccrm.sums.threads import in_parallel
 
-from .bordered import Bordered
+from .bordered import Bordered, profiled
 from .draws import Draws, draws_of
 from .objective import Likelihood, Point
 from .passes import Evaluation, PerRow, PlainScores, normaliser_of
@@ -24,6 +24,7 @@ from .scores import Scores
 
 _BATCH = 32  # slices that are in memory at once
 _STEP = 1e-7  # of the difference that gives the third derivatives of the normaliser
+_RESIDUAL_STEP = 1e-6  # in standard deviations of a first stage's residual
 _TINY = 1e-300  # keeps the log of a posterior finite
 
 
@@ -65,9 +66,10 @@ def last_pass(likelihood: Likelihood, point: Point) -> LastPass:
     For a plain random sample, the pass that gave the point has found that already.
     """
     model, layout = point.model, likelihood.frame.layout
-    if point.scores is None or layout.clustered or layout.weight_type == "survey":
+    if point.scores is None or not layout.has_plain_errors:
         evaluation = Evaluation(likelihood.frame, model, point.theta, likelihood.threads)
-        totals = total(likelihood.sample, _over_piece, evaluation)
+        pulls = _pulls(likelihood.sample, evaluation, point) if layout.n_residuals else None
+        totals = total(likelihood.sample, _over_piece, evaluation, pulls)
     else:
         totals = _from_plain_scores(point.scores, point)
     meat, counts = totals.meat, []
@@ -120,7 +122,35 @@ def _require_clusters(counts: list[int], model: Model) -> None:
         )
 
 
-def _over_piece(rows: Rows, evaluation: Evaluation) -> _Totals:
+def _pulls(rows: Sample, evaluation: Evaluation, point: Point) -> np.ndarray:
+    """(residuals, dense parameters, basis): the mean derivative of the score as a first stage's
+    residual moves along each column of its basis, with any absorbed effects at their best.
+    """
+    assert isinstance(rows, Rows)
+    layout, response = rows.layout, profiled(point.hessian).response
+
+    def scores(part: Rows) -> np.ndarray:
+        draws = draws_of(part, evaluation)
+        if evaluation.model.shares_vary:
+            _normalise_by_draw(draws, evaluation)
+        dense, dummies = draws.scores.dense, draws.scores.dummies
+        return dense if dummies is None else dense + (dummies @ response).T
+
+    pulls = np.zeros((layout.n_residuals, len(point.hessian.dense), len(rows.instruments)))
+    total_weight = evaluation.weights(rows).sum()
+    for _, part in evaluation.slices(rows):
+        basis, before = np.array(part.instruments) * evaluation.weights(part), scores(part)
+        for j, pull in enumerate(pulls, len(layout.names) - layout.n_residuals):
+            step = _RESIDUAL_STEP * evaluation.frame.least_squares.scale[j]
+            columns = [c + step if k == j else c for k, c in enumerate(part.columns)]
+            named = zip(layout.share_terms, part.shares, strict=True)
+            shares = [c + step if name == layout.names[j] else c for name, c in named]
+            after = scores(replace(part, columns=columns, shares=shares))
+            pull += (after - before) @ basis.T / (step * total_weight)
+    return pulls
+
+
+def _over_piece(rows: Rows, evaluation: Evaluation, pulls: np.ndarray | None) -> _Totals:
     """Much of the work is numpy's, so whole slices go to the threads, a few at a time."""
     if rows.units is None and not rows.layout.two_way:
         slices = (part for _, part in evaluation.slices(rows))
@@ -130,7 +160,9 @@ def _over_piece(rows: Rows, evaluation: Evaluation) -> _Totals:
     totals: Any = None
     while batch := list(islice(slices, batch_size)):
         at_once = min(evaluation.threads, len(batch))
-        work = partial(_over_slice, evaluation._replace(threads=evaluation.threads // at_once))
+        work = partial(
+            _over_slice, evaluation._replace(threads=evaluation.threads // at_once), pulls
+        )
         totals = reduce(combined, in_parallel(work, batch, at_once), totals)
     if totals.clusters is None:
         return totals
@@ -138,11 +170,14 @@ def _over_piece(rows: Rows, evaluation: Evaluation) -> _Totals:
     return replace(totals, clusters=labelled)
 
 
-def _over_slice(evaluation: Evaluation, rows: Rows) -> _Totals:
+def _over_slice(evaluation: Evaluation, pulls: np.ndarray | None, rows: Rows) -> _Totals:
     draws = draws_of(rows, evaluation)
     weights = evaluation.weights(draws.rows)
     scores = _less_constant_normalisers(draws, evaluation)
     priors = _normalise_by_draw(draws, evaluation) if evaluation.model.shares_vary else None
+    if pulls is not None:  # a row's part in a first stage's error moves every other row's score
+        for pull, residual in zip(pulls, rows.columns[-len(pulls) :], strict=True):
+            scores.dense[...] -= pull @ np.array(rows.instruments) * residual
     log_posterior = np.log(draws.posterior + _TINY)
     totals = _Totals(
         weights.sum(), -np.einsum("i,ci,ci->", weights, draws.posterior, log_posterior)

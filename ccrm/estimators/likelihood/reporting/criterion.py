@@ -113,8 +113,7 @@ class LikelihoodCriterion:
     def _naive_cov(self) -> np.ndarray | None:
         """The inverse information; None where it is the variance of the estimates."""
         likelihood, point, layout = self.ascent.likelihood, self.ascent.best, self.record.layout
-        is_plain = not layout.clustered and layout.weight_type != "survey"
-        if is_plain and not likelihood.at_floor(point).any():
+        if layout.has_plain_errors and not likelihood.at_floor(point).any():
             return None
         information = information_at(likelihood, point, profiled(point.hessian).hessian)
         root = self._reported(point).jacobian @ information.factor.T
@@ -124,9 +123,11 @@ class LikelihoodCriterion:
         return self.excess_variance_of(row[None], np.ones(1)) * allowance_for(self.record)
 
     def excess_variance_of(self, rows: np.ndarray, gaps: np.ndarray) -> float:
-        """That from weights, clusters and the floor's bias, which is taken to be at least one."""
+        """That from weights, clusters, first stages and the floor's bias. It is at least one."""
         fitted, mixture = self.record.distribution, self.record.mixture
         assert mixture is not None
-        if self._naive_cov is None or any(fitted.collapsed):
+        if self._naive_cov is None or (
+            any(fitted.collapsed) and not self.record.layout.n_residuals
+        ):
             return mixture.design_effect
         return max(1.0, excess_variance(rows, gaps, fitted.estimates.cov, self._naive_cov))

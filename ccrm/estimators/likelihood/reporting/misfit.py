@@ -70,7 +70,8 @@ def _placebo_gradients(likelihood: Likelihood, point: Point) -> np.ndarray:
         partners = order.copy()
         chances[order] = rng.random(len(units))
         steps = np.asarray(rng.integers(sizes))[numbers]
-        partners[order] = order[first + (np.arange(len(units)) - first + steps) % size]
+        moved: np.ndarray = (np.arange(len(units)) - first + steps) % size
+        partners[order] = order[first + moved]
         cells = (below < chances).sum(axis=0)[histories.units]
         errors = (histories.columns[:, OUTCOME] - fitted[rows, cells]) / scales[cells]
         columns = histories.columns.copy()

@@ -1,0 +1,1 @@
+"""What a slope's moments say of its law, whatever that is."""
