@@ -36,10 +36,10 @@ def _covers(error: str, i: int) -> pd.Series:
         "y ~ x", data, ["Intercept", "x"], types=2, method="likelihood", intervals="wald", threads=1
     )
     found, kind = fit.type_means(data, list(TRUTH.index)), fit.classify(data).astype(int)
-    covered = (abs(found.means - TRUTH) < 1.96 * found.std_errors).stack()
+    covered = (abs(found.means - TRUTH) < 1.96 * found.std_errors).stack().astype(float)
     covered["right", 0] = (kind == data.high + 1).mean()
     covered["gap by the likeliest type", 0] = data.groupby(kind).plain.mean().diff().iloc[1]
-    return covered.astype(float)
+    return covered
 
 
 def coverage() -> None:

@@ -224,6 +224,15 @@ def types(
         yield from common_slopes(layout, slopes)
 
 
+def fewer_dimensions(types: int) -> Diagnostic:
+    return Diagnostic(
+        "fewer_dimensions",
+        f"The slopes of {types} types can span {types - 1} dimensions, but the last is no more "
+        "than noise would give. Either a type is spare, so fit one fewer; or the types lie on one "
+        "line or plane, which needs order=5 or more. Do not report these types.",
+    )
+
+
 def common_slopes(layout: Layout, slopes: Sequence[TestResult]) -> Iterator[Diagnostic]:
     for name, test in zip(layout.random, slopes, strict=True):
         if test.pvalue > LEVEL:

@@ -22,6 +22,7 @@ _NO_CATEGORIES = ("no_heterogeneity", "invalid_moments", "nearly_empty_category"
 _OF_PAIRS = 100  # in a sort key. Rows after it are common to the types
 _WORDS = {
     "j_test_rejects": "the J test rejects",
+    "fewer_dimensions": "there may be fewer types",
     "more_than_k_points": "the slope takes more values than were fitted",
     "weak_instruments": "the instruments are weak",
     "small_sample": "Wald intervals are too narrow",

@@ -117,7 +117,9 @@ def table(
     if by := getattr(results, "by", ()):
         notes.insert(0, f"Columns are the groups of {', '.join(by)}.")
     texts = tuple((shown[label], k, text) for label, k, text in body.texts if label in shown)
-    footer = [(own._replace(of=(rename or {}).get(own.of, own.of)), row) for own, row in body.footer]
+    footer = [
+        (own._replace(of=(rename or {}).get(own.of, own.of)), row) for own, row in body.footer
+    ]
     parts = tuple(body.headings), rows, tuple(footer), tuple(notes)
     return Table(*parts, digits, tuple(sets), tuple(marks), body.groups, texts)
 

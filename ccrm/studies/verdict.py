@@ -193,7 +193,7 @@ def _what_is_shown(gaps: Mapping[str, float | None]) -> str:
     return words
 
 
-def _for_any_law(bounds: SlopeBounds) -> Iterator[str]:
+def _for_any_law(bounds: SlopeBounds, is_within: bool) -> Iterator[str]:
     if any(finding.code in ("invalid_moments", "not_converged") for finding in bounds.diagnostics):
         return
     parts = []
@@ -207,9 +207,12 @@ def _for_any_law(bounds: SlopeBounds) -> Iterator[str]:
             f"the slopes on {term} have a s.d. of at most {bounds.sd(term)[1]:.2g}, and {share}"
         )
     doubt = " They carry findings." if bounds.diagnostics else ""
+    assumed = "u to be independent of x"
+    if not is_within:
+        assumed += ", and every line to have the same intercept"
     yield (
-        f"Whatever their law, {'; '.join(parts)}. These 95% limits, from bounds, take u to be "
-        f"independent of x.{doubt}"
+        f"Whatever their law, {'; '.join(parts)}. These 95% limits, from bounds, take "
+        f"{assumed}.{doubt}"
     )
 
 
@@ -241,7 +244,7 @@ def _sentences(standing: Standing) -> Iterator[str]:
     elif standing.answer is False:
         yield from _without_types(standing.winner)
     if not standing.answer and standing.bounds is not None:
-        yield from _for_any_law(standing.bounds)
+        yield from _for_any_law(standing.bounds, bool(record_of(standing.best).layout.within))
     yield from _effect_of_bends(standing)
     if standing.left_out:
         yield f"{quoted(standing.left_out, 4)} entered only the mean, having too many columns."

@@ -31,7 +31,7 @@ def draw(rng: np.random.Generator, n: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print(ccrm.identify(system), end="\n\n")
+    print(ccrm.identify(system, data=draw, **options), end="\n\n")
 
     # How precise will 20,000 rows be, and how many would bring the error of c1 down to 0.02?
     planned = ccrm.precision(draw, 20_000, system=system, wanted={c1: 0.02}, **options)

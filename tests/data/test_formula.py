@@ -124,7 +124,7 @@ def test_random_terms_may_be_transforms(data):
         ("y ~ x +* z1", "Cannot read the formula"),
         ("x + z1", "one outcome"),
         ("y + z1 ~ x", "one outcome"),
-        ("y ~ x | g | h", "follow the bar"),
+        ("y ~ x | g | h", "For an instrument w of x"),
         ("y ~ x + y", "used twice"),
         ("g ~ x", "should be numeric"),
         ("y ~ x + C(z1):C(year)", "limit"),

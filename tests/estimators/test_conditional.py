@@ -71,6 +71,14 @@ def test_each_forms_jacobian_is_that_of_its_moments(seed, which):
     assert_allclose(change, numerical, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.parametrize("form", [Cells(Grid((2, 3, 1))), FreeMoments(3, 4), Cumulants(3, 4)])
+def test_a_rows_weight_does_not_depend_on_its_neighbours(form):
+    rng = np.random.default_rng(0)
+    theta, x = rng.normal(size=form.size), rng.normal(size=(3, 50))
+    alone = [form.for_weights(theta, x[:, [i]], 2)[2][0] for i in range(50)]
+    assert_allclose(form.for_weights(theta, x, 2)[2], alone)
+
+
 def test_the_working_law_has_the_moments_that_it_is_given():
     _, *found = ErrorLaw(np.zeros(1), np.full(1, 4.0), 0.8, 2.5).moments(4)[0]
     assert_allclose(found, [0, 4, 0.8 * 8, 5.5 * 16])
@@ -222,9 +230,10 @@ def test_constraints_and_profiles_agree_with_wald_where_types_are_far_apart():
     assert held.params["b_3_1"] == 0.05 and held.std_errors["b_3_1"] == 0
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(5))
 def test_wrong_models_get_a_finding(seed):
     data = sample(seed=seed)
+    assert "fewer_dimensions" not in codes(fit(data, intervals="wald"))
     assert "j_test_rejects" in codes(fit(data, types=2, intervals="wald"))
     assert "j_test_rejects" in codes(fit(data.eval("y = y + 0.5 * x2**2"), intervals="wald"))
     assert codes(fit(data, types=4, intervals="wald")) - {"common_slope"}

@@ -309,7 +309,7 @@ def test_many_fits_take_effects(groups):
         ("y ~ x | id", {"absorb": "year"}, "not both"),
         ("y ~ x | id + market", {}, "the limit is 100"),
         ("y ~ x | id:year", {}, "only columns joined by"),
-        ("y ~ x | id | z", {}, "only columns joined by"),
+        ("y ~ x | id | z", {}, "For an instrument w of x"),
         ("y ~ x", {"absorb": ["id", "id"]}, "different columns"),
     ],
 )

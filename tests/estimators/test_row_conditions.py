@@ -109,7 +109,7 @@ def test_the_first_step_is_allowed_for_as_with_power_sums(sample):
 def test_what_cannot_be_evaluated_or_has_no_solution_is_said():
     data = outcomes("logit")
     undefined = momentgen.MomentSystem([y - a * sp.log(x - 20)], [y, x], [a])
-    with pytest.raises(ccrm.SpecificationError, match="undefined at the start"):
+    with pytest.raises(ccrm.SpecificationError, match="undefined at every start"):
         ccrm.fit_system(undefined, data)
     with pytest.warns(ccrm.CCRMWarning):
         separated = ccrm.fit_system(regression("logit"), data.assign(y=1.0 * (data.x > 20)))

@@ -137,7 +137,7 @@ def test_a_step_in_the_data_alone_is_no_jump():
     system = momentgen.MomentSystem([sp.sign(x) * (y - a * x)], [y, x], [a])
     right = (np.sign(data["x"]) * data["y"]).sum() / data["x"].abs().sum()
     assert ccrm.fit_system(system, data).params["a"] == pytest.approx(right)
-    assert ccrm.identify(system).identified == ("a",)
+    assert ccrm.identify(system, data=data).identified == ("a",)
 
 
 @pytest.mark.parametrize("far", [-1000, 1000])

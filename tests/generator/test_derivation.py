@@ -76,7 +76,7 @@ def test_python_output_runs_and_equals_the_derivation():
 
 @pytest.mark.parametrize("format", ["text", "latex", "markdown", "python"])
 def test_show(format, capsys):
-    assert main(["show", "-K", "3", "--format", format]) == 0
+    assert main(["show", "-K", "3", "--format", format, "--section", "all"]) == 0
     printed = capsys.readouterr().out
     assert "Hankel system" in printed and "Recursive solution" in printed
     if format in ("text", "python"):

@@ -100,6 +100,9 @@ def test_estimates_are_what_they_were(release, refitted):
             assert gaps.abs().max() < (1 if result.n_clusters else 0.1), name
             assert_kept(old["std_errors"], new["std_errors"], change, name)
             continue
+        if name == "within_gmm":  # with periods, the two GMM methods are one estimator
+            assert result.params.equals(refitted["within_optimal"].params)
+            continue
         if name in WITH_PERIODS:
             assert_kept(old["std_errors"], new["std_errors"], 0.5, name)
             assert ((result.params - pd.Series(old["params"])).abs() < result.std_errors).all()

@@ -35,9 +35,9 @@ def noise(rng, x):
             "one slope, smooth spread by x",  # a normal slope: the variance is 1 + x^2 / 4
         ),
         (
-            replace(ONE, u=lambda rng, x: np.exp(0.3 * x[:, 0]) * noise(rng, x)),
+            replace(ONE, u=lambda rng, x: np.exp(0.7 * x[:, 0].clip(max=0.5)) * noise(rng, x)),
             False,
-            "one slope, spread by x",
+            "one slope, spread by x",  # it levels off, which no random slope's does
         ),
         (
             replace(ONE, u=lambda rng, x: noise(rng, x) + 0.15 * x[:, 0] ** 2),

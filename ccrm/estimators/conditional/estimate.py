@@ -27,6 +27,7 @@ from .forms import Cells, Cumulants, Form, FreeMoments
 from .identification import Identified, identified_in, moments_identified
 from .inference import Inference, infer, of_theta_and_coefficients
 from .marginals import distribution_from, own_moments
+from .rank import spans_too_little
 from .search import Found, find_minimum, reach_of
 from .working import Working
 
@@ -242,6 +243,8 @@ class _Fit(NamedTuple):
             yield diagnostics.NOT_CONVERGED
         if spec.types:
             yield from diagnostics.types(spec, layout, tests, bonferroni(tests))
+            if spans_too_little(record.distribution, spec, self.working):
+                yield diagnostics.fewer_dimensions(spec.types)
         else:
             for name, test in zip(layout.random, tests, strict=True):
                 yield from diagnostics.homogeneity(name, test)

@@ -103,9 +103,11 @@ def _in_powers(sigma: Moments, n_rows: int) -> np.ndarray:
     return rates
 
 
-def _as_if_normal(variances: np.ndarray, x: np.ndarray, highest: int) -> Moments:
-    """A sum over many slopes nearly is."""
-    typical = np.maximum(variances.mean(), _LEAST_VARIANCE) * (x**2).mean(axis=0)
+def _as_if_normal(
+    variances: np.ndarray, of_slopes: np.ndarray, x: np.ndarray, highest: int
+) -> Moments:
+    """A sum over many slopes nearly is. The rows' variances get a floor from those `of_slopes`."""
+    typical = max(of_slopes.clip(0).sum(), _LEAST_VARIANCE) * (x**2).mean(axis=0)
     return normal_moments(0.0, np.maximum(variances, _LEAST_VARIANCE * typical), highest)
 
 
@@ -152,7 +154,7 @@ class FreeMoments:
 
     def for_weights(self, theta: np.ndarray, x: np.ndarray, highest: int) -> Moments:
         mean, square = (theta[own] @ columns for columns, own in self._terms(x, 2))
-        return _as_if_normal(square - mean**2, x, highest)
+        return _as_if_normal(square - mean**2, theta[self.own_places[:, 1]], x, highest)
 
     def local(
         self, theta: np.ndarray, x: np.ndarray, sigma: Moments
@@ -179,7 +181,8 @@ class Cumulants:
         return np.arange(self.size).reshape(self.order, -1).T
 
     def for_weights(self, theta: np.ndarray, x: np.ndarray, highest: int) -> Moments:
-        return _as_if_normal(theta[self.p : 2 * self.p].clip(0) @ x**2, x, highest)
+        of_slopes = theta[self.p : 2 * self.p].clip(0)
+        return _as_if_normal(of_slopes @ x**2, of_slopes, x, highest)
 
     def local(
         self, theta: np.ndarray, x: np.ndarray, sigma: Moments

@@ -4,6 +4,7 @@ E(e^2 | x) is a quadratic form in one and x, whose block for the slopes is var(b
 that has rank K - 1 at most, so its next eigenvalue is noise.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,8 @@ from ccrm.data.sample import Sample
 from ccrm.estimators.hypotheses import unavailable
 from ccrm.estimators.spectral import quadratic, second_moment
 from ccrm.gmm.weighting import whiten
-from ccrm.records import TestResult
+from ccrm.records import Distribution, TestResult
+from momentgen.runtime import Specification
 
 from .influence import joint_covariance
 from .working import Run, Working
@@ -21,6 +23,8 @@ _DRAWS = 999
 _PILOT_ROWS = 30_000
 _LEAST_FITTED = 0.1  # of the residual's variance
 _REDUNDANT = 1e-9
+_ORDER_ON_A_LINE = 5  # that identifies three types on one line
+_MARGIN = 2.0  # standard errors
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,36 @@ def _pilot(sample: Sample, working: Working, whitener: np.ndarray, rank: int) ->
     return _of_rank(fitted, rank)
 
 
+def _covariance_of_x(working: Working) -> np.ndarray:
+    """The covariance of the random regressors."""
+    random = slice(1, 1 + len(working.sizes))
+    return working.spread.products[random, random] / working.spread.weight
+
+
+def spans_too_little(fitted: Distribution, spec: Specification, working: Working) -> bool:
+    """Whether the last of the K - 1 dimensions that the fitted types span may be noise.
+
+    A spare type goes wherever the noise is largest. In d dimensions, the largest eigenvalue of
+    noise is about sqrt(2 d) times the standard error of one that is fixed beforehand.
+    """
+    rank = spec.types - 1
+    if not 1 < rank <= spec.p or spec.order >= _ORDER_ON_A_LINE or fitted.collapsed[0]:
+        return False
+    values, axes = np.linalg.eigh(_covariance_of_x(working))
+    root = axes * np.sqrt(values.clip(0))
+
+    def variance(estimates: np.ndarray) -> np.ndarray:
+        shares = estimates[fitted.places.tables]
+        slopes = estimates[fitted.places.cells[:, int(spec.intercept) :]] @ root
+        gaps = slopes - shares @ slopes
+        return gaps.T * shares @ gaps
+
+    last = np.linalg.eigh(variance(fitted.estimates.values))[1][:, -rank]
+    least = fitted.delta(lambda estimates: last @ variance(estimates) @ last)
+    noise = math.sqrt(2 * (spec.p - rank + 1)) + _MARGIN
+    return bool(least.values[0] < noise * least.errors[0])
+
+
 def rank_of_slopes(sample: Sample, types: int, threads: int) -> TestResult:
     """That there are at most this many types.
 
@@ -95,9 +129,7 @@ def rank_of_slopes(sample: Sample, types: int, threads: int) -> TestResult:
         return unavailable(null, f"{p} slope(s) cannot show more than {p} dimension(s)")
     n_products = (p + 1) * (p + 2) // 2
     working = Working.of(sample, True, n_products, threads)
-    random = slice(1, 1 + p)
-    correlations = working.spread.products[random, random] / working.spread.weight
-    whitener = whiten(correlations / np.outer(working.sizes, working.sizes))[0]
+    whitener = whiten(_covariance_of_x(working) / np.outer(working.sizes, working.sizes))[0]
     if len(whitener) < p:
         return unavailable(null, "the regressors are collinear once they are centred")
     regression = _Regression(whitener, _pilot(sample, working, whitener, rank))
