@@ -9,30 +9,47 @@ theme:
 
 nav:
   - Tutorial: index.md
-  - Guides:
+  - Guide:
       - choosing.md
       - types.md
-      - families.md
+      - comparing.md
+      - bounds.md
+      - intervals.md
+      - using-a-fit.md
+      - instruments.md
       - panels.md
       - effects.md
-      - intervals.md
-      - comparing.md
-      - using-a-fit.md
-      - several-slopes.md
+      - families.md
       - many-slopes.md
-      - data.md
       - output.md
-      - simulation.md
-      - workbench.md
+  - Going further:
       - wages.md
+      - data.md
+      - several-slopes.md
+      - many-fits.md
+      - simulation.md
+      - identification.md
+      - own-family.md
+      - workbench.md
   - Reference:
       - interface.md
       - diagnostics.md
+      - rivals.md
       - method.md
-      - r-package.md
+      - method-optimal.md
+      - method-likelihood.md
+      - method-effects.md
+      - method-intervals.md
+      - method-bounds.md
+      - other-packages.md
       - api.md
   - Evidence:
       - accuracy.md
+      - accuracy-gmm.md
+      - accuracy-likelihood.md
+      - accuracy-panels.md
+      - accuracy-bounds.md
+      - accuracy-verdicts.md
       - paper-tables.md
       - performance.md
 

@@ -99,11 +99,11 @@ def _within(T: str, law: str, options: dict, real: tuple, i: int) -> np.ndarray:
 
 
 def within() -> None:
+    """With no period. `placebos.py` has panels that give one."""
     cells = [(T, law, {"method": "likelihood"}) for T, law in product(SIZES, LAWS)]
     cells += [("3", law, {"method": "optimal"}) for law in LAWS]
     cells += [(T, "gamma", {"method": "optimal"}) for T in ("2", "1 to 8")]
     for method in ("likelihood", "optimal"):
-        cells.append(("8", "wagepan", {"method": method, "absorb": ["id", "period"]}))
         cells += [("8", "wagepan", {"method": method}), ("3", "by type", {"method": method})]
     cells.append(("3", "by type", {"method": "likelihood", "types": 2, "scale_by_type": True}))
     tables = []
@@ -112,7 +112,6 @@ def within() -> None:
             partial(_within, T, law, options, _wagepan() if law == "wagepan" else ()), REPLICATIONS
         )
         method = options["method"] + (", scale_by_type" if "types" in options else "")
-        method += ", period effects" if "absorb" in options else ""
         tables.append(_table({"T": T, "u": law, "method": method}, runs, TRUTH.index))
         pd.concat(tables).to_csv(RESULTS / "within.csv", index=False)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccrm.data.names import in_backticks, is_misread, spelling
 from ccrm.errors import SpecificationError, suggestion
-from ccrm.records import Estimates, with_jacobian
+from ccrm.estimates import Estimates, with_jacobian
 
 _OPERATORS: dict[type, Callable] = {
     ast.Add: operator.add,

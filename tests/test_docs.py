@@ -2,6 +2,8 @@
 
 import re
 import runpy
+import shutil
+import subprocess
 import tomllib
 from decimal import Decimal
 from pathlib import Path
@@ -115,6 +117,15 @@ def test_the_wage_study(name, tmp_path):
     row = rf"\| `{name}` \|.*\| {word} \|"
     assert re.search(row, (ROOT / "docs/wages.md").read_text(encoding="utf-8"))
     assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_from_card_to_a_page(tmp_path, capsys):
+    runpy.run_path(ROOT / "examples/card.py")["main"](tmp_path)
+    assert "0.132" in (tmp_path / "returns.tex").read_text()  # Card's (1995) estimate
+    assert "support types." not in capsys.readouterr().out
+    if shutil.which("pdflatex") and subprocess.run(["kpsewhich", "booktabs.sty"]).returncode == 0:
+        subprocess.run(["pdflatex", "-halt-on-error", "card.tex"], check=True, capture_output=True)
+        assert "(1 page" in (tmp_path / "card.log").read_text()
 
 
 def test_every_page_is_in_the_navigation():

@@ -6,8 +6,9 @@ from operator import sub
 
 import numpy as np
 
+from ccrm.estimates import EMPTY, Distribution, Estimates
 from ccrm.grid import Grid
-from ccrm.records import EMPTY, Diagnostic, Distribution, Estimates
+from ccrm.records import Diagnostic
 
 from .diagnostics import NEARLY_EMPTY, SINGULAR
 from .hypotheses import wald

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ccrm.errors import SpecificationError
+from ccrm.estimates import EMPTY, Estimates, with_jacobian
 from ccrm.expressions import linear_equation
 from ccrm.grid import Grid
 from ccrm.options import Quadrature
-from ccrm.records import EMPTY, Estimates, Imposed, Record, with_jacobian
+from ccrm.records import Imposed, Record
 
 _ROUNDING = 1e-9  # in an equation whose largest coefficient is one
 _NO_WEIGHT = 1e-13  # of one equation in another

@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ccrm.records import Estimates, Record
+from ccrm.estimates import Estimates
+from ccrm.records import Record
 
 from .vectors import parameters
 

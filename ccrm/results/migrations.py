@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ccrm.data.sample import Reading
-from ccrm.records import NO_ESTIMATES
+from ccrm.estimates import NO_ESTIMATES
 
 
 def migrated(saved: dict[str, Any]) -> dict[str, Any]:

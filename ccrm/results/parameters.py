@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ccrm.errors import CCRMWarning, SpecificationError, quoted
+from ccrm.estimates import Estimates
 from ccrm.estimators.hypotheses import wald
 from ccrm.expressions import as_texts, evaluate, labels_in
 from ccrm.profiles import Pieces
-from ccrm.records import Estimates, TestResult
+from ccrm.records import TestResult
 
 from .intervals import Intervals, Quantity
 

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from ccrm.estimates import Distribution, Estimates
 from ccrm.estimators.hypotheses import bonferroni, unavailable, wald
 from ccrm.grid import INTERCEPT
-from ccrm.records import Distribution, Estimates, HoldsRecord, TestResult, record_of
+from ccrm.records import HoldsRecord, TestResult, record_of
 
 from . import vectors
 from .intervals import Intervals, Quantity

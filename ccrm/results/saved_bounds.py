@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ccrm.estimates import Estimates
 from ccrm.estimators.bounds.laws import Interval
 from ccrm.estimators.bounds.moments import SlopeMoments
-from ccrm.records import Diagnostic, Estimates, TestResult
+from ccrm.records import Diagnostic, TestResult
 
 from .storage import plain
 from .validation import BOUNDS_SCHEMA, require_types

@@ -14,13 +14,12 @@ import numpy as np
 from ccrm.data.periods import Calendar
 from ccrm.data.sample import Layout, Reading
 from ccrm.errors import CCRMError, DataError
+from ccrm.estimates import Distribution, Estimates
 from ccrm.grid import Grid
 from ccrm.indices import Indices
 from ccrm.profiles import Profile
 from ccrm.records import (
     Diagnostic,
-    Distribution,
-    Estimates,
     FirstStage,
     FixedEffects,
     Imposed,

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ccrm.estimates import Estimates
 from ccrm.profiles import Profile
-from ccrm.records import Diagnostic, Estimates, Nesting, SystemRecord, TestResult
+from ccrm.records import Diagnostic, Nesting, SystemRecord, TestResult
 
 from .display import Blocks, Displayed, Facts, Heading, Summary, Text
 from .exported import Exported

@@ -20,9 +20,10 @@ from ccrm.data.labels import cluster_codes, crossed_codes, is_missing, labels
 from ccrm.data.new_rows import table_for
 from ccrm.data.sample import MOST_TERMS, Grouping, Rows, first_rows
 from ccrm.errors import DataError, SpecificationError
+from ccrm.estimates import Estimates
 from ccrm.estimators.hypotheses import wald
 from ccrm.options import several_columns
-from ccrm.records import Diagnostic, Estimates, Record, TestResult
+from ccrm.records import Diagnostic, Record, TestResult
 from ccrm.sums.clusters import ClusterTotals, indicator
 
 from .cells import common_part

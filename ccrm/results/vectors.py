@@ -4,9 +4,10 @@ from math import comb, prod
 
 import numpy as np
 
+from ccrm.estimates import NO_ESTIMATES, Estimates, with_jacobian
 from ccrm.estimators.moments.inversion import shift_moments
 from ccrm.grid import INTERCEPT, Grid, label
-from ccrm.records import NO_ESTIMATES, Estimates, Record, with_jacobian
+from ccrm.records import Record
 from momentgen.runtime import divisors
 
 from .parameters import Labelled

@@ -11,10 +11,11 @@ import numpy as np
 from ccrm.api import Job, job_for
 from ccrm.data.arrays import from_arrays
 from ccrm.errors import CCRMError, SpecificationError, choose
+from ccrm.estimates import Distribution, Estimates
 from ccrm.estimators.methods import checked, estimate
 from ccrm.grid import INTERCEPT, Grid, label
 from ccrm.options import WALD, Options, several_columns
-from ccrm.records import Distribution, Estimates, record_of
+from ccrm.records import record_of
 from ccrm.results import vectors
 from ccrm.results.matching import matched
 from ccrm.results.parameters import parameters_of

@@ -54,6 +54,7 @@ def test_the_answer_is_the_maximum_on_the_rows(n):
     assert (np.abs(exact.theta - point.theta)[slopes] < 0.01 * errors[slopes]).all()
 
 
+@pytest.mark.slow
 def test_threads_give_the_same_bits_and_order_the_same_answer():
     data = ccrm.simulate(GUMBEL, 600_000, seed=4)
     with mock.patch.object(stages, "_through_subsamples", side_effect=AssertionError):

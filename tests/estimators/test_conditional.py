@@ -144,7 +144,7 @@ def test_populations_on_grids_are_recovered():
     assert pairs.probabilities is None and "joint_not_identified" in codes(pairs)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(4))
 def test_independent_slopes_need_only_their_cumulants(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(40_000, 9))
@@ -241,7 +241,7 @@ def test_wrong_models_get_a_finding(seed):
     assert codes(fit(plain, types=2, intervals="wald")) - {"common_slope"}
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_rank_counts_the_types(seed):
     data = sample(seed=seed)
     pvalues = [ccrm.rank_test(FORMULA, data, NAMES, types=K).pvalue for K in (1, 2, 3)]
@@ -288,6 +288,16 @@ def test_each_method_is_refused_for_its_own_reasons():
         fit(data, types=None, constraints="z = 0")
 
 
+def test_the_likelihood_ratio_allows_for_the_search_among_many_slopes():
+    """With a degree of freedom for each parameter, the mean p-value is about 0.1."""
+    model = {"random": ["Intercept", *NAMES], "method": "likelihood", "normals": 1}
+    pvalues = []
+    for seed in range(12):
+        data = sample(1500, seed).assign(y=np.random.default_rng([1, seed]).normal(size=1500))
+        pvalues.append(fit(data, **model, intervals="wald").homogeneity_test.pvalue)
+    assert np.mean(pvalues) > 0.3
+
+
 def test_compare_takes_twelve_slopes():
     data = sample(1500, slopes=SLOPES[::2], shares=[0.4, 0.6])
     more = pd.DataFrame(np.random.default_rng(1).normal(size=(1500, 4))).add_prefix("v")
@@ -302,7 +312,7 @@ def test_several_outcomes_share_a_type():
     assert not result.diagnostics
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(4))
 def test_pairs_of_periods_remove_the_bias_of_a_random_walk(seed):
     rng = np.random.default_rng(seed)
     t, unit = np.indices((6, 6000))

@@ -227,7 +227,7 @@ def test_histories_that_cannot_be_swapped_say_so():
     assert "within this model" in str(result) and "placebos" not in str(result)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(4))
 def test_what_would_bias_a_panel_gets_a_finding(seed):
     data = panel(600, seed=seed, kept=1).sort_values(["id", "t"])
     options = {"unit": "id", "method": "optimal", "intervals": "wald"}
@@ -274,7 +274,8 @@ def test_the_mixed_model_is_a_rival_with_few_units():
     assert "sd[age]" in found.results["the mixed model"].params and not found.supports_types
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
 def test_standard_errors_allow_for_the_bias_of_skewed_paths(seed):
     rng, data = np.random.default_rng(seed), staggered(seed, units=8000)
     gains = (rng.random(8000) < 0.3)[data.id]

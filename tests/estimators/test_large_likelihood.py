@@ -124,6 +124,7 @@ def test_groups_selection_and_comparison_stream(d, monkeypatch):
         assert_allclose(run(ccrm.scan("d.parquet")).table["criterion"], run(d).table["criterion"])
 
 
+@pytest.mark.slow
 def test_no_second_copy_of_the_data():
     arrays = ccrm.paper_design()._draw(2_000_000, np.random.default_rng(0))[:3]
     tracemalloc.start()
@@ -133,6 +134,7 @@ def test_no_second_copy_of_the_data():
     assert peak < 0.4 * sum(array.nbytes for array in arrays)
 
 
+@pytest.mark.slow
 def test_intervals_allow_for_the_bias_from_a_jump_in_the_density():
     design = ccrm.Design([0.5, 1.3], [0.3, 0.7], u=lambda rng, x: 1 - rng.exponential(size=len(x)))
     with mock.patch.object(report, "covariance", wraps=report.covariance) as spy:
@@ -158,6 +160,7 @@ def test_intervals_allow_for_the_bias_from_a_jump_in_the_density():
     assert_allclose(with_bias - without, np.outer(derivative, derivative), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_normal_at_the_floor_does_not_hide_anothers_misfit():
     """On this sample, splitting only the worst normal leaves a second with a misfit of 199."""
     data = ccrm.simulate(ccrm.paper_design("categorical_u"), 10**6, seed=102)

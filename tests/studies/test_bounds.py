@@ -16,8 +16,8 @@ from scipy.optimize import linprog
 
 import ccrm
 import momentgen
+from ccrm.estimates import Estimates
 from ccrm.estimators.bounds.laws import Laws
-from ccrm.records import Estimates
 
 SLOPES = {
     "two points": lambda rng, n: np.where(rng.random(n) < 0.3, -1.0, 2.0),

@@ -40,6 +40,7 @@ def test_a_mean_has_its_known_error_and_needs_its_known_n():
     assert_allclose(found.loc["mean"], [5, 0.1, 10_000], rtol=0.005)
 
 
+@pytest.mark.slow
 def test_errors_and_power_agree_with_a_simulation():
     run = ccrm.montecarlo(design(1.5), 5000, 1000, workers=1)
     found = ccrm.precision(design(1.5), 5000, rows=500_000)

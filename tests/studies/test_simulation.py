@@ -23,6 +23,7 @@ DESIGN = ccrm.paper_design()
         ("heteroskedastic", 0, 1, 1, 0),
     ],
 )
+@pytest.mark.slow
 def test_designs_have_their_population_moments(name, x_mean, x_square, u_square, u_cube):
     d = ccrm.simulate(ccrm.paper_design(name, "low"), 400_000, slopes=True)
     u = d.y - 0.25 - d.x * d.beta - d.z1 - d.z2

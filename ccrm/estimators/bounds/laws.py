@@ -13,9 +13,9 @@ import numpy as np
 from scipy.optimize import brentq, nnls
 from scipy.special import ndtri
 
+from ccrm.estimates import Estimates
 from ccrm.estimators.moments.inversion import quadrature
 from ccrm.gmm.weighting import whiten
-from ccrm.records import Estimates
 
 Interval = tuple[float, float]
 _POINTS = 301  # twice as many move the ends of a share by under 0.002

@@ -9,6 +9,7 @@ import numpy as np
 from ccrm.data.periods import with_period
 from ccrm.data.sample import Layout, Sample
 from ccrm.errors import IdentificationError
+from ccrm.estimates import Estimates
 from ccrm.estimators import diagnostics
 from ccrm.estimators.conditional.forms import FreeMoments
 from ccrm.estimators.conditional.inference import infer
@@ -21,7 +22,7 @@ from ccrm.estimators.effects.units import Panel
 from ccrm.estimators.moments.optimal import fit_optimal
 from ccrm.estimators.moments.paper import fit_gmm
 from ccrm.options import Options
-from ccrm.records import Diagnostic, Estimates, TestResult
+from ccrm.records import Diagnostic, TestResult
 from ccrm.sums.effects import NetRows
 from ccrm.sums.heaps import Glimpse
 from momentgen.runtime import MAX_FREE_MOMENTS, limit

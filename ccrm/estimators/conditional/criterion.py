@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.estimates import Estimates
 from ccrm.estimators.constraints import Equations, excess_variance
 from ccrm.estimators.intervals.tracing import Optimum
 from ccrm.gmm.problem import Linearised
 from ccrm.gmm.smooth import descend
-from ccrm.records import Estimates
 
 from .forms import Cells
 from .search import Found, limits_of

@@ -10,6 +10,7 @@ import numpy as np
 
 from ccrm.data.sample import Sample
 from ccrm.errors import SpecificationError
+from ccrm.estimates import Distribution, Estimates
 from ccrm.estimators import diagnostics
 from ccrm.estimators.assessment import assess
 from ccrm.estimators.constraints import Equations, equations_for, imposed_on, unmet
@@ -19,7 +20,7 @@ from ccrm.estimators.next_moment import with_next_moment
 from ccrm.gmm.problem import TOLERANCE
 from ccrm.grid import Grid
 from ccrm.options import Options
-from ccrm.records import Diagnostic, Distribution, Estimates, Imposed, OneSlope, Record, TestResult
+from ccrm.records import Diagnostic, Imposed, OneSlope, Record, TestResult
 from momentgen.runtime import Specification
 
 from .criterion import ConditionalCriterion

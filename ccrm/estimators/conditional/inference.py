@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.estimates import Estimates
 from ccrm.estimators.hypotheses import j_test
 from ccrm.estimators.moments.working_law import floor_share
 from ccrm.gmm.weighting import whiten
-from ccrm.records import Estimates, TestResult
+from ccrm.records import TestResult
 
 from .forms import Cells, Channel, Form, powers_of
 from .influence import Joint, joint_covariance

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.estimates import with_jacobian
 from ccrm.estimators.moments.inversion import quadrature
 from ccrm.grid import Grid
-from ccrm.records import with_jacobian
 from momentgen.runtime import conditional_module, up_to_degree
 
 from .forms import Cumulants, FreeMoments

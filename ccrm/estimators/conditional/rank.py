@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ccrm.data.sample import Sample
+from ccrm.estimates import Distribution
 from ccrm.estimators.hypotheses import unavailable
 from ccrm.estimators.spectral import quadratic, second_moment
 from ccrm.gmm.weighting import whiten
-from ccrm.records import Distribution, TestResult
+from ccrm.records import TestResult
 from momentgen.runtime import Specification
 
 from .influence import joint_covariance

@@ -11,8 +11,9 @@ import numpy as np
 from ccrm.data.periods import MOST_OTHER_LEVELS
 from ccrm.data.sample import Rows, require_constant_within_units
 from ccrm.errors import DataError, quoted
+from ccrm.estimates import Estimates
 from ccrm.gmm.weighting import whiten
-from ccrm.records import Estimates, FixedEffects, Record
+from ccrm.records import FixedEffects, Record
 from ccrm.sums.effects import Projection
 from ccrm.sums.first_step import Spread, least_squares, measure, require_precision
 

@@ -6,12 +6,13 @@ from itertools import combinations
 
 import numpy as np
 
+from ccrm.estimates import Estimates
 from ccrm.estimators import diagnostics
 from ccrm.estimators.constraints import Equations
 from ccrm.estimators.hypotheses import as_ratio, wald
 from ccrm.options import PROFILE, WALD
 from ccrm.profiles import LOGIT, Profile
-from ccrm.records import DEGENERATE, Estimates, Record
+from ccrm.records import DEGENERATE, Record
 
 from .derived import homogeneity_statistic, ratios_by_fieller, sd_profile, with_a_spare_category
 from .targets import Target, targets_of

@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from ccrm.estimates import with_jacobian
 from ccrm.estimators.constraints import Equations
 from ccrm.estimators.hypotheses import bonferroni
 from ccrm.profiles import ANGLE, LINEAR, LOGIT, SMALLEST_ALPHA, SQUARE, Profile, critical_value
-from ccrm.records import Record, with_jacobian
+from ccrm.records import Record
 
 from .targets import Target, ratios_of
 from .tracing import HIGHEST, Branch, Criterion, Optimum, lowest

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ccrm.estimates import Estimates
 from ccrm.estimators.constraints import (
     Equations,
     equations_for,
@@ -15,7 +16,7 @@ from ccrm.estimators.intervals.choice import with_intervals
 from ccrm.estimators.intervals.tracing import Optimum
 from ccrm.gmm.inference import infer
 from ccrm.options import Options
-from ccrm.records import Estimates, OneSlope, Record
+from ccrm.records import OneSlope, Record
 
 from .checks import widening
 from .criterion import HEAVY, MomentCriterion

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ccrm.data.sample import Sample
+from ccrm.estimates import Distribution, Estimates
 from ccrm.estimators import diagnostics
 from ccrm.estimators.assessment import assess
 from ccrm.estimators.hypotheses import bonferroni, j_test
 from ccrm.gmm.inference import infer
 from ccrm.grid import Grid
 from ccrm.options import Options
-from ccrm.records import Diagnostic, Distribution, Estimates, Record, TestResult
+from ccrm.records import Diagnostic, Record, TestResult
 from ccrm.sums.first_step import FirstStep, Spread
 from ccrm.sums.statistics import Statistics, summarise
 from momentgen.runtime import Specification, model_kernel

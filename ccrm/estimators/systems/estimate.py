@@ -11,13 +11,14 @@ import numpy as np
 
 from ccrm.data.sample import Sample
 from ccrm.errors import IdentificationError, SpecificationError, quoted, suggestion
+from ccrm.estimates import Estimates
 from ccrm.estimators import diagnostics
 from ccrm.estimators.hypotheses import j_test
 from ccrm.gmm.inference import infer
 from ccrm.gmm.problem import estimate
 from ccrm.gmm.solver import GROUP, LOWER, UPPER
 from ccrm.options import PROFILE, WALD, Options
-from ccrm.records import DEGENERATE, Diagnostic, Estimates, Nesting, SystemRecord, TestResult
+from ccrm.records import DEGENERATE, Diagnostic, Nesting, SystemRecord, TestResult
 from ccrm.sums.fingerprint import fingerprint
 
 from .intervals import SCriterion, profiles_of, unsafe

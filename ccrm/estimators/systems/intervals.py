@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ccrm.estimates import Estimates
 from ccrm.estimators.hypotheses import chi_square
 from ccrm.estimators.intervals.targets import Target
 from ccrm.estimators.intervals.tracing import HIGHEST, Optimum, Tracer
@@ -20,7 +21,6 @@ from ccrm.gmm.problem import AnyProblem, Linearised
 from ccrm.gmm.smooth import Descent, descend
 from ccrm.gmm.solver import GROUP, LOWER, UPPER
 from ccrm.profiles import LINEAR, LOGIT, USUAL_ALPHA, Profile, critical_value
-from ccrm.records import Estimates
 
 # A Wald interval is safe if S rises at each of its ends by this share of the critical value.
 _SAFE_RISE = 0.75

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ccrm.estimates import NO_ESTIMATES, Estimates
 from ccrm.estimators.likelihood.evaluation.last_pass import AverageShares
 from ccrm.estimators.likelihood.model.block import Fitted, softmax
 from ccrm.estimators.likelihood.model.cell_blocks import ShareTerms, TypeScales
@@ -14,7 +15,6 @@ from ccrm.estimators.likelihood.model.components import Normals, moments_of_u
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model
 from ccrm.estimators.likelihood.model.user_units import linearised, reported
-from ccrm.records import NO_ESTIMATES, Estimates
 from ccrm.sums.two_way import coefficients_made_positive
 
 

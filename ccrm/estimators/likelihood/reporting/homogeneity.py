@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccrm.estimates import Distribution
 from ccrm.estimators.hypotheses import chi_square, ratio_statistic, unavailable, wald
 from ccrm.estimators.likelihood.search.restricted import gain_over
 from ccrm.estimators.likelihood.search.stages import Ascent
 from ccrm.grid import Grid
-from ccrm.records import Distribution, OneSlope, TestResult
+from ccrm.records import OneSlope, TestResult
 
 
 class Homogeneity(NamedTuple):
@@ -34,13 +35,14 @@ def _likelihood_ratios(ascent: Ascent, fitted: Distribution, design_effect: floa
     """Each is divided by the design effect."""
     grid, names = fitted.grid, ascent.likelihood.frame.layout.random
 
-    def ratio_test(null: str, smaller: Grid) -> TestResult:
+    def ratio_test(null: str, smaller: Grid, searched: int = 0) -> TestResult:
         gain = gain_over(ascent, smaller)
-        return chi_square(null, ratio_statistic(gain.height, design_effect), gain.parameters)
+        statistic = ratio_statistic(gain.height, design_effect)
+        return chi_square(null, statistic, gain.parameters + searched)
 
     one_type = None
     if grid.types > 1:
-        one_type = ratio_test("there is one type", grid.of_one_cell())
+        one_type = ratio_test("there is one type", grid.of_one_cell(), _degrees_of_search(grid))
     tests = []
     for j, name in enumerate(names):
         null = f"the slope on {name!r} is the same for everyone"
@@ -51,6 +53,16 @@ def _likelihood_ratios(ascent: Ascent, fitted: Distribution, design_effect: floa
         else:
             tests.append(_between_types(replace(one_type, null=null), ascent, fitted, j))
     return Homogeneity(tuple(tests), one_type)
+
+
+def _degrees_of_search(grid: Grid) -> int:
+    """What the test of one type needs beyond a degree of freedom for each parameter.
+
+    A spare type with d coefficients goes where the noise in their variance has its largest
+    eigenvalue. It then gains about 2d - 1, though it has only d + 1 parameters.
+    """
+    coefficients = len(grid.K) + grid.intercept
+    return (grid.types - 1) * max(coefficients - 2, 0)
 
 
 def _between_types(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccrm.data.sample import Rows, Sample
+from ccrm.estimates import Estimates
 from ccrm.estimators.likelihood.evaluation.last_pass import last_pass
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
 from ccrm.estimators.likelihood.model.cell_blocks import Coefficients, Shares
@@ -15,7 +16,7 @@ from ccrm.estimators.likelihood.model.components import Normals
 from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.model import Model, model_of
 from ccrm.grid import Grid
-from ccrm.records import Estimates, Record
+from ccrm.records import Record
 from ccrm.sums.first_step import require_noise
 from ccrm.sums.pieces import total
 from ccrm.sums.statistics import CANCELLED

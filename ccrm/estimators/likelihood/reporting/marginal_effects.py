@@ -3,12 +3,12 @@
 import numpy as np
 
 from ccrm.data.sample import Rows
+from ccrm.estimates import with_jacobian
 from ccrm.estimators.likelihood.evaluation.objective import Likelihood, Point
 from ccrm.estimators.likelihood.evaluation.passes import Evaluation
 from ccrm.estimators.likelihood.model.block import Fitted, softmax
 from ccrm.estimators.likelihood.model.common_blocks import Controls
 from ccrm.estimators.likelihood.model.user_units import Linear, reported
-from ccrm.records import with_jacobian
 from ccrm.sums.pieces import total
 from momentgen.runtime import MEAN, OUTCOME, WEIGHT, evaluate
 

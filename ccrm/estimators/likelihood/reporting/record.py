@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccrm.data.sample import Sample, positions_within_type
+from ccrm.estimates import Distribution, Estimates
 from ccrm.estimators.assessment import assess
 from ccrm.estimators.constraints import Equations
 from ccrm.estimators.effects.groups import labelled_effects
@@ -19,15 +20,7 @@ from ccrm.estimators.likelihood.model.frame import Frame
 from ccrm.estimators.likelihood.model.user_units import labels_of, linearised, reported
 from ccrm.estimators.likelihood.search.stages import Ascent
 from ccrm.options import Options
-from ccrm.records import (
-    Diagnostic,
-    Distribution,
-    Estimates,
-    FixedEffects,
-    Mixture,
-    OneSlope,
-    Record,
-)
+from ccrm.records import Diagnostic, FixedEffects, Mixture, OneSlope, Record
 from ccrm.sums.dependence import UnitCovariance
 from ccrm.sums.effects import NetRows
 
