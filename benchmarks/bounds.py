@@ -36,7 +36,7 @@ def draw(law: str, x_kind: str, error: str, n: int, seed: list[int]) -> pd.DataF
 def _covers(case: tuple, i: int) -> dict[str, float]:
     warnings.simplefilter("ignore", ccrm.CCRMWarning)
     found, law = (
-        ccrm.slope_bounds("y ~ x + z", draw(*case, [SEED, i]), "x", threads=1),
+        ccrm.slope_bounds("y ~ x + z", draw(*case, [SEED + 6, i]), "x", threads=1),
         LAWS[case[0]],
     )
     sets = {

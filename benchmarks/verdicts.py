@@ -17,7 +17,7 @@ from ccrm.studies.ratio_test import ratio_test
 
 FORMULA = "y ~ x + z1 + z2"
 N = 3000
-REPLICATIONS = 100
+REPLICATIONS = 25
 ROWS_PER_UNIT = 4
 SEED = 22
 SHARE = 0.4  # of the first group

@@ -19,9 +19,16 @@ def described_bounds(
 ) -> dict[str, Any]:
     saved = moments._asdict() | {"supports": np.array(supports), "level": level, "formula": formula}
     saved["moments"] = [own._asdict() for own in moments.moments]
+    saved["plain"] = [own._asdict() for own in moments.plain]
     saved["j_test"] = asdict(moments.j_test)
     saved["diagnostics"] = list(map(asdict, moments.diagnostics))
     return {"bounds": plain(saved)}
+
+
+def _estimates(saved: list[dict[str, np.ndarray]], order: int) -> tuple[Estimates, ...]:
+    return tuple(
+        Estimates(own["values"].reshape(order), own["cov"].reshape(order, order)) for own in saved
+    )
 
 
 def restored_bounds(
@@ -31,14 +38,12 @@ def restored_bounds(
     saved = document["bounds"]
     require_types(saved, BOUNDS_SCHEMA, "bounds")
     p, order = len(saved["names"]), saved["moments"][0]["values"].size
-    moments = tuple(
-        Estimates(own["values"].reshape(order), own["cov"].reshape(order, order))
-        for own in saved["moments"]
-    )
+    moments, low = _estimates(saved["moments"], order), _estimates(saved["plain"], 2)
     centres, units = saved["centres"].reshape(p), saved["units"].reshape(p)
     supports = tuple((lower, upper) for lower, upper in saved["supports"].reshape(p, 2).tolist())
-    numbers = np.concatenate([centres, units, *(part.ravel() for own in moments for part in own)])
-    agrees = len(moments) == p and order > 2 and np.isfinite(numbers).all() and units.min() > 0
+    parts = [part.ravel() for own in moments + low for part in own]
+    numbers, has_all = np.concatenate([centres, units, *parts]), len(moments) == len(low) == p
+    agrees = has_all and order > 2 and np.isfinite(numbers).all() and units.min() > 0
     if not (agrees and 0 < saved["level"] < 1 and all(lower < upper for lower, upper in supports)):
         raise ValueError("the parts of bounds do not agree")
     found = SlopeMoments(
@@ -46,6 +51,7 @@ def restored_bounds(
         centres,
         units,
         moments,
+        low,
         saved["nobs"],
         saved["dropped"],
         saved["clusters"],

@@ -90,6 +90,7 @@ BOUNDS_SCHEMA = _SHARED | {
     **dict.fromkeys(["centres", "units", "supports"], np.ndarray),
     "names": [str],
     "moments": [_ESTIMATES],
+    "plain": [_ESTIMATES],
     "level": float,
     "formula": str,
 }

@@ -16,6 +16,7 @@ from ccrm.data.formula import split_at_bar, split_instruments
 from ccrm.data.request import term_list
 from ccrm.data.sample import Sample
 from ccrm.errors import SpecificationError, choose
+from ccrm.estimates import Estimates
 from ccrm.estimators.bounds.laws import Interval, Laws
 from ccrm.estimators.bounds.moments import SlopeMoments, slope_moments
 from ccrm.estimators.diagnostics import warn
@@ -86,8 +87,15 @@ class SlopeBounds(Displayed):
 
     @cached_property
     def _laws(self) -> list[Laws]:
+        return self._laws_near(self._moments.moments)
+
+    @cached_property
+    def _plain_laws(self) -> list[Laws]:
+        return self._laws_near(self._moments.plain)
+
+    def _laws_near(self, estimates: tuple[Estimates, ...]) -> list[Laws]:
         found = []
-        for j, moments in enumerate(self._moments.moments):
+        for j, moments in enumerate(estimates):
             lower, upper = (self._working(j, end) for end in self._supports[j])
             found.append(Laws(moments, (lower, upper), self.level))
         return found
@@ -121,12 +129,13 @@ class SlopeBounds(Displayed):
     def mean(self, term: str | None = None) -> Interval:
         """For the mean slope."""
         j = self._position(term)
-        return self._in_user_units(j, self._laws[j].mean)
+        return self._in_user_units(j, _hull(self._laws[j].mean, self._plain_laws[j].mean))
 
     def sd(self, term: str | None = None) -> Interval:
         """For the slope's standard deviation."""
         j = self._position(term)
-        lower, upper = (self._moments.units[j] * np.array(self._laws[j].sd)).tolist()
+        ends = _hull(self._laws[j].sd, self._plain_laws[j].sd)
+        lower, upper = (self._moments.units[j] * np.array(ends)).tolist()
         return lower, upper
 
     def table(
@@ -225,6 +234,10 @@ def bounds_from_json(text: str) -> SlopeBounds:
 
 def _end(value: float) -> str:
     return str(value) if math.isinf(value) else number(value)
+
+
+def _hull(first: Interval, second: Interval) -> Interval:
+    return min(first[0], second[0]), max(first[1], second[1])
 
 
 def _number(name: str, value: Any) -> float:

@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import sympy as sp
 from cases import WAGES, codes, run_ccrm
 from hypothesis import given
@@ -187,3 +188,15 @@ def test_a_fit_checks_its_k_against_the_next_moment(method, model):
 
     assert flagged("two points") <= 1
     assert flagged("normal") >= (3 if "types" in model else 5)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_sd_of_a_long_tailed_slope_takes_in_what_its_squares_alone_say(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-2, 2, 1000)
+    y = rng.exponential(size=1000) * x + rng.normal(size=1000)
+    squares = sm.OLS(y, sm.add_constant(x)).fit().resid ** 2
+    variance = sm.OLS(squares, sm.add_constant(x**2)).fit(cov_type="HC0")
+    lower, upper = ccrm.slope_bounds("y ~ x", {"y": y, "x": x}, "x").sd()
+    assert lower**2 < variance.params[1] - 1.9 * variance.bse[1]
+    assert upper**2 > variance.params[1] + 1.9 * variance.bse[1]

@@ -19,6 +19,7 @@ from ccrm.estimators.effects.absorbing import absorb
 from ccrm.estimators.effects.differences import differences_by_pair
 from ccrm.estimators.effects.dynamics import findings_of_lags
 from ccrm.estimators.effects.units import Panel
+from ccrm.estimators.moments.moment_stage import by_least_squares
 from ccrm.estimators.moments.optimal import fit_optimal
 from ccrm.estimators.moments.paper import fit_gmm
 from ccrm.options import Options
@@ -35,6 +36,9 @@ class SlopeMoments(NamedTuple):
     centres: np.ndarray  # (p,): the least-squares slopes
     units: np.ndarray  # (p,)
     moments: tuple[Estimates, ...]  # for each slope, those of (beta - centre) / unit
+    # Its first two again, with no help from higher powers. If the slope has a long tail, a sample
+    # understates those, and drags the efficient variance down with them.
+    plain: tuple[Estimates, ...]
     nobs: int
     dropped: int
     clusters: int | None
@@ -74,7 +78,8 @@ def _estimated(sample: Sample, options: Options, n_strata: int) -> SlopeMoments:
 
 
 def _by_listed_conditions(sample: Sample, options: Options) -> SlopeMoments:
-    fit = fit_optimal(sample, fit_gmm(sample, options), options.n_threads)
+    pilot = fit_gmm(sample, options)
+    fit = fit_optimal(sample, pilot, options.n_threads)
     stage, statistics, order = fit.moments, fit.statistics, options.spec.order
     first, theta = statistics.first, stage.solution.theta
     test = fit.j_test_of_free_moments()
@@ -91,6 +96,7 @@ def _by_listed_conditions(sample: Sample, options: Options) -> SlopeMoments:
         first.coefficients[1:2],
         statistics.slope_units,
         (Estimates(theta, stage.inference.cov).part(slice(order)),),
+        (by_least_squares(pilot.statistics, pilot.moments).part(slice(2)),),
         first.n,
         first.dropped,
         statistics.clusters,
@@ -130,6 +136,9 @@ def _in_indices(sample: Sample, options: Options, n_strata: int) -> SlopeMoments
             )
     inference = infer(found.problem, found.theta)
     free = Estimates(found.theta, inference.cov[: form.size, : form.size])
+    low = FreeMoments(form.p, 2)
+    of_low = find_minimum(sample, working, low, low.order, n_strata)
+    plain = Estimates(of_low.theta, infer(of_low.problem, of_low.theta).cov[: low.size, : low.size])
     clusters, of_u = inference.joint.clusters, None if has_intercept else inference.errors
     findings = (
         *_findings(layout, working.n, clusters, inference.j_test, found.converged, of_u),
@@ -141,6 +150,7 @@ def _in_indices(sample: Sample, options: Options, n_strata: int) -> SlopeMoments
         working.first.coefficients[1 : 1 + layout.p],
         working.slope_units,
         tuple(free.part(places) for places in own_places),
+        tuple(plain.part(places) for places in low.own_places[int(has_intercept) :]),
         working.n,
         working.first.dropped,
         clusters,

@@ -35,7 +35,7 @@ def _with_further_conditions(local: Local, size: int, has_intercept: bool) -> Lo
         (3, np.array([spread, spread * bounded])),
     ]
     channels = list(local.channels)
-    for r, columns in groups:
+    for r, columns in groups[: len(local.root)]:
         # The r-th moment moves, and those above it move as little as the weights allow.
         rates = local.root[:, r - 1] / local.root[r - 1, r - 1]
         channels.append(Channel(rates, columns, slice(size, size + len(columns))))

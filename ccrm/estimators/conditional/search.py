@@ -133,7 +133,9 @@ def reweighted(problem: Problem, theta: np.ndarray, sample: Sample) -> Problem:
     pooled = max(counts @ variances / counts.sum(), 0.0)
     own = counts / (counts + _PSEUDO_ROWS)
     variances = own * variances.clip(pooled / 10) + (1 - own) * pooled
-    third = counts @ (sigma[:, 3] - 3 * means * sigma[:, 2] + 2 * means**3)
+    third = 0.0
+    if order > 2:
+        third = counts @ (sigma[:, 3] - 3 * means * sigma[:, 2] + 2 * means**3)
     skewness = third / max(counts @ variances**1.5, 1e-3 * counts.sum())
     if len(sigma) == 1:
         own = np.ones(1)

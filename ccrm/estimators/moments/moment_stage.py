@@ -5,9 +5,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ccrm.data.sample import Layout
 from ccrm.errors import IdentificationError, quoted
+from ccrm.estimates import Estimates
 from ccrm.estimators.hypotheses import unavailable, upper_tail
 from ccrm.gmm.inference import Inference, infer
 from ccrm.gmm.problem import Problem, Solution, estimate, unconstrained
@@ -71,6 +73,16 @@ def estimate_moments(
         for own, name in zip(spec.own_moments, layout.random, strict=True)
     ]
     return MomentStage(problem, solution, inference, lost, tuple(tests))
+
+
+def by_least_squares(statistics: Statistics, stage: MomentStage) -> Estimates:
+    """theta from regressions of the residual and of its square. Only moments to order two hold."""
+    problem, theta = stage.problem, recursive_solution(statistics, stage.problem)
+    first_two = _sets(statistics.kernel)[:2]
+    whitener = block_diag(*(whiten(statistics.second_moments[np.ix_(i, i)])[0] for i in first_two))
+    whitener = np.pad(whitener, [(0, 0), (0, statistics.kernel.n_conditions - whitener.shape[1])])
+    solution = Solution(theta, problem.weigh(theta)[0], whitener, True, True)
+    return Estimates(theta, infer(problem, solution, test=False).cov)
 
 
 def _homogeneity_test(
