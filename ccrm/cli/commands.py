@@ -209,7 +209,7 @@ def demo(arguments: Namespace) -> None:
     print(
         f"\nIn short: at most {found.share_below(0.0)[1]:.0%} of workers have a negative return, "
         f"and at least {found.share_below(0.2)[0]:.0%} one below 0.2,\nif u is independent of "
-        "education."
+        "education and all lines have the same intercept."
     )
 
 
