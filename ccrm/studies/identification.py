@@ -81,8 +81,9 @@ def identify(
 
 def _broken_ranks(spec: Specification, names: tuple[str, ...], x: np.ndarray) -> Iterator[str]:
     """Where the regressors break the rank condition of Theorems 1 and 6."""
-    x = x - x.mean(axis=1, keepdims=True) * spec.intercept
-    x /= np.abs(x).max(axis=1, keepdims=True).clip(1e-300)
+    if spec.intercept:
+        x = x - x.mean(axis=1, keepdims=True)
+    x = x / np.abs(x).max(axis=1, keepdims=True).clip(1e-300)
     for r in range(1, spec.order + 1):
         exponents = up_to_degree(r, spec.p)
         if not spec.intercept:

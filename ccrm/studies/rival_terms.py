@@ -66,7 +66,7 @@ def terms_of(request: Request, sample: Sample, rows: Rows, frame: Frame) -> Riva
     else:
         found.has_family, found.wider_family = True, wider_family(layout.family)
         residuals = standardised_scores(rows, frame)
-    mixed = [INTERCEPT] * has_intercept + list(layout.random)
+    mixed = [INTERCEPT, *layout.random] if has_intercept else list(layout.random)
     is_plain = isinstance(sample, Rows) and not (layout.family or layout.limits)
     if found.has_units and is_plain and len(mixed) <= MOST_WITHIN_TYPE:
         found.mixed = mixed

@@ -29,6 +29,7 @@ _MOST_STEPS = 100
 _LINEAR_STEPS = 30
 _CONTRACTION = 0.3  # the most of a step's length that the next may have, under an old curvature
 _SPREAD_STARTS = 6
+_SD_OF_LOG_SHARES = 0.7  # in the starts that are drawn
 _THIN = 0.03  # a share
 _FIRST_EXPLAINED = 0.5  # the share of the residual's variance that the slopes take, in a start
 # The excess kurtosis of u in the first weights. With a normal u's, one far row leads about one
@@ -148,7 +149,8 @@ def _spread_starts(grid: Grid, count: int) -> Iterator[np.ndarray]:
     places, rng, p = grid.places, np.random.default_rng(0), len(grid.K)
     for number in range(count):
         theta = np.zeros(places.size)
-        weights = np.exp(0.7 * rng.normal(size=grid.n_cells) * bool(number))
+        log_weights = _SD_OF_LOG_SHARES * rng.normal(size=grid.n_cells)
+        weights = np.exp(log_weights) if number else np.ones(grid.n_cells)
         theta[places.tables] = weights / weights.sum()
         for j, points in enumerate(places.support):
             values = rng.normal(size=grid.K[j]) if number else np.arange(float(grid.K[j]))

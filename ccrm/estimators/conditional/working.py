@@ -54,7 +54,9 @@ class Working:
     @property
     def shift(self) -> np.ndarray:
         """(p,): what is taken from the random regressors."""
-        return self.spread.mean[1 : 1 + self.layout.p] * self.has_intercept
+        if self.has_intercept:
+            return self.spread.mean[1 : 1 + self.layout.p].copy()
+        return np.zeros(self.layout.p)
 
     @property
     def sizes(self) -> np.ndarray:

@@ -142,7 +142,9 @@ def placebo_test(null: str, residuals: Residuals) -> TestResult | None:
     if swaps < _FEWEST_SWAPS or not placebos.std() > 0:
         return None
     test = _against(null, score, placebos)
-    ways = residuals.clusters or [np.arange(len(centred))] * (residuals.weights is not None)
+    ways = residuals.clusters
+    if not ways and residuals.weights is not None:
+        ways = [np.arange(len(centred))]  # each by itself
     return max([test, *(_studentised(null, centred, way) for way in ways)], key=lambda t: t.pvalue)
 
 
